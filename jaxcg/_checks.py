@@ -1,0 +1,47 @@
+"""Errors for wrong calls that several modules share."""
+
+import difflib
+import math
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+def look_up(argument: str, name: str, table: Mapping[str, T]) -> T:
+    """The entry for `name` in any letter case, or an error that suggests the nearest name."""
+    key = name.lower().replace("_plus", "+").replace("_", "-")
+    if key in table:
+        return table[key]
+    nearest = difflib.get_close_matches(key, table, n=1, cutoff=0.5)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"Unknown {argument} {name!r}.{hint} Choose from: {', '.join(table)}.")
+
+
+def check_range(
+    name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = False
+) -> None:
+    """Require a number between the bounds. A traced value has no number yet, and passes."""
+    if isinstance(value, jax.core.Tracer):
+        return
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iufV":
+        raise TypeError(f"`{name}` must be a real number, not {value!r}.")
+    if not (low <= value <= high if closed else low < value < high):
+        if high == math.inf:
+            allowed = f"{'at least' if closed else 'above'} {low}"
+        else:
+            allowed = f"in [{low}, {high}]" if closed else f"in ({low}, {high})"
+        raise ValueError(f"`{name}` must be {allowed}, but is {value}.")
+
+
+def check_size(name: str, value: Any) -> None:
+    """Require a concrete positive integer, as anything that sets an array's shape must be."""
+    if not isinstance(value, int | np.integer):
+        raise TypeError(
+            f"`{name}` sets the size of an array, so it must be a Python integer, not {value!r}. "
+            f"With optax.inject_hyperparams, pass static_args='{name}'."
+        )
+    check_range(name, value, 1, closed=True)

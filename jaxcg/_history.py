@@ -1,0 +1,32 @@
+"""A record of the latest iterations, in a ring of fixed size."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._result import Iteration
+from jaxcg._staging import is_traced
+
+
+def blank(rows: int, dtype: Any) -> Iteration:
+    real, count = jnp.full(rows, jnp.nan, dtype), jnp.full(rows, -1, jnp.int32)
+    return Iteration(count, real, real, real, count, jnp.zeros(rows, bool))
+
+
+def record(history: Iteration, row: Iteration) -> Iteration:
+    index = row.nit % history.nit.size
+    return jax.tree.map(lambda column, entry: column.at[index].set(entry), history, row)
+
+
+def in_order(history: Iteration) -> Iteration:
+    """Oldest first. Unused rows are dropped, or come last where shapes must stay fixed."""
+    if is_traced(history):
+        order = jnp.argsort(history.nit.astype(jnp.uint32))
+        return jax.tree.map(lambda column: column[order], history)
+    # On the host, because every new length would compile a program of its own.
+    nit = np.asarray(history.nit)
+    rows = np.argsort(nit)[np.count_nonzero(nit < 0) :]
+    return jax.tree.map(lambda column: jax.device_put(np.asarray(column)[rows]), history)

@@ -1,0 +1,120 @@
+"""The user's objective and preconditioner, checked and staged as functions of a vector."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg import _vectors as vectors
+from jaxcg._layout import Layout
+from jaxcg._staging import Staged, stage, stage_with
+from jaxcg._vectors import Vector
+
+
+class Objective(NamedTuple):
+    value: Staged
+    """`x -> (value, aux)`"""
+    with_gradient: Staged | None
+    """`x -> (value, aux, gradient)`. The gradient points uphill: it is `jax.grad`'s conjugate."""
+
+
+def stage_objective(
+    fun: Callable[..., Any],
+    layout: Layout,
+    x: Vector,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    *,
+    jac: Callable[..., Any] | bool | None = None,
+    has_aux: bool = False,
+    differentiate: bool = True,
+    name: str = "fun",
+) -> Objective:
+    def call(function: Callable[..., Any], extras: Any, x: Vector) -> Any:
+        return function(layout.unflatten(x), *extras[0], **extras[1])
+
+    def value(extras: Any, x: Vector) -> tuple[Any, Any]:
+        output = call(fun, extras, x)
+        return _split(_with_jac(output)[0] if jac is True else output, has_aux, name)
+
+    def with_gradient(extras: Any, x: Vector) -> tuple[Any, Any, Vector]:
+        if jac is True:
+            output, given = _with_jac(call(fun, extras, x))
+            output, gradient = _split(output, has_aux, name), _as_vector(given, layout, x, "jac")
+        elif callable(jac):
+            output, gradient = value(extras, x), _as_vector(call(jac, extras, x), layout, x, "jac")
+        else:
+            output, gradient = jax.value_and_grad(value, 1, has_aux=True)(extras, x)
+        return *output, vectors.widen(vectors.conjugate(gradient))
+
+    try:
+        staged = stage_with((args, kwargs), [value, with_gradient][: 1 + differentiate], x)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"`{name}` cannot be traced by JAX. Use jax.numpy in place of NumPy and `math`, and "
+            "jnp.where in place of `if` on the parameters. Code that must stay outside JAX can "
+            "be wrapped in jax.pure_callback, with its gradient given as `jac`."
+        ) from error
+    return Objective(staged[0], staged[1] if differentiate else None)
+
+
+def stage_preconditioner(preconditioner: Any, layout: Layout, x: Vector) -> Staged | None:
+    if preconditioner is None:
+        return None
+    if not callable(preconditioner):
+        raise TypeError(
+            "`preconditioner` must be a function (x, vector) -> vector, such as "
+            "lambda x, v: v / diagonal."
+        )
+
+    def apply(x: Vector, vector: Vector) -> Vector:
+        product = preconditioner(layout.unflatten(x), layout.unflatten(vector))
+        return _as_vector(product, layout, vector, "preconditioner")
+
+    return stage(apply, x, vectors.types_of(x))
+
+
+def _as_vector(tree: Any, layout: Layout, like: Vector, name: str) -> Vector:
+    if isinstance(tree, list | tuple) and jax.tree_util.treedef_is_leaf(layout.structure):
+        tree = jnp.asarray(tree)
+    vector = layout.flatten(tree, f"What `{name}` returns")
+    if any(jnp.iscomplexobj(u) > jnp.iscomplexobj(v) for u, v in zip(vector, like, strict=True)):
+        raise TypeError(f"`{name}` returned complex numbers for real parameters. Take `.real`.")
+    return vectors.cast_like(vector, like)
+
+
+def _is_pair(output: Any) -> bool:
+    return isinstance(output, tuple | list) and len(output) == 2
+
+
+def _with_jac(output: Any) -> Any:
+    if not _is_pair(output):
+        raise TypeError(
+            "With jac=True, `fun` must return (value, gradient), or ((value, aux), gradient) "
+            "with has_aux=True."
+        )
+    return output
+
+
+def _split(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
+    if has_aux and not _is_pair(output):
+        raise TypeError(f"With has_aux=True, `{name}` must return a pair (value, aux).")
+    value, aux = output if has_aux else (output, None)
+    if isinstance(value, tuple | list):
+        raise TypeError(
+            f"`{name}` returned a tuple. Pass has_aux=True if it is (value, aux), or jac=True to "
+            "`minimize` if it is (value, gradient)."
+        )
+    if not isinstance(value, jax.Array | np.ndarray | numbers.Number):
+        raise TypeError(f"`{name}` must return a real scalar, not {value!r}.")
+    value = jnp.asarray(value)
+    if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"`{name}` must return a real scalar in floating point, but returned {value.dtype} of "
+            f"shape {value.shape}. Reduce an array with jnp.sum, and a complex number with "
+            "jnp.abs or jnp.real."
+        )
+    return value.reshape(()).astype(value.dtype), aux

@@ -1,0 +1,147 @@
+"""Every pass over a vector. Leaves are never joined, so each keeps its own sharding.
+
+A complex leaf counts as twice as many real unknowns: inner products take the real part.
+"""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Vector = list[Array]
+
+
+class Sums(NamedTuple):
+    """The reductions at a new gradient `g`, with `y = g − p` and a preconditioner `P`."""
+
+    gd: Array
+    gg: Array
+    """`g·Pg`"""
+    yg: Array
+    """`y·Pg`"""
+    gy: Array
+    """`g·Py`, which differs from `yg` only if `P` changes from point to point."""
+    yy: Array
+    """`y·Py`"""
+    norm: Array
+    """The norm of `g` itself, for the stopping test."""
+
+
+def working_dtype(dtype: Any) -> Any:
+    """Gradients and directions of half-precision leaves are kept in float32."""
+    return dtype if jnp.finfo(dtype).bits >= 32 else jnp.dtype(jnp.float32)
+
+
+def scalar_dtype(vector: Vector) -> Any:
+    is_double = any(jnp.finfo(leaf.dtype).bits > 32 for leaf in vector)
+    return jnp.dtype(jnp.float64 if is_double else jnp.float32)
+
+
+def real_size(vector: Vector) -> int:
+    return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in vector)
+
+
+def widen(vector: Vector) -> Vector:
+    return [leaf.astype(working_dtype(leaf.dtype)) for leaf in vector]
+
+
+def cast_like(vector: Vector, like: Vector) -> Vector:
+    return [leaf.astype(other.dtype) for leaf, other in zip(vector, like, strict=True)]
+
+
+def conjugate(vector: Vector) -> Vector:
+    return [jnp.conj(leaf) if jnp.iscomplexobj(leaf) else leaf for leaf in vector]
+
+
+def zeros_like(vector: Vector) -> Vector:
+    # Computed from the leaf, so that the compiler shards the zeros as it shards the leaf.
+    return [jnp.where(jnp.isfinite(leaf), leaf, 0) * 0 for leaf in widen(vector)]
+
+
+def where(condition: Array, a: Vector, b: Vector) -> Vector:
+    return [jnp.where(condition, u, v) for u, v in zip(a, b, strict=True)]
+
+
+def scale(factor: Array, vector: Vector) -> Vector:
+    return [_as_factor(factor, leaf) * leaf for leaf in vector]
+
+
+def subtract(a: Vector, b: Vector) -> Vector:
+    return [u - v for u, v in zip(a, b, strict=True)]
+
+
+def add_scaled(a: Vector, factor: Array, b: Vector) -> Vector:
+    """`a + factor·b`, computed in the precision of `b` and returned in that of `a`."""
+    return [
+        (u.astype(v.dtype) + v).astype(u.dtype) for u, v in zip(a, scale(factor, b), strict=True)
+    ]
+
+
+def total(terms: Vector) -> Array:
+    dtype = scalar_dtype(terms)
+    return functools.reduce(operator.add, (jnp.sum(term).astype(dtype) for term in terms))
+
+
+def dot(a: Vector, b: Vector) -> Array:
+    return total([_product(u, v) for u, v in zip(a, b, strict=True)])
+
+
+def norm(vector: Vector, order: float) -> Array:
+    dtype = scalar_dtype(vector)
+    if order == jnp.inf:
+        largest = (jnp.max(jnp.abs(leaf)).astype(dtype) for leaf in vector)
+        return functools.reduce(jnp.maximum, largest)
+    return total([jnp.abs(leaf) ** order for leaf in vector]) ** (1 / order)
+
+
+def sums(g: Vector, pg: Vector, p: Vector, pp: Vector, d: Vector, order: float) -> Sums:
+    """`pg` and `pp` are `g` and `p` preconditioned. Taking products from `y` itself, not from
+    `g·g` and `g·p`, avoids a cancellation that float32 cannot bear."""
+    y, py = subtract(g, p), subtract(pg, pp)
+    yg = dot(y, pg)
+    return Sums(dot(g, d), dot(g, pg), yg, yg if pg is g else dot(g, py), dot(y, py), norm(g, order))
+
+
+def set_row(rows: Vector, index: Array, vector: Vector, when: Array) -> Vector:
+    """`rows` holds a stack of vectors along each leaf's first axis."""
+    return [
+        jax.lax.dynamic_update_index_in_dim(
+            stack, jnp.where(when, leaf, jax.lax.dynamic_index_in_dim(stack, index, 0, False)), index, 0
+        )
+        for stack, leaf in zip(rows, vector, strict=True)
+    ]
+
+
+def row_products(rows: Vector, vector: Vector) -> Array:
+    dtype = scalar_dtype(vector)
+    parts = (
+        jnp.sum(_product(stack, leaf[None]), axis=tuple(range(1, stack.ndim))).astype(dtype)
+        for stack, leaf in zip(rows, vector, strict=True)
+    )
+    return functools.reduce(operator.add, parts)
+
+
+def add_rows(vector: Vector, weights: Array, rows: Vector) -> Vector:
+    return [
+        leaf + jnp.sum(_as_factor(weights, leaf).reshape(-1, *[1] * leaf.ndim) * stack, axis=0)
+        for leaf, stack in zip(vector, rows, strict=True)
+    ]
+
+
+def _product(u: Array, v: Array) -> Array:
+    # Multiply and sum rather than `vdot`, which an accelerator computes in reduced precision.
+    if jnp.iscomplexobj(u):
+        return u.real * v.real + u.imag * v.imag
+    return u * v
+
+
+def _as_factor(factor: Array, leaf: Array) -> Array:
+    return jnp.asarray(factor).astype(leaf.dtype)
+
+
+def types_of(vector: Vector) -> Any:
+    """Stand-ins for a gradient at `vector`, to trace with."""
+    return jax.eval_shape(widen, vector)

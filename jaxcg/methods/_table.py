@@ -1,0 +1,79 @@
+"""The methods by name."""
+
+from typing import Any
+
+import optax
+
+from jaxcg._checks import look_up
+from jaxcg.methods import _classical as classical
+from jaxcg.methods import _spectral as spectral
+from jaxcg.methods._ahmed_al_naemi import MDY
+from jaxcg.methods._ali import ali
+from jaxcg.methods._ghanbari import shs, shs_cd
+from jaxcg.methods._lbfgs import LBFGS
+from jaxcg.methods._li_chen_qu import CMLS, MLS
+from jaxcg.methods._rule import Rule
+from jaxcg.methods._zeng_liu import scd
+
+Method = Rule | LBFGS
+
+BY_NAME: dict[str, Method | None] = {
+    "auto": None,
+    "mls": MLS(),
+    "cmls": CMLS(),
+    "shs": shs,
+    "shs-cd": shs_cd,
+    "scd": scd,
+    "mdy": MDY(),
+    "ali": ali,
+    "hs": classical.hs,
+    "prp": classical.prp,
+    "ls": classical.ls,
+    "dy": classical.dy,
+    "fr": classical.fr,
+    "cd": classical.cd,
+    "prp+": classical.prp_plus,
+    "hz": classical.hz,
+    "dl": classical.DL(),
+    "tths": classical.tths,
+    "mfr": classical.mfr,
+    "sprp": classical.sprp,
+    "scg": spectral.scg,
+    "scg-prp": spectral.scg_prp,
+    "scg-fr": spectral.scg_fr,
+    "bb": spectral.bb,
+    "lbfgs": LBFGS(),
+}
+
+METHODS = tuple(BY_NAME)
+_NAME_OF_CLASS = {MLS: "mls", CMLS: "cmls", MDY: "mdy", classical.DL: "dl", LBFGS: "lbfgs"}
+
+
+def resolve_method(method: Any) -> tuple[str, Method | None]:
+    """The method's name and object. `auto` has no object until the size is known."""
+    if isinstance(method, str):
+        return look_up("method", method, {name: (name, m) for name, m in BY_NAME.items()})
+    is_factory = getattr(method, "__module__", None) == "jaxcg._factories"
+    is_optax = is_factory or isinstance(method, optax.GradientTransformation)
+    if is_optax or isinstance(method, type) or not (callable(method) or isinstance(method, LBFGS)):
+        raise TypeError(
+            "`method` must be a name from jaxcg.METHODS, an object such as "
+            f"jaxcg.methods.MLS(t=1.0), or a rule of your own, not {method!r}."
+        )
+    return _NAME_OF_CLASS.get(type(method), "custom"), method
+
+
+def automatic(n: int) -> Method:
+    """L-BFGS saves evaluations, until the passes over its memory cost more than they do."""
+    if n > 20_000:
+        return MLS()
+    return LBFGS(memory=min(30, 2 * n + 2))
+
+
+def memory_of(method: Method) -> int:
+    return method.memory if isinstance(method, LBFGS) else 0
+
+
+def scales_direction(method: Method) -> bool:
+    """Whether a step of 1 is the method's own best guess."""
+    return isinstance(method, LBFGS) or method is spectral.bb

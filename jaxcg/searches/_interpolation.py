@@ -1,0 +1,29 @@
+"""Minimisers of the simple curves through one or two trials. Each may be NaN or infinite."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.searches._protocol import Trial
+
+
+def parabola(known: Trial, step: Array, value: Array) -> Array:
+    """From a value and slope at one step and a value at another. Infinite if not convex."""
+    width = step - known.step
+    fall = -known.slope * width
+    excess = value - known.value + fall
+    return jnp.where(excess <= 0, jnp.inf, known.step + width * (fall / (2 * excess)))
+
+
+def secant(a: Trial, b: Trial) -> Array:
+    """From the two slopes alone."""
+    return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
+
+
+def cubic(a: Trial, b: Trial) -> Array:
+    """From both values and slopes, where `a` is the shorter step and descends."""
+    width = b.step - a.step
+    # In units of a's slope, so that the squares stay within float32's range.
+    end = b.slope / -a.slope
+    z = 3 * (a.value - b.value) / (width * -a.slope) - 1 + end
+    root = jnp.sqrt(z * z + end)
+    return b.step - width * (end + root - z) / (end + 1 + 2 * root)
