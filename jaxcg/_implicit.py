@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.sparse.linalg import cg
 
 from jaxcg import _vectors as vectors
-from jaxcg._iteration import Algorithm
+from jaxcg._algorithm import Algorithm
 from jaxcg._vectors import Vector
 
 Operator = Callable[[Vector], Vector]
@@ -29,14 +29,14 @@ def solution(algorithm: Algorithm, x: Vector, converged: Array) -> Vector:
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     algorithm, x, converged = primals
     x = solution(algorithm, x, converged)
-    real_x = _to_real(x)
+    real_x = vectors.to_real(x)
 
     def gradient(algorithm: Any, real_x: Vector) -> Vector:
-        return _to_real(algorithm.objective.with_gradient(_from_real(real_x, x))[2])
+        return vectors.to_real(algorithm.objective.with_gradient(vectors.from_real(real_x, x))[2])
 
     def precondition(vector: Vector) -> Vector:
         like = vectors.widen(x)
-        return _to_real(algorithm.precondition(x, _from_real(vector, like)))
+        return vectors.to_real(algorithm.precondition(x, vectors.from_real(vector, like)))
 
     def hessian_at(real_x: Vector) -> Operator:
         # Reverse mode, which `custom_vjp` supports. The Hessian is its own transpose.
@@ -52,7 +52,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
 
     change = jax.lax.custom_linear_solve(hessian_at(real_x), push, solve, symmetric=True)
     sign = -_one_or_nan(converged & is_regular, real_x[0].dtype)
-    return x, _from_real(vectors.scale(sign, change), x)
+    return x, vectors.from_real(vectors.scale(sign, change), x)
 
 
 @jax.custom_jvp
@@ -120,19 +120,3 @@ def _is_regular(
 
 def _one_or_nan(condition: Array, dtype: Any) -> Array:
     return jnp.where(condition, 1, jnp.nan).astype(dtype)
-
-
-def _to_real(vector: Vector) -> Vector:
-    """Real leaves of one dtype, as the linear solver needs."""
-    dtype = vectors.scalar_dtype(vector)
-    return [
-        (jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf).astype(dtype)
-        for leaf in vector
-    ]
-
-
-def _from_real(vector: Vector, like: Vector) -> Vector:
-    return [
-        (jax.lax.complex(leaf[0], leaf[1]) if jnp.iscomplexobj(other) else leaf).astype(other.dtype)
-        for leaf, other in zip(vector, like, strict=True)
-    ]

@@ -1,32 +1,29 @@
 """`minimize`: check the call, stage it, run the loop, and name the outcome."""
 
-import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxcg import _arguments as arguments
 from jaxcg import _implicit as implicit
-from jaxcg import _stopping as stopping
 from jaxcg import _vectors as vectors
 from jaxcg._history import in_order
-from jaxcg._iteration import Algorithm, stage_rule
+from jaxcg._algorithm import Algorithm, assemble
+from jaxcg._conclusion import conclude
 from jaxcg._layout import Layout, as_parameters
-from jaxcg._loop import Point, Run, open_run
+from jaxcg._loop import Run, open_run
 from jaxcg._objective import stage_objective, stage_preconditioner
 from jaxcg._result import Iteration, Result, Status
 from jaxcg._staging import compiled, is_traced
-from jaxcg._state import State, first_state, from_stored, to_stored
+from jaxcg._state import State, choice_of_auto, contents, first_state, restore, to_stored
 from jaxcg._stopping import Limits
 from jaxcg._vectors import Vector
 from jaxcg._watching import Watcher, drive
-from jaxcg.methods._table import Method, automatic, memory_of, resolve_method, scales_direction
+from jaxcg.methods._table import Method, automatic, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import resolve_search
 
@@ -95,32 +92,24 @@ def minimize(
     x = layout.flatten(parameters, "`x0`")
     dtype = vectors.scalar_dtype(x)
     limits = Limits(arguments.as_tolerance(tol, dtype), *arguments.as_budgets(maxiter, maxfev))
-    chosen = automatic(vectors.real_size(x)) if chosen is None else chosen
-    sizes = _Sizes(memory_of(chosen), arguments.history_rows(history, maxiter))
+    rows = arguments.history_rows(history, maxiter)
+    saved = None if state is None else contents(state, name)
+    if chosen is None:
+        chosen = automatic(vectors.real_size(x)) if saved is None else choice_of_auto(saved)
 
     args = args if isinstance(args, tuple) else (args,)
-    algorithm = Algorithm(
-        objective=stage_objective(fun, layout, x, args, {}, jac=jac, has_aux=has_aux),
-        preconditioner=stage_preconditioner(preconditioner, layout, x),
-        rule=stage_rule(chosen, dtype),
-        search=search,
-        scales_direction=scales_direction(chosen),
-        norm=arguments.as_norm(norm),
-    )
-    start: Vector | State = x
-    if state is not None:
-        template = jax.eval_shape(functools.partial(_first_state, algorithm, sizes), x)
-        start = from_stored(state, name, template)
+    objective = stage_objective(fun, layout, x, args, {}, jac=jac, has_aux=has_aux)
+    staged_preconditioner = stage_preconditioner(preconditioner, layout, x)
+    algorithm = assemble(objective, staged_preconditioner, chosen, search, x, arguments.as_norm(norm))
+    start = x if saved is None else restore(saved, algorithm, x)
 
     # No derivative goes through the loop. Those of the solution are attached below.
     fixed, start = (jax.lax.stop_gradient(t) if is_traced(t) else t for t in (algorithm, start))
     origin = start.x if isinstance(start, State) else start
-    run, limits = compiled(_open, (fixed, sizes), start, limits)
+    run, limits = compiled(_open, (fixed, _Rows(rows)), start, limits)
     run, stopped = drive(fixed, run, origin, limits, layout, Watcher(callback, progress))
-    answer, status, nfev, njev = _conclude(fixed, run, origin, limits, stopped)
+    point, (value, aux, gradient), status, counts = conclude(fixed, run, limits, stopped)
 
-    point, value, aux = answer.x, answer.value, answer.aux
-    assert point is not None
     if is_traced(algorithm):
         converged = status == Status.CONVERGED.value
         point = implicit.solution(algorithm, point, converged)
@@ -129,15 +118,12 @@ def minimize(
     return Result(
         x=layout.unflatten(_shard_like(point, x)),
         fun=value,
-        jac=layout.unflatten(vectors.conjugate(answer.gradient)),
+        jac=layout.unflatten(vectors.conjugate(gradient)),
         aux=aux,
-        nit=run.state.nit,
-        nfev=nfev,
-        njev=njev,
-        restarts=run.state.restarts,
+        **counts._asdict(),
         status=status,
         history=run.history and in_order(run.history),
-        state=to_stored(run.state._replace(nfev=nfev, njev=njev), name),
+        state=to_stored(State(run.x, run.trail, run.control.course, run.control.progress, counts), name),
     )
 
 
@@ -145,73 +131,21 @@ _KEYWORDS = list(inspect.signature(minimize).parameters)[:-1]
 
 
 @jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Sizes:
-    memory: int
-    history_rows: int
-
-
-def _first_state(algorithm: Algorithm, sizes: _Sizes, x: Vector) -> State:
-    preconditioned = algorithm.preconditioner is not None
-    return first_state(x, sizes.memory, algorithm.search.window, preconditioned)
+class _Rows(int):
+    """The size of the history, which must not be traced."""
 
 
 def _open(
-    fixed: tuple[Algorithm, _Sizes], start: Vector | State, limits: Limits
+    fixed: tuple[Algorithm, _Rows], start: Vector | State, limits: Limits
 ) -> tuple[Run, Limits]:
-    algorithm, sizes = fixed
-    state = start if isinstance(start, State) else _first_state(algorithm, sizes, start)
+    algorithm, rows = fixed
+    state = start if isinstance(start, State) else first_state(algorithm, start)
     limits = limits._replace(
-        maxiter=limits.maxiter + state.nit,
-        maxfev=None if limits.maxfev is None else limits.maxfev + state.nfev,
+        maxiter=limits.maxiter + state.counts.nit,
+        maxfev=None if limits.maxfev is None else limits.maxfev + state.counts.nfev,
     )
     # The run is updated in place, so it must share no memory with what the user holds.
-    return jax.tree.map(jnp.copy, open_run(algorithm, state, sizes.history_rows)), limits
-
-
-def _conclude(
-    algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, stopped: Any
-) -> tuple[Point, Array, Array, Array]:
-    """The point to return, the status, and the final counts."""
-    state, status = run.state, run.status
-    answer = run.last._replace(x=state.x)
-    if not is_traced(status) and int(status) == Status.CONVERGED and float(run.offset) == 0:
-        if bool(compiled(_all_finite, (), origin)):
-            return answer, status, state.nfev, state.njev
-    if limits.maxfev is not None:  # Only this budget can end a run between two iterates.
-        answer = answer._replace(x=compiled(_along, (), state.x, run.offset, state.course.direction))
-    if run.best is not None:
-        keep = (status == Status.CONVERGED.value) | (answer.value < run.best.value)
-        answer = optax.tree.where(keep, answer, run.best)
-
-    probes = jnp.int32(0)
-    stalled = (status == Status.PRECISION_LIMIT.value) | (status == Status.SEARCH_FAILED.value)
-    if limits.tol is None and (is_traced(status) or stalled):
-        if limits.maxfev is not None:
-            stalled &= state.nfev + stopping.PROBES_OF_STATIONARITY <= limits.maxfev
-        passed = compiled(_examine, algorithm, stalled, answer)
-        status = jnp.where(passed, Status.CONVERGED.value, status)
-        probes = jnp.where(stalled, stopping.PROBES_OF_STATIONARITY, probes)
-    stopped &= status == Status.MAX_ITERATIONS.value
-    status = jnp.where(stopped, Status.STOPPED_BY_CALLBACK.value, status)
-    status = jnp.where(compiled(_all_finite, (), origin), status, Status.NONFINITE_START.value)
-    return answer, status, state.nfev + probes, state.njev + probes
-
-
-def _examine(algorithm: Algorithm, stalled: Array, point: Point) -> Array:
-    def examine() -> Array:
-        assert point.x is not None
-        return stopping.is_stationary(algorithm, point.x, point.value, point.gradient)
-
-    return jax.lax.cond(stalled, examine, lambda: jnp.bool_(False))
-
-
-def _along(_: Any, x: Vector, step: Array, direction: Vector) -> Vector:
-    return vectors.add_scaled(x, step, direction)
-
-
-def _all_finite(_: Any, x: Vector) -> Array:
-    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in x]))
+    return jax.tree.map(jnp.copy, open_run(algorithm, state, int(rows))), limits
 
 
 def _shard_like(vector: Vector, like: Vector) -> Vector:

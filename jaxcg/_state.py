@@ -6,33 +6,36 @@ library restores it without a template, and the classes here can change without 
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxcg._iteration import Course, blank_course
+from jaxcg._algorithm import Algorithm
+from jaxcg._course import Course, Trail, blank_course, blank_trail
 from jaxcg._staging import is_traced
-from jaxcg._stopping import Progress, first_progress
+from jaxcg._stopping import Counts, Progress, first_progress
 from jaxcg._vectors import Vector
+from jaxcg.methods._dense import DenseBFGS
+from jaxcg.methods._lbfgs import LBFGS
+from jaxcg.methods._li_chen_qu import MLS
+from jaxcg.methods._table import Method
 
 FORMAT = 1
 
 
 class State(NamedTuple):
     x: Vector
+    trail: Trail
     course: Course
     progress: Progress
-    nit: Array
-    nfev: Array
-    njev: Array
-    restarts: Array
-    may_leap: Array
+    counts: Counts
 
 
-def first_state(x: Vector, memory: int, window: int, preconditioned: bool) -> State:
-    course = blank_course(x, memory, window, preconditioned)
+def first_state(algorithm: Algorithm, x: Vector) -> State:
+    course = blank_course(x, algorithm.search.window)
+    trail = blank_trail(x, algorithm.quasi_newton, algorithm.preconditioner is not None)
     progress = first_progress(course.objective_value, course.objective_value)
-    zero = jnp.int32(0)
-    return State(x, course, progress, zero, zero, zero, zero, jnp.bool_(True))
+    counts = Counts(*[jnp.int32(0)] * len(Counts._fields))
+    return State(x, trail, course, progress, counts)
 
 
 def to_stored(state: State, method: str) -> dict[str, Any]:
@@ -40,8 +43,8 @@ def to_stored(state: State, method: str) -> dict[str, Any]:
     return {"format": jnp.int32(FORMAT), method: _as_dictionaries(state)}
 
 
-def from_stored(stored: Any, method: str, template: State) -> State:
-    """`template` holds the shapes and dtypes that this call needs."""
+def contents(stored: Any, method: str) -> dict[str, Any]:
+    """What a state that `method` stored holds."""
     if not isinstance(stored, dict) or "format" not in stored:
         raise TypeError("`state` must be `result.state` of an earlier call to `minimize`.")
     if not is_traced(stored["format"]) and stored["format"] != FORMAT:
@@ -52,7 +55,19 @@ def from_stored(stored: Any, method: str, template: State) -> State:
             f"`state` comes from method {other!r}, not {method!r}. Pass that method, or leave "
             "`state` out and start from result.x."
         )
-    return _restore(stored[method], template, "state")
+    return stored[method]
+
+
+def choice_of_auto(contents: dict[str, Any]) -> Method:
+    """What `auto` picked then, which another machine or release might not pick now."""
+    memory = contents["trail"].get("memory")
+    if memory is None:
+        return MLS()
+    return LBFGS(len(memory["curvatures"])) if "curvatures" in memory else DenseBFGS()
+
+
+def restore(contents: dict[str, Any], algorithm: Algorithm, x: Vector) -> State:
+    return _restore(contents, jax.eval_shape(lambda x: first_state(algorithm, x), x), "state")
 
 
 def _as_dictionaries(node: Any) -> Any:

@@ -1,19 +1,15 @@
 """When to stop, and what to call it. docs/stopping.md gives the rules in words."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _vectors as vectors
-from jaxcg._iteration import Algorithm
+from jaxcg._course import Course
+from jaxcg._line import Reading
 from jaxcg._result import Status
-from jaxcg._vectors import Vector
 
-# The probe of `is_stationary` goes this many times as far as the minimum may be.
-_OVERSHOOT = 16
-PROBES_OF_STATIONARITY = 2
+RUNNING = -1
 
 
 class Limits(NamedTuple):
@@ -22,6 +18,13 @@ class Limits(NamedTuple):
     tol: Array | None
     maxiter: Array
     maxfev: Array | None
+
+
+class Counts(NamedTuple):
+    nit: Array
+    nfev: Array
+    njev: Array
+    restarts: Array
 
 
 class Progress(NamedTuple):
@@ -33,10 +36,11 @@ class Progress(NamedTuple):
     best_norm: Array
     idle_iterations: Array
     failed_searches: Array
+    may_leap: Array
 
 
 def first_progress(value: Array, norm: Array) -> Progress:
-    return Progress(value, norm, value, norm, jnp.int32(0), jnp.int32(0))
+    return Progress(value, norm, value, norm, jnp.int32(0), jnp.int32(0), jnp.bool_(True))
 
 
 def after_move(progress: Progress, value: Array, norm: Array, noise: Array) -> Progress:
@@ -50,64 +54,54 @@ def after_move(progress: Progress, value: Array, norm: Array, noise: Array) -> P
     )
 
 
-def tolerance(limits: Limits, progress: Progress) -> Array:
+def is_small(limits: Limits, progress: Progress, norm: Array) -> Array:
     if limits.tol is not None:
-        return limits.tol
+        return norm <= limits.tol
     # Relative, for an objective that is scaled down. Absolute, for a start that is far out.
-    return jnp.minimum(1e-6, 1e-8 * progress.first_norm)
-
-
-def has_stalled(progress: Progress, nit: Array) -> Array:
-    # A gradient's norm can stand still for long in a long run that is going well.
-    return (progress.failed_searches >= 2) | (progress.idle_iterations > 30 + nit // 4)
+    return norm <= jnp.minimum(1e-6, 1e-8 * progress.first_norm)
 
 
 def is_unbounded(progress: Progress, value: Array) -> Array:
     return value < jnp.minimum(-1e30, 1e6 * progress.first_value)
 
 
-def name_stall(progress: Progress, value: Array, norm: Array) -> Array:
+def spare_evaluations(limits: Limits, nfev: Array, estimated: Array) -> Array:
+    """The budget left, less one to close with and, after a leap, one to retreat with."""
+    if limits.maxfev is None:
+        return jnp.int32(2**31 - 1)
+    return limits.maxfev - nfev - jnp.where(estimated, 2, 1)
+
+
+def status(
+    limits: Limits,
+    progress: Progress,
+    counts: Counts,
+    course: Course,
+    reading: Reading,
+    is_answer: Array,
+    is_start: Array,
+) -> Array:
+    """The first reason to stop that holds. `is_answer` says that the reading may be returned."""
+    value, norm, gg = reading.value, reading.sums.norm, reading.sums.gg
+    numbers = jnp.finfo(norm.dtype)
+    can_be_squared = (norm < float(numbers.max) ** 0.4) & (norm > float(numbers.tiny) ** 0.4)
+    # A gradient's norm can stand still for long in a long run that is going well.
+    stalled = (progress.failed_searches >= 2) | (progress.idle_iterations > 30 + counts.nit // 4)
     fell_far = value < -1e15 * jnp.maximum(1, jnp.abs(progress.first_value))
-    otherwise = jnp.where(fell_far, Status.UNBOUNDED.value, Status.SEARCH_FAILED.value)
-    return jnp.where(norm < 1e-3 * progress.first_norm, Status.PRECISION_LIMIT.value, otherwise)
-
-
-def is_stationary(algorithm: Algorithm, x: Vector, value: Array, gradient: Vector) -> Array:
-    """Whether rounding explains the gradient at a point where the solver has stalled.
-
-    The first probe goes down the gradient by a distance of the order of rounding, and requires
-    the slope to turn and grow as it does at a smooth minimum. Stiff directions dominate that
-    probe, so the second goes a little further along just the entries that the first left as
-    they were, and requires the slope to turn there too.
-    """
-    with_gradient = algorithm.objective.with_gradient
-    assert with_gradient is not None
-    units = [float(jnp.finfo(leaf.dtype).eps) for leaf in x]
-    value_unit = max(float(jnp.finfo(value.dtype).eps), min(max(units), 2.0**-23))
-    size = jnp.abs(value).astype(vectors.scalar_dtype(x))
-    # A search that goes by values stalls as soon as they can no longer tell points apart.
-    invisible = value_unit ** (1.5 if algorithm.search.sees_through_noise else 0.75) * size
-    extents = [jnp.abs(leaf) for leaf in vectors.widen(x)]
-    extent = vectors.norm(extents, jnp.inf)
-
-    def probe(index: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        suspect, passed = carry
-        largest = vectors.norm(suspect, jnp.inf)
-        direction = vectors.scale(-1 / jnp.where(largest > 0, largest, 1), suspect)
-        fall = -vectors.dot(gradient, direction)
-        weighted = zip(units, extents, direction, strict=True)
-        rounding = vectors.total([u**0.75 * e * jnp.abs(d) for u, e, d in weighted])
-        near = _OVERSHOOT * jnp.maximum(rounding / vectors.dot(direction, direction), invisible / fall)
-        further = jnp.maximum(max(units) ** 0.3 * extent, _OVERSHOOT * invisible / fall)
-        step = jnp.where(largest > 0, jnp.where(index == 0, near, further), 0)
-
-        there = with_gradient(vectors.add_scaled(x, step, direction))[2]
-        required = jnp.where(index == 0, (_OVERSHOOT - 1) * fall, 0)
-        passed &= vectors.dot(there, direction) >= required
-        unmoved = [
-            jnp.where(jnp.abs(new - old) < 2 * jnp.abs(old), old, 0)
-            for new, old in zip(there, gradient, strict=True)
-        ]
-        return unmoved, passed
-
-    return jax.lax.fori_loop(0, PROBES_OF_STATIONARITY, probe, (gradient, jnp.bool_(True)))[1]
+    converged = jnp.isfinite(value) & ~jnp.isnan(gg) & is_small(limits, progress, norm)
+    reasons: list[tuple[Any, Status]] = [
+        (is_start & ~jnp.isfinite(value), Status.NONFINITE_VALUE),
+        (is_answer & converged, Status.CONVERGED),
+        (is_answer & ((gg < 0) | (can_be_squared & ~(gg > 0))), Status.BAD_PRECONDITIONER),
+        (is_start & ~reading.is_finite, Status.NONFINITE_GRADIENT),
+        (is_unbounded(progress, course.objective_value), Status.UNBOUNDED),
+        (stalled & (norm < 1e-3 * progress.first_norm), Status.PRECISION_LIMIT),
+        (stalled & fell_far, Status.UNBOUNDED),
+        (stalled, Status.SEARCH_FAILED),
+        (counts.nit >= limits.maxiter, Status.MAX_ITERATIONS),
+        (spare_evaluations(limits, counts.nfev, course.estimated) <= 0, Status.MAX_EVALUATIONS),
+    ]
+    first = jnp.int32(RUNNING)
+    for holds, name in reversed(reasons):
+        first = jnp.where(holds, name.value, first)
+    return first

@@ -5,6 +5,7 @@ A complex leaf counts as twice as many real unknowns: inner products take the re
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -57,8 +58,8 @@ def conjugate(vector: Vector) -> Vector:
 
 
 def zeros_like(vector: Vector) -> Vector:
-    # Computed from the leaf, so that the compiler shards the zeros as it shards the leaf.
-    return [jnp.where(jnp.isfinite(leaf), leaf, 0) * 0 for leaf in widen(vector)]
+    """NaN where an entry is not finite. Being computed, the zeros are sharded as the leaf is."""
+    return [leaf * 0 for leaf in widen(vector)]
 
 
 def where(condition: Array, a: Vector, b: Vector) -> Vector:
@@ -101,18 +102,53 @@ def sums(g: Vector, pg: Vector, p: Vector, pp: Vector, d: Vector, order: float) 
     """`pg` and `pp` are `g` and `p` preconditioned. Taking products from `y` itself, not from
     `g·g` and `g·p`, avoids a cancellation that float32 cannot bear."""
     y, py = subtract(g, p), subtract(pg, pp)
-    yg = dot(y, pg)
-    return Sums(dot(g, d), dot(g, pg), yg, yg if pg is g else dot(g, py), dot(y, py), norm(g, order))
+    pairs = [(g, d), (g, pg), (y, pg), (y, py), *([] if pg is g else [(g, py)])]
+    is_max, dtype = order == jnp.inf, scalar_dtype(g)
+    partials = []
+    for index, leaf in enumerate(g):
+        size = jnp.abs(leaf) if is_max else jnp.abs(leaf) ** order
+        terms = [_product(u[index], v[index]) for u, v in pairs]
+        partials.append([part.astype(dtype) for part in _reduce_together(size, terms, is_max)])
+    size, gd, gg, yg, yy, *gy = functools.reduce(_combiner(is_max), partials)
+    return Sums(gd, gg, yg, gy[0] if gy else yg, yy, size if is_max else size ** (1 / order))
+
+
+def _combiner(is_max: bool) -> Callable[[Any, Any], list[Array]]:
+    def combine(a: Any, b: Any) -> list[Array]:
+        first = jnp.maximum(a[0], b[0]) if is_max else a[0] + b[0]
+        return [first, *map(operator.add, a[1:], b[1:])]
+
+    return combine
+
+
+def _reduce_together(size: Array, terms: list[Array], is_max: bool) -> list[Array]:
+    """The maximum or sum of `size`, and the sum of each term.
+
+    XLA on CPU makes a pass over memory for each reduction, unless they are written as one. That
+    one is fast and accurate only in short rows, and rows could cut across a sharding.
+    """
+    parts = [size, *terms]
+    if jax.default_backend() == "cpu" and jax.device_count() == 1:
+        zeros = [jnp.zeros((), size.dtype)] * len(parts)
+        while row := _row_length(parts[0].size):
+            rows = [part.reshape(-1, row) for part in parts]
+            parts = jax.lax.reduce(rows, zeros, _combiner(is_max), (1,))
+    return [jnp.max(parts[0]) if is_max else jnp.sum(parts[0]), *map(jnp.sum, parts[1:])]
+
+
+def _row_length(size: int) -> int:
+    """A length that divides `size`, or 0 if there is none or nothing is left to reduce."""
+    return next((k for k in range(min(size, 1024), 1, -1) if size % k == 0 and k >= min(size, 16)), 0)
 
 
 def set_row(rows: Vector, index: Array, vector: Vector, when: Array) -> Vector:
     """`rows` holds a stack of vectors along each leaf's first axis."""
-    return [
-        jax.lax.dynamic_update_index_in_dim(
-            stack, jnp.where(when, leaf, jax.lax.dynamic_index_in_dim(stack, index, 0, False)), index, 0
-        )
-        for stack, leaf in zip(rows, vector, strict=True)
-    ]
+
+    def set_leaf(stack: Array, leaf: Array) -> Array:
+        row = jnp.where(when, leaf, jax.lax.dynamic_index_in_dim(stack, index, keepdims=False))
+        return jax.lax.dynamic_update_index_in_dim(stack, row, index, 0)
+
+    return list(map(set_leaf, rows, vector))
 
 
 def row_products(rows: Vector, vector: Vector) -> Array:
@@ -129,6 +165,26 @@ def add_rows(vector: Vector, weights: Array, rows: Vector) -> Vector:
         leaf + jnp.sum(_as_factor(weights, leaf).reshape(-1, *[1] * leaf.ndim) * stack, axis=0)
         for leaf, stack in zip(vector, rows, strict=True)
     ]
+
+
+def to_real(vector: Vector) -> Vector:
+    """Real leaves of one dtype."""
+    dtype = scalar_dtype(vector)
+    return [
+        (jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf).astype(dtype)
+        for leaf in vector
+    ]
+
+
+def from_real(vector: Vector, like: Vector) -> Vector:
+    return [
+        (jax.lax.complex(leaf[0], leaf[1]) if jnp.iscomplexobj(other) else leaf).astype(other.dtype)
+        for leaf, other in zip(vector, like, strict=True)
+    ]
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return jnp.matmul(matrix, vector, precision="highest")
 
 
 def _product(u: Array, v: Array) -> Array:

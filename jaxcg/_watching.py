@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._iteration import Algorithm
+from jaxcg._algorithm import Algorithm
 from jaxcg._layout import Layout
-from jaxcg._loop import DONE, Pause, Run, advance
+from jaxcg._control import DONE
+from jaxcg._loop import Pause, Run, advance
 from jaxcg._result import Iteration
 from jaxcg._staging import compiled, is_traced
 from jaxcg._stopping import Limits
@@ -91,14 +92,14 @@ def _from_host(
     algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, layout: Layout, watcher: Watcher
 ) -> tuple[Run, bool]:
     """A plain call returns to Python several times a second, where Ctrl-C can reach it."""
-    pause, seen, is_first, stopped = Pause(np.int32(0), np.int32(0)), int(run.state.nit), True, False
+    pause, seen, is_first, stopped = Pause(np.int32(0), np.int32(0)), int(run.control.counts.nit), True, False
     while True:
         run = compiled(advance, algorithm, run, origin, limits, pause, donate=True)
         # Copies, since the next piece takes over the run's memory.
-        report, is_last = jax.tree.map(np.array, run.report), int(run.task) == DONE
+        report, is_last = jax.tree.map(np.array, run.control.report), int(run.control.task) == DONE
         nit = int(report.nit)
         if watcher.callback is not None and nit > seen:
-            report = report._replace(x=layout.unflatten([jnp.copy(leaf) for leaf in run.state.x]))
+            report = report._replace(x=layout.unflatten([jnp.copy(leaf) for leaf in run.x]))
         pace, stop = watcher.look(report, nit > seen and not stopped, is_first, is_last)
         if is_last:
             return run, stopped or stop
@@ -106,7 +107,7 @@ def _from_host(
             limits, stopped = limits._replace(maxiter=jnp.int32(nit)), True
         seen, is_first = nit, False
         next_nit = _NEVER if watcher.callback is None else nit + 1
-        pause = Pause(np.int32(next_nit), np.int32(min(int(run.state.nfev) + pace, _NEVER)))
+        pause = Pause(np.int32(next_nit), np.int32(min(int(run.control.counts.nfev) + pace, _NEVER)))
 
 
 def _from_device(
@@ -121,19 +122,19 @@ def _from_device(
 
     def piece(carry: tuple[Run, Pause, Array]) -> tuple[Run, Pause, Array]:
         before, pause, stopped = carry
-        maxiter = jnp.where(stopped, before.state.nit, limits.maxiter)
+        maxiter = jnp.where(stopped, before.control.counts.nit, limits.maxiter)
         run = advance(algorithm, before, origin, limits._replace(maxiter=maxiter), pause)
-        report = run.report
+        report = run.control.report
         if watcher.callback is not None:
-            report = report._replace(x=layout.unflatten(run.state.x))
-        is_new = (run.state.nit > before.state.nit) & ~stopped
-        flags = jnp.stack([is_new, pause.nfev == 0, run.task == DONE, before.task == DONE])
+            report = report._replace(x=layout.unflatten(run.x))
+        is_new = (run.control.counts.nit > before.control.counts.nit) & ~stopped
+        flags = jnp.stack([is_new, pause.nfev == 0, run.control.task == DONE, before.control.task == DONE])
         types = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)
         # The one kind of callback that returns a value and works in a loop under `vmap`.
         pace, stop = jax.pure_callback(look, types, report, flags, vmap_method="sequential")
-        next_nit = jnp.int32(_NEVER) if watcher.callback is None else run.state.nit + 1
-        return run, Pause(next_nit, run.state.nfev + pace), stopped | stop
+        next_nit = jnp.int32(_NEVER) if watcher.callback is None else run.control.counts.nit + 1
+        return run, Pause(next_nit, run.control.counts.nfev + pace), stopped | stop
 
     start = run, Pause(jnp.int32(0), jnp.int32(0)), jnp.bool_(False)
-    run, _, stopped = jax.lax.while_loop(lambda carry: carry[0].task != DONE, piece, start)
+    run, _, stopped = jax.lax.while_loop(lambda carry: carry[0].control.task != DONE, piece, start)
     return run, stopped

@@ -36,51 +36,42 @@ class Pairs(NamedTuple):
     inverse: Array
     curvatures: Array
     scale: Array
+    """Of the first guess at the inverse Hessian. Zero while nothing is remembered."""
     slot: Array
 
+    @staticmethod
+    def empty(zeros: Vector, memory: int) -> "Pairs":
+        dtype = vectors.scalar_dtype(zeros)
+        rows = [jnp.broadcast_to(leaf, (memory, *leaf.shape)) for leaf in zeros]
+        square = jnp.zeros((memory, memory), dtype)
+        return Pairs(rows, rows, square, square[0], jnp.zeros((), dtype), jnp.int32(0))
 
-def no_pairs(zeros: Vector, memory: int) -> Pairs:
-    dtype = vectors.scalar_dtype(zeros)
-    rows = [jnp.broadcast_to(leaf, (memory, *leaf.shape)) for leaf in zeros]
-    square = jnp.zeros((memory, memory), dtype)
-    return Pairs(rows, rows, square, square[0], jnp.zeros((), dtype), jnp.int32(0))
+    def forget(self, when: Array) -> "Pairs":
+        return self._replace(
+            inverse=jnp.where(when, 0, self.inverse), scale=jnp.where(when, 0, self.scale)
+        )
 
+    def remember(self, s: Vector, y: Vector, sy: Array, yy: Array, when: Array) -> "Pairs":
+        steps = vectors.set_row(self.steps, self.slot, s, when)
+        changes = vectors.set_row(self.changes, self.slot, y, when)
+        memory = self.curvatures.size
+        is_new = when & (jnp.arange(memory, dtype=jnp.int32) == self.slot)
+        # Dropping the first row and column of a triangle drops those of its inverse.
+        kept = jnp.where(is_new[:, None] | is_new[None, :], 0, self.inverse)
+        column = jnp.where(is_new, 1, -vectors.times(kept, vectors.row_products(steps, y))) / sy
+        return Pairs(
+            steps=steps,
+            changes=changes,
+            inverse=jnp.where(is_new[None, :], column[:, None], kept),
+            curvatures=jnp.where(is_new, sy, self.curvatures),
+            scale=jnp.where(when, sy / yy, self.scale),
+            slot=jnp.where(when, (self.slot + 1) % memory, self.slot),
+        )
 
-def forget(pairs: Pairs, when: Array) -> Pairs:
-    return pairs._replace(
-        inverse=jnp.where(when, 0, pairs.inverse), scale=jnp.where(when, 0, pairs.scale)
-    )
-
-
-def remember(pairs: Pairs, s: Vector, y: Vector, sy: Array, yy: Array, when: Array) -> Pairs:
-    """Replace the oldest pair, if this one has the positive curvature that BFGS needs."""
-    when &= (sy > 0) & (yy > 0) & jnp.isfinite(1 / sy)
-    steps = vectors.set_row(pairs.steps, pairs.slot, s, when)
-    changes = vectors.set_row(pairs.changes, pairs.slot, y, when)
-    memory = pairs.curvatures.size
-    is_new = jnp.arange(memory, dtype=jnp.int32) == pairs.slot
-    # Dropping the first row and column of a triangle drops those of its inverse.
-    kept = jnp.where(is_new[:, None] | is_new[None, :], 0, pairs.inverse)
-    column = jnp.where(is_new, 1, -_times(kept, vectors.row_products(steps, y))) / sy
-    return Pairs(
-        steps=steps,
-        changes=changes,
-        inverse=jnp.where(when, jnp.where(is_new[None, :], column[:, None], kept), pairs.inverse),
-        curvatures=jnp.where(when & is_new, sy, pairs.curvatures),
-        scale=jnp.where(when, sy / yy, pairs.scale),
-        slot=jnp.where(when, (pairs.slot + 1) % memory, pairs.slot),
-    )
-
-
-def direction(pairs: Pairs, gradient: Vector, precondition: Callable[[Vector], Vector]) -> Vector:
-    """`−H g`, which is zero while nothing is remembered."""
-    first = _times(pairs.inverse, vectors.row_products(pairs.steps, gradient))
-    reduced = precondition(vectors.add_rows(gradient, -first, pairs.changes))
-    scaled = vectors.scale(-pairs.scale, reduced)
-    residual = pairs.curvatures * first + vectors.row_products(pairs.changes, scaled)
-    return vectors.add_rows(scaled, -_times(pairs.inverse.T, residual), pairs.steps)
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    # Not `@`, which an accelerator would compute in reduced precision.
-    return jnp.sum(matrix * vector[None, :], axis=1)
+    def direction(self, gradient: Vector, precondition: Callable[[Vector], Vector]) -> Vector:
+        """`−H g`."""
+        first = vectors.times(self.inverse, vectors.row_products(self.steps, gradient))
+        reduced = precondition(vectors.add_rows(gradient, -first, self.changes))
+        scaled = vectors.scale(-self.scale, reduced)
+        residual = self.curvatures * first + vectors.row_products(self.changes, scaled)
+        return vectors.add_rows(scaled, -vectors.times(self.inverse.T, residual), self.steps)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import optax
 
 from jaxcg._checks import look_up
@@ -9,13 +10,15 @@ from jaxcg.methods import _classical as classical
 from jaxcg.methods import _spectral as spectral
 from jaxcg.methods._ahmed_al_naemi import MDY
 from jaxcg.methods._ali import ali
+from jaxcg.methods._dense import DenseBFGS
 from jaxcg.methods._ghanbari import shs, shs_cd
 from jaxcg.methods._lbfgs import LBFGS
 from jaxcg.methods._li_chen_qu import CMLS, MLS
 from jaxcg.methods._rule import Rule
 from jaxcg.methods._zeng_liu import scd
 
-Method = Rule | LBFGS
+QuasiNewton = LBFGS | DenseBFGS
+Method = Rule | QuasiNewton
 
 BY_NAME: dict[str, Method | None] = {
     "auto": None,
@@ -64,16 +67,13 @@ def resolve_method(method: Any) -> tuple[str, Method | None]:
 
 
 def automatic(n: int) -> Method:
-    """L-BFGS saves evaluations, until the passes over its memory cost more than they do."""
-    if n > 20_000:
-        return MLS()
-    return LBFGS(memory=min(30, 2 * n + 2))
-
-
-def memory_of(method: Method) -> int:
-    return method.memory if isinstance(method, LBFGS) else 0
+    """More memory saves evaluations, until the passes over it cost more than they do."""
+    # A matrix would gather the parameters, if they are spread over devices.
+    if n <= 200 and jax.device_count() == 1:
+        return DenseBFGS()
+    return LBFGS(memory=20) if n <= 20_000 else MLS()
 
 
 def scales_direction(method: Method) -> bool:
     """Whether a step of 1 is the method's own best guess."""
-    return isinstance(method, LBFGS) or method is spectral.bb
+    return isinstance(method, QuasiNewton) or method is spectral.bb

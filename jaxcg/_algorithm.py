@@ -1,0 +1,76 @@
+"""What stays fixed while iterating: the objective, the method and the search."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxcg import _vectors as vectors
+from jaxcg._objective import Objective
+from jaxcg._staging import Staged, stage
+from jaxcg._vectors import Vector
+from jaxcg.methods._rule import Coefficients, Products, Rule
+from jaxcg.methods._table import Method, QuasiNewton, scales_direction
+from jaxcg.searches._protocol import Search
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Algorithm:
+    objective: Objective
+    preconditioner: Staged | None
+    rule: Staged | None
+    quasi_newton: QuasiNewton | None = field(metadata=_STATIC)
+    """Takes the place of a rule."""
+    search: Search = field(metadata=_STATIC)
+    scales_direction: bool = field(metadata=_STATIC)
+    norm: float = field(metadata=_STATIC)
+    n: int = field(metadata=_STATIC)
+    """The number of real unknowns."""
+    unit: float = field(metadata=_STATIC)
+    """The coarsest machine epsilon that enters a value."""
+
+    def precondition(self, x: Vector, vector: Vector) -> Vector:
+        return vector if self.preconditioner is None else self.preconditioner(x, vector)
+
+
+def assemble(
+    objective: Objective,
+    preconditioner: Staged | None,
+    method: Method,
+    search: Search,
+    x: Vector,
+    norm: float = jnp.inf,
+) -> Algorithm:
+    dtypes = [objective.value.output_types[0].dtype, *(vectors.working_dtype(v.dtype) for v in x)]
+    return Algorithm(
+        objective=objective,
+        preconditioner=preconditioner,
+        rule=None if isinstance(method, QuasiNewton) else _stage_rule(method, vectors.scalar_dtype(x)),
+        quasi_newton=method if isinstance(method, QuasiNewton) else None,
+        search=search,
+        scales_direction=scales_direction(method),
+        norm=norm,
+        n=vectors.real_size(x),
+        unit=max(float(jnp.finfo(dtype).eps) for dtype in dtypes),
+    )
+
+
+def _stage_rule(rule: Rule, dtype: Any) -> Staged:
+    def coefficients(products: Products) -> Coefficients:
+        answer: Any = rule(products)
+        if not isinstance(answer, Coefficients):
+            answer = Coefficients(answer)
+        if any(isinstance(part, tuple) or part is None or jnp.ndim(part) for part in answer):
+            raise TypeError("A rule must return a scalar β or jaxcg.methods.Coefficients.")
+        beta, theta, gamma = (jnp.asarray(part, dtype) for part in answer[:3])
+        # Most rules have no third term, and None spares them its pass over memory.
+        third: Any = None if isinstance(answer.gamma, float) and answer.gamma == 0 else gamma
+        return Coefficients(beta, theta, third, jnp.asarray(answer.restart, bool))
+
+    real, count = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((), jnp.int32)
+    types: Any = dict.fromkeys(Products._fields, real) | {"since_restart": count, "n": count}
+    return stage(coefficients, Products(**types))

@@ -1,0 +1,56 @@
+"""From a finished run to the point that it returns and the name of its outcome."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._algorithm import Algorithm
+from jaxcg._loop import Evaluation, Run
+from jaxcg._result import Status
+from jaxcg._staging import compiled, is_traced
+from jaxcg._stationarity import PROBES, is_stationary
+from jaxcg._stopping import Counts, Limits
+from jaxcg._vectors import Vector
+
+_Conclusion = tuple[Vector, Evaluation, Array, Counts]
+
+
+def conclude(algorithm: Algorithm, run: Run, limits: Limits, stopped: Any) -> _Conclusion:
+    """`stopped` says that the callback ended the run, by lowering its budget of iterations."""
+    x, found, status, counts = run.x, run.last, run.control.status, run.control.counts
+    if limits.maxfev is not None:  # Only this budget can end a run between two iterates.
+        x = compiled(_along, None, x, run.control.step, run.trail.direction)
+    if not is_traced(status) and int(status) == Status.CONVERGED:
+        return x, found, status, counts
+
+    if run.best is not None:
+        keep = (status == Status.CONVERGED.value) | (found.value < run.best[1].value)
+        x, found = optax.tree.where(keep, (x, found), run.best)
+    stalled = (status == Status.PRECISION_LIMIT.value) | (status == Status.SEARCH_FAILED.value)
+    if limits.tol is None and (is_traced(status) or stalled):
+        if limits.maxfev is not None:
+            stalled &= counts.nfev + PROBES <= limits.maxfev
+        status, counts = compiled(_examine, algorithm, stalled, x, found, status, counts)
+    if stopped is not False:
+        stopped &= status == Status.MAX_ITERATIONS.value
+        status = jnp.where(stopped, Status.STOPPED_BY_CALLBACK.value, status)
+    return x, found, status, counts
+
+
+def _examine(
+    algorithm: Algorithm, stalled: Array, x: Vector, found: Evaluation, status: Array, counts: Counts
+) -> tuple[Array, Counts]:
+    def examine() -> tuple[Array, Counts]:
+        passed = is_stationary(algorithm, x, found.value, found.gradient)
+        spent = counts._replace(nfev=counts.nfev + PROBES, njev=counts.njev + PROBES)
+        return jnp.where(passed, Status.CONVERGED.value, status), spent
+
+    return jax.lax.cond(stalled, examine, lambda: (status, counts))
+
+
+def _along(_: None, x: Vector, step: Array, direction: Vector) -> Vector:
+    return vectors.where(step > 0, vectors.add_scaled(x, step, direction), x)

@@ -1,0 +1,64 @@
+"""L-BFGS that never forgets, for the few unknowns at which a matrix is cheaper than pairs.
+
+The inverse Hessian is `scale·WᵀPW + B`: `W` is what the updates have done to the first guess, and
+`B` what they have added. Keeping the two apart lets that guess be scaled anew in every step,
+which plain BFGS cannot do and which saves about a tenth of its evaluations.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxcg import _vectors as vectors
+from jaxcg._vectors import Vector
+
+
+@dataclass(frozen=True)
+class DenseBFGS:
+    """What `auto` picks for small problems."""
+
+
+class Matrices(NamedTuple):
+    projection: Array
+    """`W`"""
+    learned: Array
+    """`B`"""
+    scale: Array
+
+    @staticmethod
+    def empty(zeros: Vector) -> "Matrices":
+        identity = jnp.eye(vectors.real_size(zeros), dtype=vectors.scalar_dtype(zeros))
+        return Matrices(identity, jnp.zeros_like(identity), jnp.zeros((), identity.dtype))
+
+    def forget(self, when: Array) -> "Matrices":
+        # `remember` reads a zero scale as a clean slate, which spares a pass over the matrices.
+        return self._replace(scale=jnp.where(when, 0, self.scale))
+
+    def remember(self, s: Vector, y: Vector, sy: Array, yy: Array, when: Array) -> "Matrices":
+        is_clean = self.scale == 0
+        w = jnp.where(is_clean, jnp.eye(len(self.projection), dtype=sy.dtype), self.projection)
+        b = jnp.where(is_clean, 0, self.learned)
+        unit, change = jnp.where(when, _join(s)[0] / sy, 0), jnp.where(when, _join(y)[0], 0)
+        by = vectors.times(b, change)
+        half = (jnp.where(when, sy, 0) + vectors.times(change, by)) / 2 * unit - by
+        return Matrices(
+            projection=w - jnp.outer(vectors.times(w, change), unit),
+            learned=b + vectors.times(jnp.stack([half, unit], 1), jnp.stack([unit, half])),
+            scale=jnp.where(when, sy / yy, self.scale),
+        )
+
+    def direction(self, gradient: Vector, precondition: Callable[[Vector], Vector]) -> Vector:
+        """`−H g`."""
+        g, split = _join(gradient)
+        reduced = _join(precondition(split(vectors.times(self.projection, g))))[0]
+        guessed = self.scale * vectors.times(reduced, self.projection)
+        return split(-guessed - vectors.times(self.learned, g))
+
+
+def _join(vector: Vector) -> tuple[Array, Callable[[Array], Vector]]:
+    flat, unravel = ravel_pytree(vectors.to_real(vector))
+    return flat, lambda flat: vectors.from_real(unravel(flat), vector)
