@@ -46,8 +46,12 @@ def time(solver: str, problem: Problem) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--solvers", nargs="+", default=["auto", *PAPER_METHODS, "optax:mls", *PEERS])
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "--solvers", nargs="+", default=["auto", *PAPER_METHODS, "optax:mls", *PEERS]
+    )
     parser.add_argument("--problems", nargs="+", default=problems.NAMES, metavar="NAME")
     parser.add_argument("--again", action="store_true")
     parser.add_argument("--time", action="store_true")
@@ -57,13 +61,17 @@ def main() -> None:
 
     path, measure = (TIMES, time) if options.time else (COUNTS, count)
     done = {} if options.again else store.read(path)
-    jobs = [(s, name) for name in options.problems for s in options.solvers if (s, name) not in done]
+    jobs = [
+        (s, name) for name in options.problems for s in options.solvers if (s, name) not in done
+    ]
     if options.time:
         counts = store.read(COUNTS)
         jobs = [job for job in jobs if counts.get(job, {}).get("solved") == "1"]
     for index, (solver, name) in enumerate(bar := tqdm(jobs)):
         bar.set_description(f"{name} {solver}")
-        store.append(path, {"solver": solver, "problem": name} | measure(solver, problems.load(name)))
+        store.append(
+            path, {"solver": solver, "problem": name} | measure(solver, problems.load(name))
+        )
         if index % 20 == 19:
             jax.clear_caches()
 

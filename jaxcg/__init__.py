@@ -1,4 +1,75 @@
+"""Nonlinear conjugate gradient and spectral methods for JAX.
+
+`minimize` solves a problem in one compiled loop. `mls()` and the other methods' functions return
+optax optimizers with a line search inside.
+"""
+
 from jaxcg import methods, searches
 from jaxcg._minimize import minimize
 from jaxcg._result import Iteration, Result, Status
+from jaxcg._training.factories import (
+    ali,
+    auto,
+    bb,
+    cd,
+    cmls,
+    dl,
+    dy,
+    fr,
+    hs,
+    hz,
+    lbfgs,
+    ls,
+    mdy,
+    mfr,
+    mls,
+    prp,
+    prp_plus,
+    scd,
+    scg,
+    scg_fr,
+    scg_prp,
+    shs,
+    shs_cd,
+    sprp,
+    tths,
+)
+from jaxcg._training.optimizer import OptimizerState, optimizer
 from jaxcg.methods._table import METHODS
+
+__all__ = [
+    "METHODS",
+    "Iteration",
+    "OptimizerState",
+    "Result",
+    "Status",
+    "ali",
+    "auto",
+    "bb",
+    "cd",
+    "cmls",
+    "dl",
+    "dy",
+    "fr",
+    "hs",
+    "hz",
+    "lbfgs",
+    "ls",
+    "mdy",
+    "methods",
+    "mfr",
+    "minimize",
+    "mls",
+    "optimizer",
+    "prp",
+    "prp_plus",
+    "scd",
+    "scg",
+    "scg_fr",
+    "scg_prp",
+    "searches",
+    "shs",
+    "shs_cd",
+    "sprp",
+    "tths",
+]

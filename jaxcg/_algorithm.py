@@ -49,7 +49,9 @@ def assemble(
     return Algorithm(
         objective=objective,
         preconditioner=preconditioner,
-        rule=None if isinstance(method, QuasiNewton) else _stage_rule(method, vectors.scalar_dtype(x)),
+        rule=None
+        if isinstance(method, QuasiNewton)
+        else _stage_rule(method, vectors.scalar_dtype(x)),
         quasi_newton=method if isinstance(method, QuasiNewton) else None,
         search=search,
         scales_direction=scales_direction(method),

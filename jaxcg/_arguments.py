@@ -37,9 +37,13 @@ _FOREIGN = {
 def reject_unknown(keywords: dict[str, Any], known: list[str]) -> None:
     for name in keywords:
         nearest = difflib.get_close_matches(name, known, n=1)
-        guess = f"Did you mean `{nearest[0]}`?" if nearest else (
-            "Give data through `args`, and a method's constants through an object such as "
-            "jaxcg.methods.MLS(t=1.0)."
+        guess = (
+            f"Did you mean `{nearest[0]}`?"
+            if nearest
+            else (
+                "Give data through `args`, and a method's constants through an object such as "
+                "jaxcg.methods.MLS(t=1.0)."
+            )
         )
         raise TypeError(f"`minimize` takes no argument `{name}`. {_FOREIGN.get(name, guess)}")
 

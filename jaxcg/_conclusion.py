@@ -42,7 +42,12 @@ def conclude(algorithm: Algorithm, run: Run, limits: Limits, stopped: Any) -> _C
 
 
 def _examine(
-    algorithm: Algorithm, stalled: Array, x: Vector, found: Evaluation, status: Array, counts: Counts
+    algorithm: Algorithm,
+    stalled: Array,
+    x: Vector,
+    found: Evaluation,
+    status: Array,
+    counts: Counts,
 ) -> tuple[Array, Counts]:
     def examine() -> tuple[Array, Counts]:
         passed = is_stationary(algorithm, x, found.value, found.gradient)

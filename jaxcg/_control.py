@@ -76,7 +76,9 @@ def prepare(algorithm: Algorithm, control: Control, limits: Limits) -> tuple[Lin
 
 def aim(control: Control, hunt: Hunt, probes: Array, spare: Array) -> Control:
     """Where to take the gradient, now that the probes are in."""
-    task = jnp.where((control.task == SEARCH) & (hunt.cursor.action == GIVE_UP), SETTLE, control.task)
+    task = jnp.where(
+        (control.task == SEARCH) & (hunt.cursor.action == GIVE_UP), SETTLE, control.task
+    )
     task = jnp.where((control.task == SEARCH) & (probes >= spare), CLOSE, task)
     step = jnp.where(task == SEARCH, hunt.cursor.step, hunt.lowest_step)
     # A step that was accepted on its value has been counted already.
@@ -122,7 +124,9 @@ def decide(
     value = landing.objective_value
     norm = sums.norm * jnp.where(leapt, jnp.sqrt(course.gradient_square / sums.gg), 1)
     progress = optax.tree.where(is_first, stopping.first_progress(value, norm), progress)
-    progress = optax.tree.where(moved, stopping.after_move(progress, value, norm, line.noise), progress)
+    progress = optax.tree.where(
+        moved, stopping.after_move(progress, value, norm, line.noise), progress
+    )
     progress = progress._replace(
         failed_searches=progress.failed_searches + jnp.where((task == SETTLE) & ~moved, 1, 0),
         may_leap=control.progress.may_leap & ~retreat,

@@ -55,10 +55,15 @@ def land(cursor: Cursor, leapt: Array, trial_step: Array, trial_value: Array) ->
         step=jnp.where(leapt, cursor.step, trial_step),
         objective_value=jnp.where(leapt, cursor.value, trial_value),
         ratio=jnp.where(leapt, cursor.step / trial_step, 1),
-        bend=cursor.bend,
+        bend=jnp.fmin(cursor.bend, 1),
         value_error=jnp.where(leapt, cursor.value_error, 0),
         noise_seen=cursor.noise_seen,
     )
+
+
+def unit_step(gg: Array) -> Array:
+    """The first guess along `−g`. Like all else here, a change of variables leaves it the same."""
+    return 1 / jnp.sqrt(jnp.where(gg > 0, gg, 1))
 
 
 def steer(
@@ -110,9 +115,9 @@ def steer(
         gradient_square=p.gg,
         direction_square=square,
         theta=jnp.where(unchanged, course.theta, theta),
-        next_step=jnp.where(is_lost, 1 / jnp.sqrt(p.gg), guess),
+        next_step=jnp.where(is_lost, unit_step(p.gg), guess),
         since_restart=jnp.where(restart, 0, p.since_restart),
-        bend=jnp.where(order.afresh, jnp.inf, landing.bend),
+        bend=jnp.where(order.afresh, 1, landing.bend),
         estimated=landing.ratio != 1,
         value_error=landing.value_error,
         value_noise=jnp.maximum(0.9 * course.value_noise, landing.noise_seen),

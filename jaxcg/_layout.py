@@ -25,9 +25,7 @@ class Layout:
     @staticmethod
     def of(tree: Any) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
-        return Layout(
-            structure, tuple(map(jnp.shape, leaves)), tuple(map(jnp.result_type, leaves))
-        )
+        return Layout(structure, tuple(map(jnp.shape, leaves)), tuple(map(jnp.result_type, leaves)))
 
     def flatten(self, tree: Any, name: str) -> Vector:
         """The leaves of `tree`. `name` tells the user what it is, should it not fit."""

@@ -91,7 +91,9 @@ def probe(
     return jax.lax.while_loop(is_wanted, once, carry) if algorithm.search.uses_probes else carry
 
 
-def compare(algorithm: Algorithm, x: Vector, trail: Trail, value: Array, gradient: Vector) -> Sample:
+def compare(
+    algorithm: Algorithm, x: Vector, trail: Trail, value: Array, gradient: Vector
+) -> Sample:
     preconditioned = algorithm.precondition(x, gradient)
     previous = trail.preconditioned or trail.gradient
     sums = vectors.sums(
@@ -100,7 +102,9 @@ def compare(algorithm: Algorithm, x: Vector, trail: Trail, value: Array, gradien
     return Sample(Reading(value.astype(sums.gg.dtype), sums), gradient, preconditioned)
 
 
-def measure(algorithm: Algorithm, x: Vector, trail: Trail, step: Array) -> tuple[Sample, Array, Any]:
+def measure(
+    algorithm: Algorithm, x: Vector, trail: Trail, step: Array
+) -> tuple[Sample, Array, Any]:
     """The sample at `step`, and the value and aux data as the objective returned them."""
     assert algorithm.objective.with_gradient is not None
     point = vectors.add_scaled(x, step, trail.direction)

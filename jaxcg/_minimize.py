@@ -11,16 +11,17 @@ from jax import Array
 from jaxcg import _arguments as arguments
 from jaxcg import _implicit as implicit
 from jaxcg import _vectors as vectors
-from jaxcg._history import in_order
 from jaxcg._algorithm import Algorithm, assemble
 from jaxcg._conclusion import conclude
+from jaxcg._history import in_order
 from jaxcg._layout import Layout, as_parameters
 from jaxcg._loop import Run, open_run
 from jaxcg._objective import stage_objective, stage_preconditioner
 from jaxcg._result import Iteration, Result, Status
 from jaxcg._staging import compiled, is_traced
-from jaxcg._state import State, choice_of_auto, contents, first_state, restore, to_stored
+from jaxcg._state import State, contents, first_state, restore, to_stored
 from jaxcg._stopping import Limits
+from jaxcg._storage import choice_of_auto
 from jaxcg._vectors import Vector
 from jaxcg._watching import Watcher, drive
 from jaxcg.methods._table import Method, automatic, resolve_method
@@ -86,7 +87,7 @@ def minimize(
     arguments.reject_unknown(unsupported, _KEYWORDS)
     arguments.check_functions(fun, jac, callback)
     name, chosen = resolve_method(method)
-    search = resolve_search(line_search, name, "wolfe")
+    search = resolve_search(line_search, name)
     parameters = as_parameters(x0)
     layout = Layout.of(parameters)
     x = layout.flatten(parameters, "`x0`")
@@ -98,9 +99,11 @@ def minimize(
         chosen = automatic(vectors.real_size(x)) if saved is None else choice_of_auto(saved)
 
     args = args if isinstance(args, tuple) else (args,)
-    objective = stage_objective(fun, layout, x, args, {}, jac=jac, has_aux=has_aux)
+    objective = stage_objective(fun, layout, x, args, jac=jac, has_aux=has_aux)
     staged_preconditioner = stage_preconditioner(preconditioner, layout, x)
-    algorithm = assemble(objective, staged_preconditioner, chosen, search, x, arguments.as_norm(norm))
+    algorithm = assemble(
+        objective, staged_preconditioner, chosen, search, x, arguments.as_norm(norm)
+    )
     start = x if saved is None else restore(saved, algorithm, x)
 
     # No derivative goes through the loop. Those of the solution are attached below.
@@ -123,7 +126,9 @@ def minimize(
         **counts._asdict(),
         status=status,
         history=run.history and in_order(run.history),
-        state=to_stored(State(run.x, run.trail, run.control.course, run.control.progress, counts), name),
+        state=to_stored(
+            State(run.x, run.trail, run.control.course, run.control.progress, counts), name
+        ),
     )
 
 

@@ -25,11 +25,11 @@ def stage_objective(
     fun: Callable[..., Any],
     layout: Layout,
     x: Vector,
-    args: tuple[Any, ...],
-    kwargs: dict[str, Any],
+    args: tuple[Any, ...] = (),
     *,
+    kwargs: dict[str, Any] | None = None,
     jac: Callable[..., Any] | bool | None = None,
-    has_aux: bool = False,
+    has_aux: bool | None = False,
     differentiate: bool = True,
     name: str = "fun",
 ) -> Objective:
@@ -51,7 +51,7 @@ def stage_objective(
         return *output, vectors.widen(vectors.conjugate(gradient))
 
     try:
-        staged = stage_with((args, kwargs), [value, with_gradient][: 1 + differentiate], x)
+        staged = stage_with((args, kwargs or {}), [value, with_gradient][: 1 + differentiate], x)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"`{name}` cannot be traced by JAX. Use jax.numpy in place of NumPy and `math`, and "
@@ -99,7 +99,9 @@ def _with_jac(output: Any) -> Any:
     return output
 
 
-def _split(output: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
+def _split(output: Any, has_aux: bool | None, name: str) -> tuple[Any, Any]:
+    if has_aux is None:  # The optax form has no use for aux data, which may then be anything.
+        output, has_aux = output[0] if _is_pair(output) else output, False
     if has_aux and not _is_pair(output):
         raise TypeError(f"With has_aux=True, `{name}` must return a pair (value, aux).")
     value, aux = output if has_aux else (output, None)

@@ -138,7 +138,9 @@ def _key(value: Any) -> Hashable:
         return tuple(map(_key, value))
     if isinstance(value, jax.Array):
         return _Identity(value)
-    if isinstance(value, float | complex) or (hasattr(value, "shape") and hasattr(value, "__array__")):
+    if isinstance(value, float | complex) or (
+        hasattr(value, "shape") and hasattr(value, "__array__")
+    ):
         array = np.asarray(value)
         return array.dtype, array.shape, array.tobytes()
     try:

@@ -38,7 +38,9 @@ def is_stationary(algorithm: Algorithm, x: Vector, value: Array, gradient: Vecto
         fall = -vectors.dot(gradient, direction)
         weighted = zip(units, extents, direction, strict=True)
         rounding = vectors.total([u**0.75 * e * jnp.abs(d) for u, e, d in weighted])
-        near = _OVERSHOOT * jnp.maximum(rounding / vectors.dot(direction, direction), invisible / fall)
+        near = _OVERSHOOT * jnp.maximum(
+            rounding / vectors.dot(direction, direction), invisible / fall
+        )
         further = jnp.maximum(max(units) ** 0.3 * extent, _OVERSHOOT * invisible / fall)
         step = jnp.where(largest > 0, jnp.where(index == 0, near, further), 0)
 

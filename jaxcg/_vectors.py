@@ -138,7 +138,9 @@ def _reduce_together(size: Array, terms: list[Array], is_max: bool) -> list[Arra
 
 def _row_length(size: int) -> int:
     """A length that divides `size`, or 0 if there is none or nothing is left to reduce."""
-    return next((k for k in range(min(size, 1024), 1, -1) if size % k == 0 and k >= min(size, 16)), 0)
+    return next(
+        (k for k in range(min(size, 1024), 1, -1) if size % k == 0 and k >= min(size, 16)), 0
+    )
 
 
 def set_row(rows: Vector, index: Array, vector: Vector, when: Array) -> Vector:

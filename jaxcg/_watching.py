@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxcg._algorithm import Algorithm
-from jaxcg._layout import Layout
 from jaxcg._control import DONE
+from jaxcg._layout import Layout
 from jaxcg._loop import Pause, Run, advance
 from jaxcg._result import Iteration
 from jaxcg._staging import compiled, is_traced
@@ -34,7 +34,9 @@ class Watcher:
         self._bar: Any = None
         self._clock, self._nfev = 0.0, 0
 
-    def look(self, report: Iteration, is_new: bool, is_first: bool, is_last: bool) -> tuple[int, bool]:
+    def look(
+        self, report: Iteration, is_new: bool, is_first: bool, is_last: bool
+    ) -> tuple[int, bool]:
         """How many evaluations to run before the next look, and whether to stop the run."""
         if self.progress:
             self._show(report, is_first)
@@ -92,7 +94,12 @@ def _from_host(
     algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, layout: Layout, watcher: Watcher
 ) -> tuple[Run, bool]:
     """A plain call returns to Python several times a second, where Ctrl-C can reach it."""
-    pause, seen, is_first, stopped = Pause(np.int32(0), np.int32(0)), int(run.control.counts.nit), True, False
+    pause, seen, is_first, stopped = (
+        Pause(np.int32(0), np.int32(0)),
+        int(run.control.counts.nit),
+        True,
+        False,
+    )
     while True:
         run = compiled(advance, algorithm, run, origin, limits, pause, donate=True)
         # Copies, since the next piece takes over the run's memory.
@@ -107,7 +114,9 @@ def _from_host(
             limits, stopped = limits._replace(maxiter=jnp.int32(nit)), True
         seen, is_first = nit, False
         next_nit = _NEVER if watcher.callback is None else nit + 1
-        pause = Pause(np.int32(next_nit), np.int32(min(int(run.control.counts.nfev) + pace, _NEVER)))
+        pause = Pause(
+            np.int32(next_nit), np.int32(min(int(run.control.counts.nfev) + pace, _NEVER))
+        )
 
 
 def _from_device(
@@ -128,7 +137,9 @@ def _from_device(
         if watcher.callback is not None:
             report = report._replace(x=layout.unflatten(run.x))
         is_new = (run.control.counts.nit > before.control.counts.nit) & ~stopped
-        flags = jnp.stack([is_new, pause.nfev == 0, run.control.task == DONE, before.control.task == DONE])
+        flags = jnp.stack(
+            [is_new, pause.nfev == 0, run.control.task == DONE, before.control.task == DONE]
+        )
         types = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)
         # The one kind of callback that returns a value and works in a loop under `vmap`.
         pace, stop = jax.pure_callback(look, types, report, flags, vmap_method="sequential")

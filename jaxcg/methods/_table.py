@@ -56,7 +56,7 @@ def resolve_method(method: Any) -> tuple[str, Method | None]:
     """The method's name and object. `auto` has no object until the size is known."""
     if isinstance(method, str):
         return look_up("method", method, {name: (name, m) for name, m in BY_NAME.items()})
-    is_factory = getattr(method, "__module__", None) == "jaxcg._factories"
+    is_factory = getattr(method, "__module__", None) == "jaxcg._training.factories"
     is_optax = is_factory or isinstance(method, optax.GradientTransformation)
     if is_optax or isinstance(method, type) or not (callable(method) or isinstance(method, LBFGS)):
         raise TypeError(

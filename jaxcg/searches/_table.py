@@ -32,10 +32,10 @@ _PUBLISHED: dict[str, Search] = {
 }
 
 
-def resolve_search(search: str | Search | None, method: str, default: str) -> Search:
+def resolve_search(search: str | Search | None, method: str) -> Search:
     if search is None:
         # An exact search would turn `bb` into steepest descent.
-        search = "nonmonotone" if method == "bb" else default
+        search = "nonmonotone" if method == "bb" else "wolfe"
     if isinstance(search, Search):
         return search
     if not isinstance(search, str):

@@ -1,0 +1,84 @@
+"""The direction to take when the objective has changed since the last update.
+
+A change of gradient across two batches is mostly noise, so no rule's β means anything, and the
+minimum of one batch's line lies too far. So β is fixed, the gradient is divided by its running
+size, and only a share of the searched step is taken. The next batch tells how that share was
+chosen: it grows while the new gradient still descends along the old direction, and falls when
+it does not, which anneals the step once noise is all that is left.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._algorithm import Algorithm
+from jaxcg._course import Course
+from jaxcg._direction import unit_step
+from jaxcg._vectors import Vector
+
+_MOMENTUM = 0.9
+_SQUARE_DECAY = 0.99
+_FIRST_SHARE, _LEAST_SHARE, _MOST_CREDIT = 0.1, 0.02, 3.0
+_ADAPTATION_RATE = 0.2
+# Some overshoot is healthy: without this allowance the step shrinks long before it should.
+_TOLERATED_COSINE = 0.12
+
+
+class Averages(NamedTuple):
+    squares: Vector
+    share: Array
+    """Of the searched step. Anything above 1 is credit against later overshoots."""
+
+
+def first_averages(x: Vector) -> Averages:
+    squares = [jnp.abs(leaf) for leaf in vectors.zeros_like(x)]
+    return Averages(squares, jnp.asarray(_FIRST_SHARE, vectors.scalar_dtype(x)))
+
+
+def steer_by_averages(
+    algorithm: Algorithm,
+    x: Vector,
+    gradient: Vector,
+    previous: tuple[Course, Vector, Averages],
+    goes_on: Array,
+) -> tuple[Course, Vector, Averages]:
+    """`goes_on` says that the previous direction was chosen here too, and can be built on."""
+    course, direction, averages = previous
+    squares = [
+        _SQUARE_DECAY * old + (1 - _SQUARE_DECAY) * jnp.abs(leaf) ** 2
+        for old, leaf in zip(averages.squares, gradient, strict=True)
+    ]
+    if algorithm.preconditioner is None:
+        mean = vectors.total(squares) / algorithm.n + jnp.finfo(course.slope.dtype).tiny
+        sizes = [jnp.sqrt(square + 1e-6) for square in vectors.scale(1 / mean, squares)]
+        scaled = [
+            leaf / size.astype(leaf.dtype) for leaf, size in zip(gradient, sizes, strict=True)
+        ]
+    else:
+        scaled = algorithm.precondition(x, gradient)
+
+    gg, gd = vectors.dot(gradient, scaled), vectors.dot(gradient, direction)
+    cosine = gd / (jnp.sqrt(gg) * jnp.sqrt(course.direction_square))
+    goes_on &= jnp.isfinite(cosine)
+    change = jnp.where(goes_on, jnp.exp(_ADAPTATION_RATE * (_TOLERATED_COSINE - cosine)), 1)
+    # Momentum may cancel half of this batch's descent, and no more.
+    beta = jnp.where(gd > 0, jnp.minimum(_MOMENTUM, gg / (2 * gd)), _MOMENTUM)
+    beta = jnp.where(goes_on, beta, 0)
+    course = course._replace(
+        slope=beta * gd - gg,
+        direction_square=gg + beta * (beta * course.direction_square - 2 * gd),
+        since_restart=jnp.int32(0),
+        bend=jnp.ones_like(gg),
+        estimated=jnp.bool_(False),
+        next_step=jnp.where(goes_on, course.next_step, unit_step(gg)),
+    )
+    direction = vectors.subtract(vectors.scale(beta, direction), scaled)
+    share = jnp.clip(averages.share * change, _LEAST_SHARE, _MOST_CREDIT)
+    return course, direction, Averages(squares, share)
+
+
+def shorten(course: Course, averages: Averages, searched: Array) -> Array:
+    """The step to take. One lucky batch must not lengthen it much."""
+    return jnp.minimum(averages.share, 1) * jnp.minimum(searched, 2 * course.next_step)

@@ -1,0 +1,211 @@
+"""The optax protocol around `update`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._algorithm import Algorithm, assemble
+from jaxcg._layout import Layout
+from jaxcg._objective import stage_objective, stage_preconditioner
+from jaxcg._staging import compiled, is_traced
+from jaxcg._storage import as_dictionaries, choice_of_auto, from_dictionaries
+from jaxcg._training.update import Carried, Given, StepInfo, first_carried, update
+from jaxcg._vectors import Vector
+from jaxcg.methods._table import Method, QuasiNewton, automatic, resolve_method
+from jaxcg.searches._protocol import Search
+from jaxcg.searches._table import resolve_search
+
+_RIGHT_CALL = (
+    "Call opt.update(grads, state, params, value=value, grad=grads, value_fn=loss), or bind the "
+    "loss once with jaxcg.mls(value_fn=loss)."
+)
+
+
+class OptimizerState(NamedTuple):
+    """The state of a jaxcg optimizer."""
+
+    count: Array  # type: ignore[assignment]
+    """Updates so far."""
+    value: Array
+    """For `optax.value_and_grad_from_state`. Infinite when nothing is cached."""
+    grad: chex.ArrayTree
+    info: StepInfo
+    carried: dict[str, Any]
+    """What the next update needs, as nested dictionaries of arrays."""
+
+
+def optimizer(
+    method: str | Method = "auto",
+    *,
+    line_search: str | Search | None = None,
+    value_fn: Callable[..., Any] | None = None,
+    has_aux: bool | None = None,
+    preconditioner: Callable[[Any, Any], Any] | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Any method as an optax optimizer, with a line search in place of a learning rate.
+
+    Its updates are added to the parameters, so it comes last in a chain. `update` takes
+    `value_fn`, and optionally `value` and `grad`: the loss and its true gradient at `params`.
+    Other keywords go on to `value_fn`, if it takes them.
+
+    Args:
+        method: a name from `METHODS`, an object from `jaxcg.methods`, or a rule of your own.
+        line_search: a name or an object, as for `minimize`. None is "backtracking".
+        value_fn: the loss, `value_fn(params, **keywords)`, unless `update` is given one.
+        has_aux: whether the loss returns (value, aux). With None, a pair is taken to be that.
+        preconditioner: `(params, vector) -> vector`, a stand-in for the inverse Hessian.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxcg, optax
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.array([1.0, 10.0]) * (x - 3) ** 2)
+        >>> opt = jaxcg.optimizer("mls", value_fn=loss)
+        >>> x = jnp.zeros(2)
+        >>> state = opt.init(x)
+        >>> for _ in range(5):
+        ...     updates, state = opt.update(jax.grad(loss)(x), state, x)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(x.round(3))
+        [3. 3.]
+    """
+    name, fixed_method = resolve_method(method)
+    search = resolve_search("backtracking" if line_search is None else line_search, name)
+    bound_fn = value_fn
+
+    def blank(x: Vector, method: Method) -> Carried:
+        quasi_newton = method if isinstance(method, QuasiNewton) else None
+        return first_carried(x, quasi_newton, search.window, preconditioner is not None)
+
+    def init_fn(params: optax.Params) -> OptimizerState:
+        layout, x = _flatten(params)
+        carried = blank(
+            x, automatic(vectors.real_size(x)) if fixed_method is None else fixed_method
+        )
+        zero, count, no = carried.first_value, jnp.int32(0), jnp.bool_(False)
+        state = OptimizerState(
+            count=count,
+            value=zero + jnp.inf,
+            grad=layout.unflatten(carried.trail.gradient),
+            info=StepInfo(zero, count, count, count, no, no),
+            carried=as_dictionaries(carried),
+        )
+        # No two leaves may share memory, or the state could not be donated.
+        return jax.tree.map(jnp.copy, state)
+
+    def update_fn(
+        updates: optax.Updates,
+        state: OptimizerState,
+        params: optax.Params | None = None,
+        *,
+        value: Any = None,
+        grad: optax.Updates | None = None,
+        value_fn: Callable[..., Any] | None = None,
+        **keywords: Any,
+    ) -> tuple[optax.Updates, OptimizerState]:
+        loss = bound_fn if value_fn is None else value_fn
+        if loss is None or params is None:
+            missing = "`value_fn`" if loss is None else "`params`"
+            raise TypeError(f"The line search needs {missing}. {_RIGHT_CALL}")
+        if value is not None and (isinstance(value, tuple) or jnp.size(value) != 1):
+            raise TypeError("`value` must be the loss alone, a scalar without aux data.")
+        layout, x = _flatten(params)
+        method = choice_of_auto(state.carried) if fixed_method is None else fixed_method
+        objective = stage_objective(
+            loss,
+            layout,
+            x,
+            kwargs=_accepted(loss, keywords),
+            has_aux=has_aux,
+            differentiate=search.uses_slopes,
+            name="value_fn",
+        )
+        staged = stage_preconditioner(preconditioner, layout, x)
+        algorithm = assemble(objective, staged, method, search, x)
+        template = jax.eval_shape(lambda x: blank(x, method), x)
+        given = Given(
+            updates=layout.flatten(updates, "`updates`"),
+            gradient=None if grad is None or grad is updates else layout.flatten(grad, "`grad`"),
+            value=None if value is None else jnp.asarray(value),
+            cached_value=state.value,
+            cached_gradient=layout.flatten(state.grad, "`state`"),
+        )
+        # In a compiled step, an objective that reads nothing traced cannot change.
+        may_change = is_traced(objective) or not is_traced(x)
+        step = _distrustful_step if may_change else _step
+        carried = from_dictionaries(state.carried, template)
+        change, count, value, gradient, info, carried = compiled(
+            step, algorithm, x, state.count, carried, state.info, given
+        )
+        new = OptimizerState(
+            count, value, layout.unflatten(gradient), info, as_dictionaries(carried)
+        )
+        return layout.unflatten(change), new
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _step(
+    algorithm: Algorithm,
+    x: Vector,
+    count: Array,
+    carried: Carried,
+    info: StepInfo,
+    given: Given,
+    distrust: bool = False,
+) -> tuple[Vector, Array, Array, Vector, StepInfo, Carried]:
+    def working(vector: Vector) -> Vector:
+        return vectors.cast_like(vector, carried.trail.gradient)
+
+    given = given._replace(
+        updates=working(given.updates),
+        gradient=given.gradient and working(given.gradient),
+        value=None if given.value is None else given.value.reshape(()),
+        # As in optax, callers conjugate what they pass, and the cache holds what `jax.grad` gives.
+        cached_gradient=vectors.conjugate(working(given.cached_gradient)),
+    )
+    outcome = update(algorithm, x, carried, info, given, distrust)
+    gradient = vectors.conjugate(outcome.gradient)
+    count = optax.safe_increment(count)
+    return outcome.updates, count, outcome.value, gradient, outcome.info, outcome.carried
+
+
+def _distrustful_step(*arguments: Any) -> Any:
+    return _step(*arguments, distrust=True)  # type: ignore[misc]
+
+
+def _flatten(params: Any) -> tuple[Layout, Vector]:
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    if any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
+        raise ValueError(
+            "optax.masked and optax.partition hide parameters that the line search needs to "
+            "evaluate the loss. Freeze leaves with optax.chain(optax.masked(optax.set_to_zero(), "
+            "frozen), jaxcg.mls())."
+        )
+    layout = Layout.of(params)
+    x = layout.flatten(params, "`params`")
+    if not x or not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in layout.dtypes):
+        raise TypeError(
+            "`params` must hold floating-point arrays, at least one. Filter other leaves out, as "
+            "equinox.filter(model, equinox.is_inexact_array) does."
+        )
+    return layout, vectors.cast_like(x, x)
+
+
+def _accepted(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """A chain hands every keyword to every member, so some are not meant for this function."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return keywords
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return keywords
+    return {p.name: keywords[p.name] for p in parameters[1:] if p.name in keywords}
