@@ -28,8 +28,10 @@ def conclude(algorithm: Algorithm, run: Run, limits: Limits, stopped: Any) -> _C
         return x, found, status, counts
 
     if run.best is not None:
-        keep = (status == Status.CONVERGED.value) | (found.value < run.best[1].value)
-        x, found = optax.tree.where(keep, (x, found), run.best)
+        aux = jax.tree.structure(found.aux).unflatten(run.best.aux_leaves or [])
+        lowest = Evaluation(run.best.objective_value, aux, run.best.gradient)
+        keep = (status == Status.CONVERGED.value) | (found.value < lowest.value)
+        x, found = optax.tree.where(keep, (x, found), (run.best.x, lowest))
     stalled = (status == Status.PRECISION_LIMIT.value) | (status == Status.SEARCH_FAILED.value)
     if limits.tol is None and (is_traced(status) or stalled):
         if limits.maxfev is not None:

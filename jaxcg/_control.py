@@ -71,7 +71,9 @@ def prepare(algorithm: Algorithm, control: Control, limits: Limits) -> tuple[Lin
     line = line_of(algorithm, control.course, control.progress.first_value)
     hunt = optax.tree.where(control.is_new_line, begin(algorithm, line), control.hunt)
     spare = stopping.spare_evaluations(limits, control.counts.nfev, control.course.estimated)
-    return line, hunt, jnp.where(control.task == SEARCH, spare, 0)
+    # A callback stops a run by lowering its budget between two lines.
+    goes_on = (control.task == SEARCH) & (control.counts.nit < limits.maxiter)
+    return line, hunt, jnp.where(goes_on, spare, 0)
 
 
 def aim(control: Control, hunt: Hunt, probes: Array, spare: Array) -> Control:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
+from jax.sharding import auto_axes, explicit_axes, use_abstract_mesh
 
 from jaxcg import _vectors as vectors
 from jaxcg._algorithm import Algorithm
@@ -86,9 +87,26 @@ def _solve(hessian: Operator, precondition: Operator, target: Vector, unit: floa
     size = jnp.where(largest > 0, largest, 1)
     target = vectors.scale(1 / size, target)
     maxiter = min(10 * vectors.real_size(target) + 100, 20_000)
-    answer = cg(hessian, target, tol=unit**0.8, maxiter=maxiter, M=precondition)[0]
+    answer = _linear_cg(hessian, precondition, target, unit**0.8, maxiter)
     miss = vectors.norm(vectors.subtract(hessian(answer), target), jnp.inf)
     return vectors.scale(size * _one_or_nan(miss <= unit**0.35, size.dtype), answer)
+
+
+def _linear_cg(
+    hessian: Operator, precondition: Operator, target: Vector, tol: float, maxiter: int
+) -> Vector:
+    def solve(hessian: Operator, precondition: Operator, target: Vector) -> Vector:
+        return cg(hessian, target, tol=tol, maxiter=maxiter, M=precondition)[0]
+
+    shardings = [jax.typeof(leaf).sharding for leaf in target]
+    mesh = next((sharding.mesh for sharding in shardings if any(sharding.spec)), None)
+    if mesh is None:
+        return solve(hessian, precondition, target)
+    # The inner products of `cg` refuse explicit mesh axes, while the objective may need them.
+    axes, specs = mesh.explicit_axes, [sharding.spec for sharding in shardings]
+    operators = [explicit_axes(f, axes=axes, in_sharding=(specs,)) for f in (hessian, precondition)]
+    with use_abstract_mesh(mesh):
+        return auto_axes(lambda b: solve(*operators, b), axes=axes, out_sharding=specs)(target)
 
 
 def _is_regular(
@@ -112,7 +130,7 @@ def _is_regular(
         for key, leaf in zip(keys, x, strict=True)
     ]
     softest = jax.lax.stop_gradient(_solve(hessian, precondition, noise, unit))
-    newton = cg(hessian, gradient, tol=1e-2, maxiter=200, M=precondition)[0]
+    newton = _linear_cg(hessian, precondition, gradient, 1e-2, 200)
     refined = hessian_at(vectors.subtract(x, jax.lax.stop_gradient(newton)))
     drift = vectors.dot(softest, refined(softest)) / vectors.dot(softest, noise) - 1
     return jnp.abs(drift) < 0.1

@@ -18,7 +18,7 @@ from jaxcg._course import Trail
 from jaxcg._direction import turn
 from jaxcg._line import measure, probe
 from jaxcg._result import Iteration
-from jaxcg._state import State
+from jaxcg._state import Best, State
 from jaxcg._stopping import Limits
 from jaxcg._vectors import Vector
 
@@ -34,8 +34,7 @@ class Run(NamedTuple):
     trail: Trail
     control: Control
     last: Evaluation
-    best: tuple[Vector, Evaluation] | None
-    """Kept only for a search that may go uphill."""
+    best: Best | None
     history: Iteration | None
 
 
@@ -51,9 +50,8 @@ def open_run(algorithm: Algorithm, state: State, history_rows: int) -> Run:
     control = first_control(algorithm, state.course, state.progress, state.counts, is_finite)
     value, aux = jax.tree.map(jnp.zeros_like, algorithm.objective.value.output_types)
     last = Evaluation(value, aux, state.trail.gradient)
-    best = (state.x, last) if algorithm.search.window > 1 else None
     rows = history.blank(history_rows, control.step.dtype) if history_rows else None
-    return Run(state.x, state.trail, control, last, best, rows)
+    return Run(state.x, state.trail, control, last, state.best, rows)
 
 
 def advance(
@@ -86,7 +84,11 @@ def _pass(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits) -> Run
 
     last, best = Evaluation(value, aux, sample.gradient), run.best
     if best is not None:
-        is_lowest = move.moved & (value <= best[1].value + line.noise.astype(value.dtype))
-        best = optax.tree.where(is_lowest | (run.control.task == OPEN), (x, last), best)
+        # Between values that differ by rounding alone, the gradient decides.
+        is_lowest = move.moved & (control.progress.idle_iterations == 0)
+        is_lowest &= value <= best.objective_value + line.noise.astype(value.dtype)
+        is_first = (run.control.task == OPEN) & move.mix.order.afresh
+        here = Best(x, value, sample.gradient, jax.tree.leaves(aux) or None)
+        best = optax.tree.where(is_lowest | is_first, here, best)
     rows = run.history and history.record(run.history, control.report)
     return Run(x, trail, control._replace(course=course), last, best, rows)

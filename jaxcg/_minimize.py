@@ -127,7 +127,8 @@ def minimize(
         status=status,
         history=run.history and in_order(run.history),
         state=to_stored(
-            State(run.x, run.trail, run.control.course, run.control.progress, counts), name
+            State(run.x, run.trail, run.control.course, run.control.progress, counts, run.best),
+            name,
         ),
     )
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcg._algorithm import Algorithm
 from jaxcg._course import Course, Trail, blank_course, blank_trail
@@ -15,12 +16,22 @@ from jaxcg._vectors import Vector
 FORMAT = 1
 
 
+class Best(NamedTuple):
+    """The lowest point so far. Only a search that may go uphill needs one."""
+
+    x: Vector
+    objective_value: Array
+    gradient: Vector
+    aux_leaves: list[Array] | None
+
+
 class State(NamedTuple):
     x: Vector
     trail: Trail
     course: Course
     progress: Progress
     counts: Counts
+    best: Best | None
 
 
 def first_state(algorithm: Algorithm, x: Vector) -> State:
@@ -28,7 +39,9 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
     trail = blank_trail(x, algorithm.quasi_newton, algorithm.preconditioner is not None)
     progress = first_progress(course.objective_value, course.objective_value)
     counts = Counts(*[jnp.int32(0)] * len(Counts._fields))
-    return State(x, trail, course, progress, counts)
+    value, aux = jax.tree.map(jnp.zeros_like, algorithm.objective.value.output_types)
+    best = Best(x, value, trail.gradient, jax.tree.leaves(aux) or None)
+    return State(x, trail, course, progress, counts, best if algorithm.search.window > 1 else None)
 
 
 def to_stored(state: State, method: str) -> dict[str, Any]:

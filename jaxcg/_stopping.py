@@ -88,6 +88,7 @@ def status(
     # A gradient's norm can stand still for long in a long run that is going well.
     stalled = (progress.failed_searches >= 2) | (progress.idle_iterations > 30 + counts.nit // 4)
     fell_far = value < -1e15 * jnp.maximum(1, jnp.abs(progress.first_value))
+    overflows = course.direction_square > float(numbers.max) ** 0.9
     converged = jnp.isfinite(value) & ~jnp.isnan(gg) & is_small(limits, progress, norm)
     reasons: list[tuple[Any, Status]] = [
         (is_start & ~jnp.isfinite(value), Status.NONFINITE_VALUE),
@@ -96,7 +97,7 @@ def status(
         (is_start & ~reading.is_finite, Status.NONFINITE_GRADIENT),
         (is_unbounded(progress, course.objective_value), Status.UNBOUNDED),
         (stalled & (norm < 1e-3 * progress.first_norm), Status.PRECISION_LIMIT),
-        (stalled & fell_far, Status.UNBOUNDED),
+        ((stalled | overflows) & fell_far, Status.UNBOUNDED),
         (stalled, Status.SEARCH_FAILED),
         (counts.nit >= limits.maxiter, Status.MAX_ITERATIONS),
         (spare_evaluations(limits, counts.nfev, course.estimated) <= 0, Status.MAX_EVALUATIONS),

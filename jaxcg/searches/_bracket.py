@@ -71,7 +71,7 @@ def narrow(line: Line, cursor: Cursor, trial: Trial, too_high: Array) -> Cursor:
     reach = jnp.where(convex, _LONGEST_REACH, _stride(cursor.trials))
     outside = jnp.clip(outside, jnp.where(cursor.stage < 2, 1, 2) * b.step, reach * b.step)
 
-    collapsed = bracketed & (width <= 1e-6 * b.step)
+    collapsed = bracketed & (width <= jnp.finfo(width.dtype).eps ** 0.75 * b.step)
     return cursor._replace(low=low, high=high).set(
         action=jnp.where(collapsed | (cursor.trials >= MAX_TRIALS), GIVE_UP, MEASURE),
         step=jnp.where(bracketed, inside, outside),

@@ -83,7 +83,7 @@ class Wolfe(Search):
         sigma = jnp.where(guessed, min(0.01, self.sigma), self.sigma)
         sigma = jnp.where(line.scaled, max(0.7, self.sigma), sigma)
         sigma = jnp.where(cursor.stage >= 5, max(0.9, self.sigma), sigma)
-        approximate = (trial.value <= line.value + slack) & (steepness <= 1 - 2 * self.delta)
+        approximate = (trial.value <= sufficient + slack) & (steepness <= 1 - 2 * self.delta)
         accept = (steepness <= sigma) & ((trial.value <= sufficient) | approximate)
 
         too_high = ~(trial.value <= jnp.minimum(cursor.low.value, sufficient) + slack)

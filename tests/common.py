@@ -1,0 +1,71 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxcg
+
+ROOT = Path(__file__).parent.parent
+PAPER_METHODS = ("mls", "cmls", "shs", "shs-cd", "scd", "mdy", "ali")
+SEARCHES = ("wolfe", "strong-wolfe", "backtracking", "armijo", "nonmonotone")
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def logistic_problem(n=8, rows=40, seed=0):
+    """A smooth, convex, non-quadratic loss and a start."""
+    random = np.random.default_rng(seed)
+    signed = random.normal(size=(rows, n)) * np.geomspace(1, 4, n)
+
+    def loss(x):
+        return jnp.mean(jnp.logaddexp(0, -signed @ x)) + 0.05 * jnp.sum(x**2)
+
+    return loss, jnp.asarray(random.normal(size=n))
+
+
+def iterates(fun, x0, count, **options):
+    """The first points of a solve, and its result."""
+    seen = []
+    result = jaxcg.minimize(
+        fun, x0, tol=0, maxiter=count, callback=lambda it: seen.append(it.x), **options
+    )
+    return np.array(seen), result
+
+
+def train(optimizer, loss, params, steps, state=None):
+    """The parameters and the loss after each update, and the last state."""
+
+    def step(carry, _):
+        params, state = carry
+        value, grad = jax.value_and_grad(loss)(params)
+        grad = optax.tree.conj(grad)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
+        params = optax.apply_updates(params, updates)
+        return (params, state), (params, loss(params))
+
+    start = params, optimizer.init(params) if state is None else state
+    (_, state), (path, losses) = jax.lax.scan(step, start, length=steps)
+    return path, losses, state
+
+
+def run_python(*arguments, cwd=ROOT, **environment):
+    """The output of a fresh interpreter, with warnings as errors."""
+    done = subprocess.run(
+        [sys.executable, "-W", "error", *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=os.environ | environment,
+        timeout=400,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

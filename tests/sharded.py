@@ -1,0 +1,99 @@
+"""Checks on four virtual devices, which JAX must be told of before it starts.
+
+`test_sharding.py` runs this file.
+"""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType
+from jax.sharding import PartitionSpec as P
+
+import jaxcg
+
+RANDOM = np.random.default_rng(0)
+WEIGHTS, ROWS = RANDOM.uniform(1, 30, (64, 12)), RANDOM.normal(size=(256, 6))
+
+
+def separable(p, weights):
+    return jnp.sum(weights * jnp.cosh(p["matrix"] - p["offset"])) + jnp.sum((p["offset"] - 1) ** 2)
+
+
+def logistic(x, rows):
+    return jnp.mean(jnp.logaddexp(0, jnp.sum(rows * x, axis=1))) + jnp.sum(x**2) / 100
+
+
+def solver(loss, method, **options):
+    return lambda x, data: jaxcg.minimize(loss, x, (data,), method=method, **options).x
+
+
+def trainer(loss, method):
+    opt = jaxcg.optimizer(method, value_fn=lambda x, data: loss(x, data))
+
+    def train(x, data):
+        def step(_, carry):
+            x, state = carry
+            updates, state = opt.update(jax.grad(loss)(x, data), state, x, data=data)
+            return jax.tree.map(jnp.add, x, updates), state
+
+        return jax.lax.fori_loop(0, 4, step, (x, opt.init(x)))[0]
+
+    return train
+
+
+def check(name, function, inputs, placed, most_reductions):
+    expected = jax.jit(function)(*inputs)
+    with jax.set_mesh(MESH):
+        program = jax.jit(function).lower(*placed).compile()
+        found = program(*placed)
+    for leaf, answer, start in zip(
+        *map(jax.tree.leaves, (found, expected, placed[0])), strict=True
+    ):
+        np.testing.assert_allclose(leaf, answer, atol=1e-9)
+        assert leaf.sharding.is_equivalent_to(start.sharding, leaf.ndim), name
+    text = program.as_text()
+    assert not re.search(r"all-gather|all-to-all|collective-permute", text), name
+    reductions = len(re.findall(r" all-reduce(?:-start)?\(", text))
+    print(name, reductions)
+    assert 0 < reductions <= most_reductions, name
+
+
+def place(array, *axes):
+    return jax.device_put(array, jax.NamedSharding(MESH, P(*axes)))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_enable_x64", True)
+    MESH = jax.make_mesh((4,), ("rows",), axis_types=(AxisType[sys.argv[1]],))
+    params = {"matrix": np.zeros((64, 12)), "offset": np.full(12, 0.5)}
+    spread = {"matrix": place(params["matrix"], "rows"), "offset": place(params["offset"])}
+    by_parameters = (params, WEIGHTS), (spread, place(WEIGHTS, "rows"))
+    by_data = (np.zeros(6), ROWS), (place(np.zeros(6)), place(ROWS, "rows"))
+
+    for method, reductions in [("mls", 6), ("lbfgs", 9)]:
+        solve = solver(separable, method, tol=0, maxiter=4)
+        check(f"parameters, {method}", solve, *by_parameters, reductions)
+        check(
+            f"parameters, optax {method}",
+            trainer(separable, method),
+            *by_parameters,
+            reductions + 3,
+        )
+    check("data", solver(logistic, "auto", tol=0, maxiter=4), *by_data, 4)
+    check("data, optax", trainer(logistic, "mls"), *by_data, 4)
+
+    result = jaxcg.minimize(separable, spread, by_parameters[1][1], maxiter=3, history=True)
+    result = jaxcg.minimize(separable, spread, by_parameters[1][1], state=result.state)
+    assert result.success
+    assert result.x["matrix"].sharding.is_equivalent_to(spread["matrix"].sharding, 2)
+    np.testing.assert_allclose(result.x["matrix"], 1, atol=1e-5)
+    with jax.set_mesh(MESH):
+        # x = log w.
+        logarithm = solver(lambda x, w: jnp.sum(jnp.exp(x) - w * x), "mls")
+        slope = jax.jit(jax.grad(lambda w, x0: jnp.sum(logarithm(x0, w))))
+        found = slope(by_parameters[1][1], spread["matrix"])
+        np.testing.assert_allclose(found, 1 / WEIGHTS, rtol=1e-5)

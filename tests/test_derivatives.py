@@ -1,0 +1,109 @@
+"""Derivatives of the solution, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import rosenbrock
+
+import jaxcg
+
+RANDOM = np.random.default_rng(0)
+ROWS, TARGETS = RANDOM.normal(size=(20, 4)), RANDOM.normal(size=20)
+
+
+def ridge(x, penalty, targets):
+    return jnp.sum((ROWS @ x - targets) ** 2) + penalty * jnp.sum(x**2)
+
+
+def exact(penalty, targets):
+    x = jnp.linalg.solve(ROWS.T @ ROWS + penalty * jnp.eye(4), ROWS.T @ targets)
+    return x, ridge(x, penalty, targets)
+
+
+def through_args(penalty, targets):
+    result = jaxcg.minimize(ridge, jnp.zeros(4), (penalty, targets), method="mls")
+    return result.x, result.fun
+
+
+def through_a_closure(penalty, targets):
+    result = jaxcg.minimize(lambda x: ridge(x, penalty, targets), jnp.zeros(4))
+    return result.x, result.fun
+
+
+def assert_close(found, expected, atol=1e-6):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=atol), found, expected)
+
+
+@pytest.mark.parametrize("solve", [through_args, through_a_closure])
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_ridge_regression(jacobian, solve):
+    assert_close(jacobian(solve, (0, 1))(0.7, TARGETS), jacobian(exact, (0, 1))(0.7, TARGETS))
+
+
+def test_under_jit_and_vmap():
+    def slopes(solve):
+        slope = jax.grad(lambda penalty: jnp.sum(solve(penalty, TARGETS)[0] ** 2))
+        return jax.jit(jax.vmap(slope))(jnp.array([0.1, 3.0]))
+
+    assert_close(slopes(through_args), slopes(exact))
+
+
+def test_the_gradient_of_a_jitted_solve():
+    assert_close(jax.jacrev(jax.jit(through_args))(0.7, TARGETS), jax.jacrev(exact)(0.7, TARGETS))
+
+
+def test_second_derivatives():
+    assert_close(jax.hessian(through_args)(0.7, TARGETS), jax.hessian(exact)(0.7, TARGETS))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_nonlinear_problem_with_aux_data_and_a_preconditioner(dtype):
+    def solve(a):
+        result = jaxcg.minimize(
+            lambda p: (jnp.exp(p["x"]) - a * p["x"], {"square": p["x"] ** 2, "count": 1}),
+            {"x": dtype(0)},
+            has_aux=True,
+            preconditioner=lambda x, v: {"x": v["x"] / a},
+        )
+        return result.x["x"], result.fun, result.aux["square"]
+
+    # x = log a.
+    assert_close(jax.jacrev(solve)(dtype(3)), (1 / 3, -np.log(3), 2 * np.log(3) / 3), atol=1e-5)
+
+
+def test_complex_parameters():
+    def solve(a):
+        def loss(z):
+            residual = (1 + 1j) * z - a**2
+            return residual.real**2 + residual.imag**2
+
+        return jaxcg.minimize(loss, 0j).x
+
+    assert_close(jax.jacfwd(solve)(2.0), 4 / (1 + 1j))
+
+
+def test_the_start_does_not_move_the_solution():
+    assert_close(jax.grad(lambda x0: jaxcg.minimize(rosenbrock, x0).x[0])(jnp.zeros(2)), 0)
+
+
+def test_an_unconverged_solve_has_no_derivative():
+    def solve(a):
+        result = jaxcg.minimize(lambda x: rosenbrock(x - a), jnp.zeros(2), maxiter=2)
+        return result.x[0], result.fun
+
+    assert np.isnan(jax.jacfwd(solve)(2.0)).all()
+
+
+@pytest.mark.parametrize(
+    "loss", [lambda x, a: (x[0] + x[1] - a) ** 2, lambda x, a: (x[0] - a) ** 4 + x[1] ** 2]
+)
+def test_a_singular_hessian_gives_no_number(loss):
+    assert np.isnan(jax.grad(lambda a: jaxcg.minimize(loss, [0.3, 1], (a,)).x[0])(2.0))
+
+
+def test_an_unused_derivative_costs_nothing():
+    program = jax.jit(through_args).lower(0.7, TARGETS).as_text()
+    with_derivative = jax.jit(jax.jacfwd(through_args)).lower(0.7, TARGETS).as_text()
+    assert "threefry" in with_derivative
+    assert "threefry" not in program

@@ -1,0 +1,131 @@
+"""Promises that hold for any problem, on seeded random ones.
+
+A shape is what must be compiled: a pytree, dtypes, a method and a search. A draw is a problem of
+that shape. JAXCG_SHAPES and JAXCG_DRAWS set how many of each are tried.
+"""
+
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import SEARCHES
+
+import jaxcg
+
+SHAPES, DRAWS = int(os.environ.get("JAXCG_SHAPES", 8)), int(os.environ.get("JAXCG_DRAWS", 40))
+FULLY_OPTIMISED = True
+TERMS = [
+    lambda r: r**2,
+    lambda r: r**4 + r**2 / 10,
+    lambda r: jnp.sqrt(1 + r**2),
+    lambda r: jnp.log1p(r**2),
+    lambda r: r**2 / 10 - jnp.cos(r),
+    lambda r: jnp.exp(r) - r,
+    lambda r: r**2 - jnp.log(50 - r),
+    lambda r: 10 * (r - jnp.roll(r, 1) ** 2) ** 2 + (1 - r) ** 2,
+]
+
+
+class Draw(NamedTuple):
+    term: int
+    matrix: np.ndarray
+    centre: np.ndarray
+    factor: float
+    size: float
+    shift: float
+
+
+def objective(params, draw):
+    parts = [part.ravel() for x in jax.tree.leaves(params) for part in (x.real, x.imag)]
+    x = jnp.concatenate(parts) / draw.size
+    residual = jnp.sum(draw.matrix * x, axis=1) - draw.centre
+    value = draw.factor * jnp.sum(jax.lax.switch(draw.term, TERMS, residual)) + draw.shift
+    return value, {"params": params}
+
+
+def random_shape(random):
+    real = str(random.choice(["float32", "float64"]))
+    dtypes = [real, real, np.result_type(real, "complex64").name]
+    leaves = [
+        np.zeros(random.integers(1, 4, random.integers(3)), random.choice(dtypes))
+        for _ in range(random.integers(1, 4))
+    ]
+    tree = [leaves[0], {"a": leaves, "b": None}, tuple(leaves)][random.integers(3)]
+    method = random.choice([*jaxcg.METHODS, *["auto", "mls", "lbfgs"] * 4])
+    search = random.choice([*SEARCHES, None, None, None])
+    return tree, np.dtype(real).type, {"method": method, "line_search": search}
+
+
+def random_problem(random, tree, real):
+    n = 2 * sum(leaf.size for leaf in jax.tree.leaves(tree))
+    factor, size = 10 ** (random.uniform(-5, 5, 2) * random.integers(2, size=2))
+    matrix = random.normal(size=(n + 2, n)) * 10 ** random.uniform(-1.5, 0, n) / n**0.5
+    shift = factor * random.choice([0, 0, 1e3, -1e3])
+    draw = Draw(
+        random.integers(len(TERMS)),
+        *map(real, (matrix, random.normal(size=n + 2), factor, size, shift)),
+    )
+
+    def start(leaf):
+        entries = random.normal(size=(*leaf.shape, 2)) @ [1, 1j if np.iscomplexobj(leaf) else 0]
+        return np.asarray(3 * size * entries, leaf.dtype)
+
+    budgets = random.choice([0, 1, 7, 3000, 3000, 3000]), random.choice([1, 9, 40, *[10**5] * 5])
+    tol = real(factor / size * 10 ** random.uniform(-12, -2))
+    return jax.tree.map(start, tree), draw, tol, *budgets
+
+
+def largest(tree):
+    return max(np.abs(leaf).max() for leaf in jax.tree.leaves(tree))
+
+
+@pytest.mark.parametrize("seed", range(SHAPES))
+def test_promises(seed):
+    random = np.random.default_rng(seed)
+    tree, real, options = random_shape(random)
+    has_tol, eps = seed % 2, np.finfo(real).eps
+
+    def solve(x0, draw, tol, maxiter, maxfev):
+        limits = {"tol": tol if has_tol else None, "maxiter": maxiter, "maxfev": maxfev}
+        return jaxcg.minimize(objective, x0, (draw,), has_aux=True, **limits, **options)
+
+    one, evaluate = jax.jit(solve), jax.jit(jax.value_and_grad(objective, has_aux=True))
+    problems = [random_problem(random, tree, real) for _ in range(DRAWS)]
+    for index, (x0, draw, tol, maxiter, maxfev) in enumerate(problems):
+        result = jax.device_get(one(x0, draw, tol, maxiter, maxfev))
+        where = f"draw {index}, term {draw.term}, {real.__name__}, {options}\n{result}"
+        (first, _), first_gradient = jax.device_get(evaluate(x0, draw))
+        (value, _), gradient = jax.device_get(evaluate(result.x, draw))
+        assert result.nit <= maxiter and result.njev <= result.nfev <= maxfev, where
+        assert np.isfinite([largest(result.x), result.fun, largest(result.jac)]).all(), where
+
+        rounding = 100 * eps * (abs(value) + draw.factor * len(draw.centre))
+        slope_rounding = 1e3 * eps * (largest(gradient) + 10 * draw.factor / draw.size)
+        assert abs(result.fun - value) <= rounding, where
+        assert largest(jax.tree.map(np.subtract, result.jac, gradient)) <= slope_rounding, where
+        drift = largest(jax.tree.map(np.subtract, result.aux["params"], result.x))
+        assert drift <= 4 * eps * max(largest(result.x), largest(x0)), where
+        assert result.fun <= first + eps**0.75 * abs(first) + rounding, where
+
+        if result.success and has_tol:
+            assert largest(result.jac) <= tol, where
+        elif result.success:
+            # A search on values cannot see below the rounding of the value.
+            visible = 10 * (eps**0.75 * abs(value / draw.factor)) ** 0.5 + eps**0.5
+            bound = max(1e-8 * largest(first_gradient), visible * draw.factor / draw.size)
+            assert largest(gradient) <= bound, where
+        elif not has_tol and options["line_search"] is None and result.nit < maxiter:
+            assert result.status == jaxcg.Status.MAX_EVALUATIONS, where
+
+    # Batched sums round differently, which a long run amplifies. So compare short ones.
+    if real is np.float64:
+        short = [(*problem[:3], min(problem[3], 2), problem[4]) for problem in problems]
+        batch = jax.jit(jax.vmap(solve))(*jax.tree.map(lambda *rows: np.stack(rows), *short))
+        alone = [one(*problem) for problem in short]
+        scales = np.array([problem[1].factor for problem in short])
+        np.testing.assert_allclose(
+            batch.fun / scales, [r.fun for r in alone] / scales, rtol=1e-6, atol=1e-6
+        )

@@ -1,0 +1,7 @@
+import pytest
+from common import run_python
+
+
+@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+def test_four_devices_give_the_answer_of_one_without_a_gather(axes):
+    assert "data, optax" in run_python("tests/sharded.py", axes)

@@ -1,0 +1,121 @@
+"""What happens to an optimizer in real loops."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from common import logistic_problem, rosenbrock, train
+
+import jaxcg
+
+LOSS, START = logistic_problem()
+RANDOM = np.random.default_rng(0)
+ROWS = RANDOM.normal(size=(200, 16, 5)) * np.geomspace(1, 5, 5)
+BATCHES = np.concatenate([ROWS, ROWS.sum(2, keepdims=True) + RANDOM.normal(size=(200, 16, 1))], 2)
+
+
+def batch_loss(x, batch):
+    return jnp.mean((batch[..., :-1] @ x - batch[..., -1]) ** 2)
+
+
+def train_on(opt, batches, from_state=False):
+    def step(carry, batch):
+        x, state = carry
+        if from_state:
+            value, grad = optax.value_and_grad_from_state(batch_loss)(x, batch, state=state)
+        else:
+            value, grad = jax.value_and_grad(batch_loss)(x, batch)
+        updates, state = opt.update(grad, state, x, value=value, value_fn=batch_loss, batch=batch)
+        return (x + updates, state), (
+            updates,
+            batch_loss(x + updates, batch) - batch_loss(x, batch),
+        )
+
+    (x, state), (updates, rises) = jax.lax.scan(
+        step, (jnp.zeros(5), opt.init(jnp.zeros(5))), batches
+    )
+    chex.assert_tree_all_finite(state._replace(value=0.0))
+    # The noise in the targets has variance 1.
+    assert batch_loss(x, BATCHES) < 1.2
+    return updates, rises, state
+
+
+@pytest.mark.parametrize(
+    ("method", "search"), [*((m, None) for m in jaxcg.METHODS), ("mls", "wolfe"), ("auto", "wolfe")]
+)
+def test_far_past_convergence_in_float32(method, search):
+    def loss(x):
+        return rosenbrock(x) / 10 + jnp.sum(x**2)
+
+    opt = jaxcg.optimizer(method, line_search=search)
+    path, losses, state = train(opt, loss, jnp.array([-1.2, 1, 2], "float32"), 500)
+    chex.assert_tree_all_finite((path, state._replace(value=0.0)))
+    assert np.diff(losses).max() <= 4e-7 * losses[-1]
+    assert np.abs(jax.grad(loss)(path[-1])).max() < 1e-2
+
+
+@pytest.mark.parametrize("method", ["mls", "lbfgs"])
+@pytest.mark.parametrize("search", ["backtracking", "wolfe"])
+@pytest.mark.parametrize("from_state", [False, True])
+def test_a_new_batch_each_step(method, search, from_state):
+    _, rises, state = train_on(jaxcg.optimizer(method, line_search=search), BATCHES, from_state)
+    assert rises.max() <= 1e-12
+    assert state.info.objective_changed
+
+
+@pytest.mark.parametrize("search", ["backtracking", "wolfe"])
+def test_a_batch_that_gives_nan(search):
+    batches = BATCHES.copy()
+    batches[[0, 7], 0, 0] = np.nan
+    updates, _, _ = train_on(jaxcg.mls(line_search=search), batches)
+    moved = np.any(updates != 0, axis=1)
+    assert moved[:9].tolist() == [False, *[True] * 6, False, True]
+
+
+@pytest.mark.parametrize("search", ["backtracking", "wolfe"])
+@pytest.mark.parametrize("clip", [optax.clip(0.05), optax.clip_by_global_norm(0.1)])
+def test_clipping_earlier_in_the_chain(clip, search):
+    losses = train(optax.chain(clip, jaxcg.mls(line_search=search)), LOSS, START, 60)[1]
+    assert np.diff(losses).max() <= 1e-12
+    assert losses[-1] < 1.0001 * jaxcg.minimize(LOSS, START).fun
+
+
+def test_a_projection_after_the_update():
+    opt, x = jaxcg.mls(value_fn=LOSS), jnp.abs(START)
+    state, first = opt.init(x), LOSS(x)
+    for _ in range(60):
+        updates, state = opt.update(jax.grad(LOSS)(x), state, x)
+        x = optax.projections.projection_non_negative(x + updates)
+    best = jaxcg.minimize(lambda z: LOSS(z**2), jnp.ones(8)).fun
+    assert LOSS(x) - best < 0.05 * (first - best)
+
+
+@pytest.mark.parametrize("method", ["mls", "lbfgs"])
+@pytest.mark.parametrize("search", ["backtracking", "wolfe"])
+def test_frozen_leaves(method, search):
+    def loss(p):
+        return LOSS(jnp.concatenate([p["frozen"], p["free"]]))
+
+    params = {"frozen": START[:3], "free": START[3:]}
+    freeze = optax.masked(optax.set_to_zero(), {"frozen": True, "free": False})
+    opt = optax.chain(freeze, jaxcg.optimizer(method, line_search=search))
+    path = train(opt, loss, params, 40)[0]
+    np.testing.assert_array_equal(path["frozen"][-1], START[:3])
+    best = jaxcg.minimize(lambda free: loss(params | {"free": free}), START[3:]).x
+    np.testing.assert_allclose(path["free"][-1], best, atol=1e-5)
+
+
+def test_updates_without_jit_compile_once(compilations):
+    opt, x = jaxcg.mls(), jnp.zeros(5)
+    state = opt.init(x)
+    for index, batch in enumerate(BATCHES[:5]):
+        value, grad = jax.value_and_grad(batch_loss)(x, batch)
+        updates, state = opt.update(
+            grad, state, x, value=value, value_fn=lambda x, batch=batch: batch_loss(x, batch)
+        )
+        x += updates
+        if index == 0:
+            compilations.clear()
+    assert not compilations
