@@ -13,6 +13,7 @@ from jaxcg import _stopping as stopping
 from jaxcg._algorithm import Algorithm
 from jaxcg._course import Course
 from jaxcg._direction import Mix, Order, land, steer
+from jaxcg._fusion import computed_once
 from jaxcg._line import Hunt, Reading, begin, judge, line_of
 from jaxcg._result import Iteration, Status
 from jaxcg._stopping import RUNNING, Counts, Limits, Progress
@@ -115,6 +116,7 @@ def decide(
     is_first = (task == OPEN) & ~_is_same_objective(course, line, reading)
     afresh = is_first | (task == SETTLE)
     go = (moved | afresh | (task == VERIFY)) & reading.is_finite & ~retreat
+    moved, leapt, go = map(computed_once, (moved, leapt, go))
 
     landing = land(hunt.cursor, leapt, step, reading.value)
     course, mix = steer(algorithm, course, sums, landing, Order(go, afresh, task == VERIFY))
@@ -143,6 +145,7 @@ def decide(
     is_answer = (go & ~leapt) | (task == OPEN) | (task == CLOSE)
     status = stopping.status(limits, progress, counts, course, reading, is_answer, task == OPEN)
     status = jnp.where(control.status == Status.NONFINITE_START.value, control.status, status)
+    status = computed_once(status)
     next_task = jnp.where(status == RUNNING, SEARCH, jnp.where(is_answer, DONE, CLOSE))
     next_task = jnp.where(leapt & stopping.is_small(limits, progress, norm), VERIFY, next_task)
 

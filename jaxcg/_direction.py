@@ -9,6 +9,7 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._algorithm import Algorithm
 from jaxcg._course import Course, Trail
+from jaxcg._fusion import computed_once
 from jaxcg._line import Sample, gradient_square
 from jaxcg._vectors import Sums, Vector
 from jaxcg.methods._rule import Products
@@ -95,7 +96,7 @@ def steer(
     # Terms that cancel leave rounding, whose sign is chance.
     rounding = 16 * jnp.finfo(slope.dtype).eps
     descends = (slope < -rounding * jnp.abs(theta * p.gg)) & (square > rounding * parts)
-    restart |= order.afresh | ~(descends & jnp.isfinite(slope))
+    restart = computed_once(restart | order.afresh | ~(descends & jnp.isfinite(slope)))
     theta, beta, gamma, slope, square = optax.tree.where(
         restart, (1, 0, 0, -p.gg, p.gg), (theta, beta, gamma, slope, square)
     )
@@ -193,6 +194,7 @@ def _from_memory(
 
 def _adopt(course: Course, mix: Mix, slope: Array, knows: Array) -> tuple[Course, Array]:
     taken = knows & mix.order.go & ~mix.order.afresh & (slope < 0) & jnp.isfinite(slope)
+    taken = computed_once(taken)
     better = course._replace(
         slope=slope,
         # The part along the gradient: the whole would need the preconditioner's inverse.

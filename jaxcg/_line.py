@@ -11,6 +11,7 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._algorithm import Algorithm
 from jaxcg._course import Course, Trail
+from jaxcg._fusion import computed_once
 from jaxcg._vectors import Sums, Vector
 from jaxcg.searches._protocol import PROBE, Cursor, Line, Trial
 
@@ -135,6 +136,7 @@ def gradient_square(sums: Sums, ratio: Array) -> Array:
 
 def _advanced(hunt: Hunt, value: Array, cursor: Cursor) -> Hunt:
     step = hunt.cursor.step
+    cursor = cursor.set(action=computed_once(cursor.action), step=computed_once(cursor.step))
     # A step that turns out to have no finite gradient is withdrawn.
     withdrawn = jnp.isnan(value) & (step == hunt.lowest_step)
     kept = jnp.where(withdrawn, 0, hunt.lowest_step), hunt.lowest_value

@@ -47,7 +47,7 @@ class Matrices(NamedTuple):
         half = (jnp.where(when, sy, 0) + vectors.times(change, by)) / 2 * unit - by
         return Matrices(
             projection=w - jnp.outer(vectors.times(w, change), unit),
-            learned=b + vectors.times(jnp.stack([half, unit], 1), jnp.stack([unit, half])),
+            learned=b + jnp.outer(half, unit) + jnp.outer(unit, half),
             scale=jnp.where(when, sy / yy, self.scale),
         )
 

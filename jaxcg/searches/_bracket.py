@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg._fusion import computed_once
 from jaxcg.searches._interpolation import cubic, parabola, secant
 from jaxcg.searches._protocol import ACCEPT, GIVE_UP, MEASURE, Cursor, Line, Trial
 
@@ -44,7 +45,7 @@ def follow_parabola(line: Line, cursor: Cursor, value: Array) -> tuple[Cursor, A
 
 def narrow(line: Line, cursor: Cursor, trial: Trial, too_high: Array) -> Cursor:
     """Make a rejected trial one end of the bracket, and propose the next."""
-    is_high = too_high | ~(trial.slope < 0)
+    is_high = computed_once(too_high | ~(trial.slope < 0))
     low = optax.tree.where(is_high, cursor.low, trial)
     high = optax.tree.where(is_high, trial, cursor.high)
     bracketed = high.step < jnp.inf

@@ -14,6 +14,7 @@ import optax
 from jax import Array
 
 from jaxcg._checks import check_range
+from jaxcg._fusion import computed_once
 from jaxcg.methods._rule import Products
 from jaxcg.searches._bracket import decide, follow_parabola, narrow, values_inform
 from jaxcg.searches._protocol import (
@@ -92,14 +93,14 @@ class Wolfe(Search):
 
         ratio = line.slope / (line.slope - trial.slope)
         leap = guessed & (bend < _BEND_TO_LEAP) & (bend * leverage < _LEAP_GRADIENT_ERROR)
-        leap &= (ratio > 1e-3) & (ratio < 100) & (steepness > 1e-4)
+        leap = computed_once(leap & (ratio > 1e-3) & (ratio < 100) & (steepness > 1e-4))
         # A search that drags on from an estimated point doubts that point first.
         doubt = line.estimated & ~accept & (cursor.stage + 1 >= _TRIALS_FROM_ESTIMATE)
-        step = jnp.where(leap, ratio * trial.step, after.step)
+        landing = ratio * trial.step
         return after.set(
             action=jnp.where(leap, LEAP, jnp.where(doubt, GIVE_UP, after.action)),
-            step=step,
-            value=jnp.where(leap, line.value + step * line.slope / 2, trial.value),
+            step=jnp.where(leap, landing, after.step),
+            value=jnp.where(leap, line.value + landing * line.slope / 2, trial.value),
             value_error=jnp.where(leap, 2 * misfit * jnp.maximum(ratio, 1) ** 3, 0),
             bend=bend,
         )
