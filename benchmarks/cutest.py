@@ -3,10 +3,12 @@
     python -m benchmarks.cutest --solvers auto mls cg_descent --problems ROSENBR WOODS
 
 Results that are stored already are skipped, unless `--again` is given. `--time` times the solves
-that succeeded; run nothing else meanwhile. `python -m benchmarks.report` prints the tables.
+of 50 unknowns or more that succeeded; run nothing else meanwhile. `python -m benchmarks.report`
+prints the tables.
 """
 
 import argparse
+import functools
 import warnings
 from typing import Any
 
@@ -17,17 +19,24 @@ from tqdm import tqdm
 from benchmarks import problems, solvers, store
 from benchmarks.peers import PEERS
 from benchmarks.problems import Problem
-from benchmarks.timing import best_time
+from benchmarks.solvers import PAPER_METHODS
+from benchmarks.timing import best_times
 
 TOL, MAXFEV = 1e-6, 20_000
-PAPER_METHODS = ("mls", "cmls", "shs", "shs-cd", "scd", "mdy", "ali")
+# On smaller problems a peer's time is that of calling the objective from the host.
+TIMED_FROM = 50
 COUNTS, TIMES = store.RESULTS / "cutest.csv", store.RESULTS / "cutest_times.csv"
+
+
+@functools.lru_cache(maxsize=1)
+def _judge(fun: Any) -> Any:
+    return jax.jit(jax.value_and_grad(fun))
 
 
 def count(solver: str, problem: Problem) -> dict[str, Any]:
     """One test of success for all: the gradient is recomputed at the returned point."""
     outcome = solvers.build(solver, problem, TOL, MAXFEV)()
-    value, gradient = jax.jit(jax.value_and_grad(problem.fun))(jnp.asarray(outcome.x))
+    value, gradient = _judge(problem.fun)(jnp.asarray(outcome.x))
     norm = float(jnp.max(jnp.abs(gradient)))
     return {
         "n": problem.x0.size,
@@ -41,7 +50,7 @@ def count(solver: str, problem: Problem) -> dict[str, Any]:
 
 
 def time(solver: str, problem: Problem) -> dict[str, Any]:
-    seconds, _ = best_time(solvers.build(solver, problem, TOL, MAXFEV), patience=0.3)
+    seconds, _ = best_times({solver: solvers.build(solver, problem, TOL, MAXFEV)}, 0.1)[solver]
     return {"seconds": f"{seconds:.3g}"}
 
 
@@ -66,13 +75,14 @@ def main() -> None:
     ]
     if options.time:
         counts = store.read(COUNTS)
-        jobs = [job for job in jobs if counts.get(job, {}).get("solved") == "1"]
+        solved = {job for job, row in counts.items() if row["solved"] == "1"}
+        jobs = [job for job in jobs if job in solved and int(counts[job]["n"]) >= TIMED_FROM]
     for index, (solver, name) in enumerate(bar := tqdm(jobs)):
         bar.set_description(f"{name} {solver}")
         store.append(
             path, {"solver": solver, "problem": name} | measure(solver, problems.load(name))
         )
-        if index % 20 == 19:
+        if index % 100 == 99:
             jax.clear_caches()
 
 

@@ -40,6 +40,7 @@ def catalogue() -> dict[str, Any]:
     return {problem.name: problem for problem in module.unconstrained_minimisation_problems}
 
 
+@functools.lru_cache(maxsize=1)
 def load(name: str) -> Problem:
     source = catalogue()[name]
     return Problem(lambda x: source.objective(x, source.args), jnp.asarray(source.y0, float))

@@ -1,7 +1,7 @@
 """Every solver by name: a peer, `method`, `method/search`, or `optax:method` for the optax form."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,12 +12,15 @@ import jaxcg
 from benchmarks import peers
 from benchmarks.peers import Outcome, Run
 from benchmarks.problems import Problem
+from jaxcg.methods import Coefficients, Products
+from jaxcg.methods._rule import Rule
+from jaxcg.methods._table import BY_NAME
+
+PAPER_METHODS = ("mls", "cmls", "shs", "shs-cd", "scd", "mdy", "ali")
 
 
-def loop_of(name: str) -> Callable[..., Outcome] | None:
-    """The solver as a traceable function of `(fun, x0, tol, maxfev)`, or None if it has none."""
-    if name in peers.ON_HOST:
-        return None
+def _loop_of(name: str) -> Callable[..., Outcome]:
+    """The solver as a traceable function of `(fun, x0, tol, maxfev)`."""
     if name in peers.IN_JAX:
         return peers.IN_JAX[name]
     method, _, search = name.removeprefix("optax:").partition("/")
@@ -27,21 +30,51 @@ def loop_of(name: str) -> Callable[..., Outcome] | None:
 
 def build(name: str, problem: Problem, tol: float = 1e-6, maxfev: int = 20_000) -> Run:
     """Compile the solver for the problem, and return a function that runs one solve."""
-    loop = loop_of(name)
-    if loop is None:
+    if name in peers.ON_HOST:
         return peers.ON_HOST[name](problem, tol, maxfev)
     inputs = (problem.x0, *problem.args)
-    program = jitted(loop, problem, tol, maxfev).lower(*inputs).compile()
+    if name in PAPER_METHODS[1:]:
+        function = _paper_methods(problem.fun, tol, maxfev)
+        inputs = (jnp.asarray(PAPER_METHODS.index(name)), *inputs)
+    else:
+        function = jitted(name, problem, tol, maxfev)
+    program = function.lower(*inputs).compile()
     return lambda: jax.block_until_ready(program(*inputs))
 
 
-def jitted(loop: Callable[..., Outcome], problem: Problem, tol: float, maxfev: int) -> Any:
-    """`loop` as a jitted function of the problem's start and arguments."""
+def one_of(names: Sequence[str], index: jax.Array) -> Rule:
+    """The named rule at `index`. A comparison of rules then compiles once, not once for each."""
+
+    def coefficients(name: str, p: Products) -> tuple[jax.Array, ...]:
+        answer = BY_NAME[name](p)
+        beta, theta, _, restart = answer if isinstance(answer, tuple) else Coefficients(answer)
+        return jnp.asarray(beta, float), jnp.asarray(theta, float), jnp.asarray(restart)
+
+    def rule(p: Products) -> Coefficients:
+        branches = [functools.partial(coefficients, name) for name in names]
+        beta, theta, restart = jax.lax.switch(index, branches, p)
+        return Coefficients(beta, theta, restart=restart)
+
+    return rule
+
+
+@functools.lru_cache(maxsize=1)
+def _paper_methods(fun: Callable[..., Any], tol: float, maxfev: int) -> Any:
+    def solve(index: jax.Array, x0: jax.Array, *args: Any) -> Outcome:
+        rule = one_of(PAPER_METHODS, index)
+        return _minimize(rule, None, lambda x: fun(x, *args), x0, tol, maxfev)
+
+    return jax.jit(solve)
+
+
+def jitted(name: str, problem: Problem, tol: float, maxfev: int) -> Any:
+    """A solver written in JAX, as a jitted function of the problem's start and arguments."""
+    loop = _loop_of(name)
     return jax.jit(lambda x0, *args: loop(lambda x: problem.fun(x, *args), x0, tol, maxfev))
 
 
 def _minimize(
-    method: str, search: str | None, fun: Callable[..., Any], x0: jax.Array, tol: float, maxfev: int
+    method: Any, search: str | None, fun: Callable[..., Any], x0: jax.Array, tol: float, maxfev: int
 ) -> Outcome:
     result = jaxcg.minimize(fun, x0, method=method, line_search=search, tol=tol, maxfev=maxfev)
     return Outcome(result.x, result.nfev, result.njev, result.success)

@@ -40,8 +40,9 @@ def check_range(
 def check_size(name: str, value: Any) -> None:
     """Require a concrete positive integer, as anything that sets an array's shape must be."""
     if not isinstance(value, int | np.integer):
+        hint = f" With optax.inject_hyperparams, pass static_args='{name}'."
         raise TypeError(
-            f"`{name}` sets the size of an array, so it must be a Python integer, not {value!r}. "
-            f"With optax.inject_hyperparams, pass static_args='{name}'."
+            f"`{name}` sets the size of an array, so it must be a Python integer, not {value!r}."
+            + (hint if isinstance(value, jax.Array) else "")
         )
     check_range(name, value, 1, closed=True)

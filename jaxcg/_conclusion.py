@@ -28,7 +28,7 @@ def conclude(algorithm: Algorithm, run: Run, limits: Limits, stopped: Any) -> _C
         return x, found, status, counts
 
     if run.best is not None:
-        aux = jax.tree.structure(found.aux).unflatten(run.best.aux_leaves or [])
+        aux = jax.tree.unflatten(jax.tree.structure(found.aux), run.best.aux_leaves or [])
         lowest = Evaluation(run.best.objective_value, aux, run.best.gradient)
         keep = (status == Status.CONVERGED.value) | (found.value < lowest.value)
         x, found = optax.tree.where(keep, (x, found), (run.best.x, lowest))

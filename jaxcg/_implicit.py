@@ -5,6 +5,7 @@ did not converge or the Hessian is singular, the derivative is NaN.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -106,7 +107,7 @@ def _linear_cg(
     axes, specs = mesh.explicit_axes, [sharding.spec for sharding in shardings]
     operators = [explicit_axes(f, axes=axes, in_sharding=(specs,)) for f in (hessian, precondition)]
     with use_abstract_mesh(mesh):
-        return auto_axes(lambda b: solve(*operators, b), axes=axes, out_sharding=specs)(target)
+        return auto_axes(partial(solve, *operators), axes=axes, out_sharding=specs)(target)
 
 
 def _is_regular(

@@ -107,7 +107,7 @@ def minimize(
     start = x if saved is None else restore(saved, algorithm, x)
 
     # No derivative goes through the loop. Those of the solution are attached below.
-    fixed, start = (jax.lax.stop_gradient(t) if is_traced(t) else t for t in (algorithm, start))
+    fixed, start = _constant(algorithm), _constant(start)
     origin = start.x if isinstance(start, State) else start
     run, limits = compiled(_open, (fixed, _Rows(rows)), start, limits)
     run, stopped = drive(fixed, run, origin, limits, layout, Watcher(callback, progress))
@@ -139,6 +139,10 @@ _KEYWORDS = list(inspect.signature(minimize).parameters)[:-1]
 @jax.tree_util.register_static
 class _Rows(int):
     """The size of the history, which must not be traced."""
+
+
+def _constant(tree: Any) -> Any:
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def _open(

@@ -48,7 +48,7 @@ def stage_objective(
             output, gradient = value(extras, x), _as_vector(call(jac, extras, x), layout, x, "jac")
         else:
             output, gradient = jax.value_and_grad(value, 1, has_aux=True)(extras, x)
-        return *output, vectors.widen(vectors.conjugate(gradient))
+        return output[0], output[1], vectors.widen(vectors.conjugate(gradient))
 
     try:
         staged = stage_with((args, kwargs or {}), [value, with_gradient][: 1 + differentiate], x)

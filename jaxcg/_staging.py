@@ -62,7 +62,7 @@ def stage_with(extras: Any, functions: list[Callable[..., Any]], *inputs: Any) -
         def call(function: Callable[..., Any], values: list[Any], *rest: Any) -> Any:
             traced = dict(zip(places, values, strict=True))
             filled = (traced.get(i, leaf) for i, leaf in enumerate(leaves))
-            return function(structure.unflatten(filled), *rest)
+            return function(jax.tree.unflatten(structure, filled), *rest)
 
         bound = [jnp.asarray(leaves[i]) for i in places]
         return [_trace(functools.partial(call, f), bound, inputs) for f in functions]

@@ -36,8 +36,8 @@ def from_dictionaries(stored: Any, template: Any, path: str = "state") -> Any:
         found, wanted = str(sorted(stored)), str(sorted(fields))
     if found != wanted:
         raise ValueError(
-            f"`state` does not fit this call: {path} has {found}, where {wanted} is needed. Use the "
-            "same shapes and dtypes of parameters, and the same `method`, `line_search` and "
+            f"`state` does not fit this call: {path} has {found}, where {wanted} is needed. Use "
+            "the same shapes and dtypes of parameters, and the same `method`, `line_search` and "
             "`preconditioner` as before, or start without the state."
         )
     if fields is None:

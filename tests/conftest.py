@@ -1,17 +1,17 @@
+import os
+
 import jax
 import pytest
 
+# Compiling is most of the suite's time, and XLA's older code generator takes a quarter as long.
+# The examples run without these flags. XLA_FLAGS="" runs everything so.
+if (0, 7) <= jax.__version_info__ < (0, 11):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
+
 # float32 tests then also show that nothing is promoted. Subprocesses cover JAX's default.
 jax.config.update("jax_enable_x64", True)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def compile_quickly(request):
-    """Compiling is most of the suite's time. Tests that rounding can break keep XLA as it comes."""
-    is_quick = not getattr(request.module, "FULLY_OPTIMISED", False)
-    jax.config.update("jax_disable_most_optimizations", is_quick)
-    yield
-    jax.clear_caches()
 
 
 @pytest.fixture

@@ -16,7 +16,6 @@ from common import SEARCHES
 import jaxcg
 
 SHAPES, DRAWS = int(os.environ.get("JAXCG_SHAPES", 8)), int(os.environ.get("JAXCG_DRAWS", 40))
-FULLY_OPTIMISED = True
 TERMS = [
     lambda r: r**2,
     lambda r: r**4 + r**2 / 10,

@@ -9,7 +9,6 @@ from common import SEARCHES, logistic_problem, rosenbrock
 import jaxcg
 from jaxcg import Status
 
-FULLY_OPTIMISED = True
 RANDOM = np.random.default_rng(0)
 ROWS = RANDOM.normal(size=(100_000, 6)) * np.geomspace(1, 10, 6)
 TARGETS = ROWS @ np.arange(1, 7) + RANDOM.normal(size=len(ROWS))

@@ -70,9 +70,9 @@ class Cursor(NamedTuple):
 
     def set(self, **fields: Any) -> "Cursor":
         """A copy with new scalars, which keep their dtypes as a loop requires."""
-        return self._replace(
-            **{name: jnp.asarray(new, getattr(self, name).dtype) for name, new in fields.items()}
-        )
+        for name, new in fields.items():
+            fields[name] = jnp.asarray(new, getattr(self, name).dtype)
+        return self._replace(**fields)
 
 
 def first_cursor(line: Line, action: Any, step: Any) -> Cursor:

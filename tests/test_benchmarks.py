@@ -1,0 +1,53 @@
+"""The arithmetic behind the published figures."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks import cutest, functions, report, store
+
+
+def test_a_profile_worked_by_hand():
+    scores = {"a": {"p": 2.0, "q": 9.0}, "b": {"p": 8.0, "q": 3.0, "r": 1.0}}
+    expected = [[1, 3, np.inf, np.inf], [1, 1, 4, np.inf]]
+    np.testing.assert_array_equal(report.profile(scores, "ab", "pqrs"), expected)
+    assert report.ratio(scores, "a", "b", "pqrs") == pytest.approx((3 / 4) ** 0.5)
+
+
+def test_the_newest_stored_row_counts(tmp_path):
+    for nfev in (1, 2):
+        store.append(tmp_path / "rows.csv", {"solver": "a", "problem": "p", "nfev": nfev})
+    assert store.read(tmp_path / "rows.csv")["a", "p"]["nfev"] == "2"
+
+
+@pytest.mark.parametrize("solver", ["mls", "optax:mls", "optax_lbfgs", "scipy_cg"])
+def test_success_is_judged_from_outside(solver):
+    problem = functions.load("Rosenbrock", 2)
+    assert cutest.count(solver, problem)["solved"] == 1
+    assert (
+        cutest.count(solver, problem._replace(fun=lambda x: jnp.sum(jnp.abs(x - jnp.pi) + x / 2)))[
+            "solved"
+        ]
+        == 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "value"),
+    [
+        ("Rosenbrock", 2, 24.2),
+        ("Freudenstein-Roth", 2, 400.5),
+        ("Powell singular", 4, 215),
+        ("Wood", 4, 19192),
+        ("Brown almost-linear", 10, 273.248),
+        ("Trigonometric", 10, 7.07576e-3),
+        ("Boundary value", 10, 7.88519e-4),
+        ("Broyden tridiagonal", 10, 21),
+        ("Variably dimensioned", 10, 2198551.16),
+        ("Penalty I", 4, 885.063),
+        ("Penalty II", 4, 2.34001),
+    ],
+)
+def test_the_known_value_at_the_standard_start(name, n, value):
+    problem = functions.load(name, n)
+    assert problem.fun(problem.x0) == pytest.approx(value, rel=1e-5)
