@@ -81,8 +81,8 @@ def minimize(
     Example:
         >>> import jax.numpy as jnp, jaxcg
         >>> result = jaxcg.minimize(lambda x: jnp.sum(x - 7 * jnp.log(x)), [30.0], method="mls")
-        >>> print(result.success, result.x.round(3))
-        True [7.]
+        >>> print(result.success, f"{result.x[0]:.3f}")
+        True 7.000
     """
     arguments.reject_unknown(unsupported, _KEYWORDS)
     arguments.check_functions(fun, jac, callback)

@@ -72,8 +72,8 @@ def optimizer(
         >>> for _ in range(5):
         ...     updates, state = opt.update(jax.grad(loss)(x), state, x)
         ...     x = optax.apply_updates(x, updates)
-        >>> print(x.round(3))
-        [3. 3.]
+        >>> print(jnp.allclose(x, 3))
+        True
     """
     name, fixed_method = resolve_method(method)
     search = resolve_search("backtracking" if line_search is None else line_search, name)
