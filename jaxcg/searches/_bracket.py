@@ -33,7 +33,9 @@ def follow_parabola(line: Line, cursor: Cursor, value: Array) -> tuple[Cursor, A
     # Two long probes that name one minimum lie on a true parabola.
     confirmed = too_long & (jnp.abs(best / cursor.high.slope - 1) < 0.5)
     stride = _stride(cursor.trials)
-    shorter = jnp.fmax(best, step / stride)
+    # After a stride forward that overshot, a whole stride back would probe the same step again.
+    overshot = (cursor.trials > 0) & (cursor.high.step == jnp.inf)
+    shorter = jnp.fmax(best, step / jnp.where(overshot, jnp.sqrt(stride), stride))
     longer = jnp.where(best < jnp.inf, jnp.minimum(best, step * _LONGEST_REACH), step * stride)
     longer = jnp.minimum(longer, jnp.sqrt(step) * jnp.sqrt(cursor.high.step))
     proposal = jnp.where(too_long & ~confirmed, shorter, jnp.where(too_short, longer, best))
