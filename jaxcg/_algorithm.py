@@ -1,12 +1,15 @@
 """What stays fixed while iterating: the objective, the method and the search."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxcg import _vectors as vectors
+from jaxcg._fusion import in_one_kernel
 from jaxcg._objective import Objective
 from jaxcg._staging import Staged, stage
 from jaxcg._vectors import Vector
@@ -15,6 +18,7 @@ from jaxcg.methods._table import Method, QuasiNewton, scales_direction
 from jaxcg.searches._protocol import Search
 
 _STATIC = {"static": True}
+_T = TypeVar("_T")
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +36,13 @@ class Algorithm:
     """The number of real unknowns."""
     unit: float = field(metadata=_STATIC)
     """The coarsest machine epsilon that enters a value."""
+    fuses: bool = field(metadata=_STATIC)
+    """False where a decision may be differentiated, or may run a user's rule."""
+
+    def on_scalars(self, function: Callable[..., _T], *inputs: Any) -> _T:
+        """`function(self, *inputs)`, where that touches no vector."""
+        bound = functools.partial(function, self)
+        return in_one_kernel(bound, *inputs) if self.fuses else bound(*inputs)
 
     def precondition(self, x: Vector, vector: Vector) -> Vector:
         return vector if self.preconditioner is None else self.preconditioner(x, vector)
@@ -44,6 +55,7 @@ def assemble(
     search: Search,
     x: Vector,
     norm: float = jnp.inf,
+    fuses: bool = False,
 ) -> Algorithm:
     dtypes = [objective.value.output_types[0].dtype, *(vectors.working_dtype(v.dtype) for v in x)]
     return Algorithm(
@@ -58,6 +70,7 @@ def assemble(
         norm=norm,
         n=vectors.real_size(x),
         unit=max(float(jnp.finfo(dtype).eps) for dtype in dtypes),
+        fuses=fuses,
     )
 
 

@@ -84,12 +84,17 @@ def probe(
     def once(carry: tuple[Hunt, Array]) -> tuple[Hunt, Array]:
         hunt, count = carry
         value = value_at(algorithm, x, direction, hunt.cursor.step)
-        value = jnp.where(jnp.isfinite(value), value, jnp.nan)
-        cursor = algorithm.search.after_value(line, hunt.cursor, value)
-        return _advanced(hunt, value, cursor), count + 1
+        return algorithm.on_scalars(_after_probe, line, hunt, value, count)
 
     carry = hunt, jnp.int32(0)
     return jax.lax.while_loop(is_wanted, once, carry) if algorithm.search.uses_probes else carry
+
+
+def _after_probe(
+    algorithm: Algorithm, line: Line, hunt: Hunt, value: Array, count: Array
+) -> tuple[Hunt, Array]:
+    value = jnp.where(jnp.isfinite(value), value, jnp.nan)
+    return _advanced(hunt, value, algorithm.search.after_value(line, hunt.cursor, value)), count + 1
 
 
 def compare(

@@ -54,15 +54,11 @@ def open_run(algorithm: Algorithm, state: State, history_rows: int) -> Run:
     return Run(state.x, state.trail, control, last, state.best, rows)
 
 
-def advance(
-    algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, pause: Pause | None
-) -> Run:
+def advance(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, pause: Pause) -> Run:
     """Run to the end, or to the pause. `origin` is the point at which this call began."""
 
     def goes_on(run: Run) -> Array:
         task, counts = run.control.task, run.control.counts
-        if pause is None:
-            return task != DONE
         is_due = (counts.nit >= pause.nit) | (counts.nfev >= pause.nfev)
         return (task != DONE) & ~(is_due & (task == SEARCH))
 
@@ -71,11 +67,11 @@ def advance(
 
 def _pass(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits) -> Run:
     x, trail = run.x, run.trail
-    line, hunt, spare = prepare(algorithm, run.control, limits)
+    line, hunt, spare = algorithm.on_scalars(prepare, run.control, limits)
     hunt, probes = probe(algorithm, x, trail.direction, line, hunt, spare)
     control = aim(run.control, hunt, probes, spare)
     sample, value, aux = measure(algorithm, x, trail, control.step)
-    control, move = decide(algorithm, control, line, sample.reading, limits)
+    control, move = algorithm.on_scalars(decide, control, line, sample.reading, limits)
 
     x = vectors.where(move.moved, vectors.add_scaled(x, move.step, trail.direction), x)
     if algorithm.search.leaps:

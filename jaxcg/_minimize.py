@@ -24,7 +24,7 @@ from jaxcg._stopping import Limits
 from jaxcg._storage import choice_of_auto
 from jaxcg._vectors import Vector
 from jaxcg._watching import Watcher, drive
-from jaxcg.methods._table import Method, automatic, resolve_method
+from jaxcg.methods._table import METHODS, Method, automatic, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import resolve_search
 
@@ -101,9 +101,8 @@ def minimize(
     args = args if isinstance(args, tuple) else (args,)
     objective = stage_objective(fun, layout, x, args, jac=jac, has_aux=has_aux)
     staged_preconditioner = stage_preconditioner(preconditioner, layout, x)
-    algorithm = assemble(
-        objective, staged_preconditioner, chosen, search, x, arguments.as_norm(norm)
-    )
+    order, fuses = arguments.as_norm(norm), name in METHODS
+    algorithm = assemble(objective, staged_preconditioner, chosen, search, x, order, fuses)
     start = x if saved is None else restore(saved, algorithm, x)
 
     # No derivative goes through the loop. Those of the solution are attached below.

@@ -86,7 +86,7 @@ def drive(
         finally:
             watcher.close()
     if watcher.callback is None and not watcher.progress:
-        return compiled(advance, algorithm, run, origin, limits, None), False
+        return compiled(advance, algorithm, run, origin, limits, Pause(_NEVER, _NEVER)), False
     return _from_device(algorithm, run, origin, limits, layout, watcher)
 
 

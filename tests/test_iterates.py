@@ -15,8 +15,12 @@ from jaxcg.methods import LBFGS, Coefficients
 from jaxcg.searches import StrongWolfe
 
 LOSS, START = logistic_problem()
-f, gradient = jax.jit(LOSS), lambda x: np.asarray(jax.jit(jax.grad(LOSS))(x))
+f, slopes = jax.jit(LOSS), jax.jit(jax.grad(LOSS))
 RULES = [name for name in jaxcg.METHODS if name not in ("auto", "lbfgs")]
+
+
+def gradient(x):
+    return np.asarray(slopes(x))
 
 
 def backtrack(shrink, allowed):
@@ -129,7 +133,7 @@ def test_a_direction_that_is_not_finite_or_climbs_is_replaced_and_counted(bad):
 
 def test_a_rule_of_ones_own():
     own = iterates(LOSS, START, 8, method=lambda p: p.gg / p.pp)[0]
-    np.testing.assert_array_equal(own, iterates(LOSS, START, 8, method="FR")[0])
+    np.testing.assert_allclose(own, iterates(LOSS, START, 8, method="FR")[0], atol=1e-13)
 
 
 @pytest.mark.parametrize("name", PAPER_METHODS)
