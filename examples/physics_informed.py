@@ -54,7 +54,7 @@ for name, optimizer in {
     "optax.lbfgs()": optax.lbfgs(),
     "jaxcg.mls()": jaxcg.mls(),
 }.items():
-    params, losses = train(optimizer, 300 if options.small else 3000)
+    params, losses = train(optimizer, 1000 if options.small else 3000)
     fitted = jax.vmap(position, (None, 0))(params, TIMES)
     print(f"{name}: loss {losses[-1]:.1e}, largest error: {jnp.abs(fitted - exact).max():.1e}")
     curves.semilogy(losses, label=name, linewidth=1)

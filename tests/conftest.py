@@ -1,14 +1,16 @@
+import gc
 import os
 
 import jax
 import pytest
 
-# Compiling is most of the suite's time, and XLA's older code generator takes a quarter as long.
-# The examples run without these flags. XLA_FLAGS="" runs everything so.
+# Compiling is most of the suite's time, and these flags halve it. XLA_FLAGS="" turns them off.
+QUICK = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if (0, 7) <= jax.__version_info__ < (0, 11):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    )
+    QUICK.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
+# Tracing makes many objects that live long, and which the collector would visit again and again.
+gc.set_threshold(50_000)
 
 # float32 tests then also show that nothing is promoted. Subprocesses cover JAX's default.
 jax.config.update("jax_enable_x64", True)

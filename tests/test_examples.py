@@ -42,7 +42,9 @@ def test_no_example_is_left_out():
 def test_an_example(name, tmp_path):
     picture = tmp_path / "picture.png"
     arguments = f"examples/{name}.py", "--small", "--picture", picture
-    output = run_python(*arguments, MPLBACKEND="Agg", XLA_FLAGS="")
+    # The README's example is compiled as a user's would be, without the suite's quick flags.
+    flags = {"XLA_FLAGS": ""} if name == "denoise" else {}
+    output = run_python(*arguments, MPLBACKEND="Agg", **flags)
     assert IS_RIGHT[name](float(output.split()[-1])), output
     assert picture.stat().st_size > 10_000
 

@@ -86,7 +86,8 @@ def solve(method, dtype):
 
 def assert_solved(result, expected, dtype):
     assert result.success, result
-    np.testing.assert_allclose(result.x, expected, rtol=1e-5 if dtype is np.float64 else 2e-3)
+    # On Rosenbrock, a gradient of 1e-8 of the first (744) over a curvature of 0.4 allows 2.6e-5.
+    np.testing.assert_allclose(result.x, expected, rtol=3e-5 if dtype is np.float64 else 2e-3)
 
 
 def test_a_trial_outside_the_domain_is_too_long(solve, dtype):
