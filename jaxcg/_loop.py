@@ -48,8 +48,7 @@ class Pause(NamedTuple):
 def open_run(algorithm: Algorithm, state: State, history_rows: int) -> Run:
     is_finite = jnp.isfinite(vectors.dot(vectors.zeros_like(state.x), vectors.widen(state.x)))
     control = first_control(algorithm, state.course, state.progress, state.counts, is_finite)
-    value, aux = jax.tree.map(jnp.zeros_like, algorithm.objective.value.output_types)
-    last = Evaluation(value, aux, state.trail.gradient)
+    last = Evaluation(*algorithm.objective.blank(), state.trail.gradient)
     rows = history.blank(history_rows, control.step.dtype) if history_rows else None
     return Run(state.x, state.trail, control, last, state.best, rows)
 

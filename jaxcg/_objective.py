@@ -20,6 +20,10 @@ class Objective(NamedTuple):
     with_gradient: Staged | None
     """`x -> (value, aux, gradient)`. The gradient points uphill: it is `jax.grad`'s conjugate."""
 
+    def blank(self) -> tuple[Any, Any]:
+        """Zeros in place of a value and its aux data."""
+        return jax.tree.map(jnp.zeros_like, self.value.output_types)
+
 
 def stage_objective(
     fun: Callable[..., Any],

@@ -39,7 +39,7 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
     trail = blank_trail(x, algorithm.quasi_newton, algorithm.preconditioner is not None)
     progress = first_progress(course.objective_value, course.objective_value)
     counts = Counts(*[jnp.int32(0)] * len(Counts._fields))
-    value, aux = jax.tree.map(jnp.zeros_like, algorithm.objective.value.output_types)
+    value, aux = algorithm.objective.blank()
     best = Best(x, value, trail.gradient, jax.tree.leaves(aux) or None)
     return State(x, trail, course, progress, counts, best if algorithm.search.window > 1 else None)
 

@@ -88,9 +88,8 @@ def status(
     # A gradient's norm can stand still for long in a long run that is going well.
     stalled = (progress.failed_searches >= 2) | (progress.idle_iterations > 30 + counts.nit // 4)
     fell_far = value < -1e15 * jnp.maximum(1, jnp.abs(progress.first_value))
-    overflows = (
-        jnp.maximum(course.direction_square, course.gradient_square) > float(numbers.max) ** 0.9
-    )
+    largest_square = jnp.maximum(course.direction_square, course.gradient_square)
+    overflows = largest_square > float(numbers.max) ** 0.9
     converged = jnp.isfinite(value) & ~jnp.isnan(gg) & is_small(limits, progress, norm)
     reasons: list[tuple[Any, Status]] = [
         (is_start & ~jnp.isfinite(value), Status.NONFINITE_VALUE),

@@ -94,12 +94,8 @@ def _from_host(
     algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, layout: Layout, watcher: Watcher
 ) -> tuple[Run, bool]:
     """A plain call returns to Python several times a second, where Ctrl-C can reach it."""
-    pause, seen, is_first, stopped = (
-        Pause(np.int32(0), np.int32(0)),
-        int(run.control.counts.nit),
-        True,
-        False,
-    )
+    pause, seen = Pause(np.int32(0), np.int32(0)), int(run.control.counts.nit)
+    is_first, stopped = True, False
     while True:
         run = compiled(advance, algorithm, run, origin, limits, pause, donate=True)
         # Copies, since the next piece takes over the run's memory.

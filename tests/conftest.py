@@ -16,7 +16,7 @@ gc.set_threshold(50_000)
 jax.config.update("jax_enable_x64", True)
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def compilations():
     """A list that grows by one whenever XLA compiles a program."""
     events = []
@@ -26,5 +26,4 @@ def compilations():
             events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    return events

@@ -29,3 +29,11 @@ def test_both_forms_lower_at_full_precision_and_without_the_host(method, search)
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert all("[HIGHEST, HIGHEST]" in product for product in products)
     assert products or method not in ("auto", "lbfgs")
+
+
+@pytest.mark.parametrize("method", ["mls", "lbfgs", "auto"])
+def test_a_solve_has_two_loops_and_no_conditional(method):
+    """Each is a place where a GPU may wait for the host."""
+    solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, method=method, tol=1e-3).x)
+    program = jax.export.export(solve, platforms=["cuda"])(jnp.zeros(64, "float32")).mlir_module()
+    assert re.findall(r"stablehlo\.(while|case|if)\b", program) == ["while", "while"]

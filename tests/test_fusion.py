@@ -32,6 +32,7 @@ def test_one_kernel_gives_the_results_of_the_function():
             np.testing.assert_array_equal([found[key], batch[key][index]], expected)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="older XLA fuses less into a reduction")
 @pytest.mark.parametrize("method", ["mls", "auto"])
 def test_the_loop_has_few_kernels(method):
     """The time to compile follows their number, which is over 110 with nothing fused."""

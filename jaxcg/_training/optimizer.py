@@ -1,5 +1,6 @@
 """The optax protocol around `update`."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -138,7 +139,7 @@ def optimizer(
         )
         # In a compiled step, an objective that reads nothing traced cannot change.
         may_change = is_traced(objective) or not is_traced(x)
-        step = _distrustful_step if may_change else _step
+        step: Any = _distrustful_step if may_change else _step
         carried = from_dictionaries(state.carried, template)
         change, count, value, gradient, info, carried = compiled(
             step, algorithm, x, state.count, carried, state.info, given
@@ -176,8 +177,8 @@ def _step(
     return outcome.updates, count, outcome.value, gradient, outcome.info, outcome.carried
 
 
-def _distrustful_step(*arguments: Any) -> Any:
-    return _step(*arguments, distrust=True)  # type: ignore[misc]
+# One object for good, since the cache of programs knows a function by its identity.
+_distrustful_step = functools.partial(_step, distrust=True)
 
 
 def _flatten(params: Any) -> tuple[Layout, Vector]:
