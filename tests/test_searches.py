@@ -109,9 +109,10 @@ def test_nonmonotone_accepts_a_rise_below_the_recent_worst():
     assert run(Nonmonotone(), parabola, 0.15)[1] == pytest.approx([0.3, 0.1])
 
 
-def test_wolfe_leaps_on_a_parabola_alone():
-    cursor, steps = run(Wolfe(), parabola, 0.3, bend=0.0, leverage=1.0)
-    assert (cursor.action, steps) == (LEAP, [0.3])
+@pytest.mark.parametrize("guess", [0.3, 1e4])
+def test_wolfe_leaps_on_a_parabola_alone(guess):
+    cursor, steps = run(Wolfe(), parabola, guess, bend=0.0, leverage=1.0)
+    assert (cursor.action, steps) == (LEAP, [guess])
     assert (cursor.step, cursor.value) == pytest.approx((0.1, 0))
     assert run(Wolfe(), CURVES["rational"], 3.0, bend=0.0, leverage=1.0)[0].action == ACCEPT
 

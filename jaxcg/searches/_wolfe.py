@@ -93,7 +93,8 @@ class Wolfe(Search):
 
         ratio = line.slope / (line.slope - trial.slope)
         leap = guessed & (bend < _BEND_TO_LEAP) & (bend * leverage < _LEAP_GRADIENT_ERROR)
-        leap = computed_once(leap & (ratio > 1e-3) & (ratio < 100) & (steepness > 1e-4))
+        # Going beyond the trial magnifies its rounding. Going back, however far, does not.
+        leap = computed_once(leap & (ratio > 0) & (ratio < 100) & (steepness > 1e-4))
         # A search that drags on from an estimated point doubts that point first.
         doubt = line.estimated & ~accept & (cursor.stage + 1 >= _TRIALS_FROM_ESTIMATE)
         landing = ratio * trial.step
