@@ -1,6 +1,7 @@
 """Hager and Zhang's approximate Wolfe search (SIAM J. Optim. 16, 2005), which `cmls` uses.
 
-Their nested procedures are the stages of one machine here. One departure: the first step of a
+Their nested procedures are the stages of one machine here. As in their program, which Li, Chen and
+Qu ran, a mere guess is refined even if it meets the conditions. One departure: the first step of a
 run is of unit length, because theirs needs max-norms, and a search sees no vector.
 """
 
@@ -27,7 +28,7 @@ from jaxcg.searches._protocol import (
 # Named ψ₁, ψ₂, ρ, γ and ε in the paper.
 _PROBE_FRACTION, _FALLBACK_GROWTH, _EXPANSION, _SHRINKAGE, _VALUE_SLACK = 0.1, 2.0, 5.0, 0.66, 1e-6
 # What the pending trial is.
-_OTHER, _FIRST_SECANT, _SECOND_SECANT = range(3)
+_GUESS, _OTHER, _FIRST_SECANT, _SECOND_SECANT = range(4)
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class HagerZhang(Search):
         usable = (value <= line.value) & (best < jnp.inf)
         usable &= -cursor.step * line.slope > line.noise
         step = jnp.where(usable, best, _FALLBACK_GROWTH * line.guess)
-        return cursor.set(action=MEASURE, step=step)
+        return cursor.set(action=MEASURE, step=step, stage=jnp.where(usable, _OTHER, _GUESS))
 
     def after_slope(self, line: Line, cursor: Cursor, trial: Trial, leverage: Array) -> Cursor:
         slack = jnp.minimum(_VALUE_SLACK * jnp.abs(line.value) + line.noise, line.headroom)
@@ -53,6 +54,7 @@ class HagerZhang(Search):
         exact = trial.value - line.value <= self.delta * trial.step * line.slope
         approximate = low_enough & (trial.slope <= (2 * self.delta - 1) * line.slope)
         accept = (trial.slope >= self.sigma * line.slope) & (exact | approximate)
+        accept &= (cursor.stage != _GUESS) | (trial.slope == 0)
 
         is_low = low_enough & (trial.slope < 0)
         low = optax.tree.where(is_low, trial, cursor.low)
@@ -65,15 +67,17 @@ class HagerZhang(Search):
         again = secant(optax.tree.where(is_low, cursor.low, cursor.high), trial)
         second = (cursor.stage == _FIRST_SECANT) & within(again)
         # This search never leaps, so `bend` is free to hold the width before the two secants.
-        slow = (cursor.stage != _OTHER) & (width > _SHRINKAGE * cursor.bend)
+        slow = (cursor.stage >= _FIRST_SECANT) & (width > _SHRINKAGE * cursor.bend)
         first = ~second & ~slow & within(secant(low, high))
         step = jnp.where(second, again, jnp.where(first, secant(low, high), middle))
 
+        bracketed = high.step < jnp.inf
+        stage = jnp.where(second, _SECOND_SECANT, jnp.where(first, _FIRST_SECANT, _OTHER))
         stuck = (cursor.trials >= 2 * MAX_TRIALS) | (middle <= low.step)
         after = cursor._replace(low=low, high=high).set(
             action=jnp.where(stuck, GIVE_UP, MEASURE),
-            step=jnp.where(high.step < jnp.inf, step, _EXPANSION * trial.step),
-            stage=jnp.where(second, _SECOND_SECANT, jnp.where(first, _FIRST_SECANT, _OTHER)),
+            step=jnp.where(bracketed, step, _EXPANSION * trial.step),
+            stage=jnp.where(bracketed, stage, cursor.stage),
             bend=jnp.where(first, width, cursor.bend),
             trials=cursor.trials + 1,
         )
