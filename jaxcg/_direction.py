@@ -135,7 +135,8 @@ def turn(
 
     def landed(new: Vector, old: Vector) -> Vector:
         if algorithm.search.leaps:
-            new = vectors.add_scaled(new, mix.beyond, vectors.subtract(new, old))
+            # Were this the `y` of the inner products, XLA would store it for both to read.
+            new = vectors.add_scaled(new, -mix.beyond, vectors.subtract(old, new))
         return vectors.where(mix.order.go, new, old)
 
     gradient = landed(sample.gradient, trail.gradient)

@@ -154,17 +154,19 @@ def set_row(rows: Vector, index: Array, vector: Vector, when: Array) -> Vector:
 
 
 def row_products(rows: Vector, vector: Vector) -> Array:
+    def of_leaf(stack: Array, leaf: Array) -> Array:
+        # The matrix product is several times faster, but explicit mesh axes refuse it.
+        if jax.device_count() == 1:
+            return jnp.tensordot(stack, jnp.conj(leaf), leaf.ndim, precision="highest").real
+        return jnp.sum(_product(stack, leaf[None]), axis=tuple(range(1, stack.ndim)))
+
     dtype = scalar_dtype(vector)
-    parts = (
-        jnp.sum(_product(stack, leaf[None]), axis=tuple(range(1, stack.ndim))).astype(dtype)
-        for stack, leaf in zip(rows, vector, strict=True)
-    )
-    return functools.reduce(operator.add, parts)
+    return functools.reduce(operator.add, (p.astype(dtype) for p in map(of_leaf, rows, vector)))
 
 
 def add_rows(vector: Vector, weights: Array, rows: Vector) -> Vector:
     return [
-        leaf + jnp.sum(_as_factor(weights, leaf).reshape(-1, *[1] * leaf.ndim) * stack, axis=0)
+        leaf + jnp.tensordot(_as_factor(weights, leaf), stack, 1, precision="highest")
         for leaf, stack in zip(vector, rows, strict=True)
     ]
 

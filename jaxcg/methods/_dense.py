@@ -43,10 +43,12 @@ class Matrices(NamedTuple):
         w = jnp.where(is_clean, jnp.eye(len(self.projection), dtype=sy.dtype), self.projection)
         b = jnp.where(is_clean, 0, self.learned)
         unit, change = jnp.where(when, _join(s)[0] / sy, 0), jnp.where(when, _join(y)[0], 0)
-        by = vectors.times(b, change)
+        # Products with `w` and `b` themselves would make XLA store those first.
+        wy = jnp.where(is_clean, change, vectors.times(self.projection, change))
+        by = jnp.where(is_clean, 0, vectors.times(self.learned, change))
         half = (jnp.where(when, sy, 0) + vectors.times(change, by)) / 2 * unit - by
         return Matrices(
-            projection=w - jnp.outer(vectors.times(w, change), unit),
+            projection=w - jnp.outer(wy, unit),
             learned=b + jnp.outer(half, unit) + jnp.outer(unit, half),
             scale=jnp.where(when, sy / yy, self.scale),
         )
