@@ -81,6 +81,13 @@ def largest(tree):
     return max(np.abs(leaf).max() for leaf in jax.tree.leaves(tree))
 
 
+def effect_of_rounding(solve, x0, *rest):
+    """A batch rounds differently. That matters where a nudge of the start does, as when `shs`
+    branches on a slope that is all rounding, or `armijo` takes steps too short to see."""
+    starts = (jax.tree.map(lambda x, k=k: x * (1 + k * 4e-16), x0) for k in range(-20, 21))
+    return np.ptp([solve(start, *rest).fun for start in starts])
+
+
 @pytest.mark.parametrize("seed", range(SHAPES))
 def test_promises(seed):
     random = np.random.default_rng(seed)
@@ -119,12 +126,13 @@ def test_promises(seed):
         elif not has_tol and options["line_search"] is None and result.nit < maxiter:
             assert result.status == jaxcg.Status.MAX_EVALUATIONS, where
 
-    # Batched sums round differently, which a long run amplifies. So compare short ones.
     if real is np.float64:
-        short = [(*problem[:3], min(problem[3], 2), problem[4]) for problem in problems]
+        short = [(*problem[:3], min(problem[3], 3), problem[4]) for problem in problems]
         batch = jax.jit(jax.vmap(solve))(*jax.tree.map(lambda *rows: np.stack(rows), *short))
-        alone = [one(*problem) for problem in short]
-        scales = np.array([problem[1].factor for problem in short])
-        np.testing.assert_allclose(
-            batch.fun / scales, [r.fun for r in alone] / scales, rtol=1e-6, atol=1e-6
-        )
+        excused = 0
+        for problem, batched in zip(short, np.asarray(batch.fun), strict=True):
+            alone = float(one(*problem).fun)
+            if abs(batched - alone) > 1e-6 * (abs(alone) + problem[1].factor):
+                assert abs(batched - alone) <= 10 * effect_of_rounding(one, *problem), options
+                excused += 1
+        assert excused <= DRAWS / 10
