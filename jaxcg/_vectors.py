@@ -156,7 +156,7 @@ def set_row(rows: Vector, index: Array, vector: Vector, when: Array) -> Vector:
 def row_products(rows: Vector, vector: Vector) -> Array:
     def of_leaf(stack: Array, leaf: Array) -> Array:
         # The matrix product is several times faster, but explicit mesh axes refuse it.
-        if jax.device_count() == 1:
+        if not any(jax.typeof(leaf).sharding.spec):
             return jnp.tensordot(stack, jnp.conj(leaf), leaf.ndim, precision="highest").real
         return jnp.sum(_product(stack, leaf[None]), axis=tuple(range(1, stack.ndim)))
 
