@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 T = TypeVar("T")
+# SciPy's names, where the nearest spelling among ours is another method.
+_KNOWN_AS = {"cg": "prp+"}
 
 
 def look_up(argument: str, name: str, table: Mapping[str, T]) -> T:
@@ -16,7 +18,7 @@ def look_up(argument: str, name: str, table: Mapping[str, T]) -> T:
     key = name.lower().replace("_plus", "+").replace("_", "-")
     if key in table:
         return table[key]
-    nearest = difflib.get_close_matches(key, table, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(_KNOWN_AS.get(key, key), table, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise ValueError(f"Unknown {argument} {name!r}.{hint} Choose from: {', '.join(table)}.")
 

@@ -21,6 +21,7 @@ def square(x):
     [
         ({"method": "mlss"}, ValueError, r"Did you mean 'mls'\? Choose from: auto, mls, cmls"),
         ({"method": "L-BFGS-B"}, ValueError, "Did you mean 'lbfgs'"),
+        ({"method": "CG"}, ValueError, r"Did you mean 'prp\+'"),
         ({"method": methods.MLS}, TypeError, "an object such as"),
         ({"method": jaxcg.mls()}, TypeError, "`method` must be a name"),
         ({"method": jaxcg.mls}, TypeError, "`method` must be a name"),
