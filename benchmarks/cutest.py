@@ -58,9 +58,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument(
-        "--solvers", nargs="+", default=["auto", *PAPER_METHODS, "optax:mls", *PEERS]
-    )
+    ours = ["auto", "lbfgs", *PAPER_METHODS, "optax:mls", "mls/strong-wolfe", "mls/published"]
+    parser.add_argument("--solvers", nargs="+", default=[*ours, *PEERS])
     parser.add_argument("--problems", nargs="+", default=problems.NAMES, metavar="NAME")
     parser.add_argument("--again", action="store_true")
     parser.add_argument("--time", action="store_true")
