@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import pytest
 from common import PAPER_METHODS, SEARCHES, rosenbrock

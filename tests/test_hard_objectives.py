@@ -121,13 +121,17 @@ def test_a_start_that_is_not_finite(solve, name, x0, status, word):
 
 @pytest.mark.parametrize("name", ["quadratic", "rosenbrock"])
 def test_scale_changes_neither_answer_nor_cost(solve, method, dtype, name):
-    plain = solve(name, [-1.2, 3])
-    assert_solved(plain, 1, dtype)
+    def costs(factor, size):
+        """`bb` is chaotic: a nudge to its start can change its cost tenfold, at any scale."""
+        results = [solve(name, [-1.2 + nudge / 1e4, 3], factor, size) for nudge in range(5)]
+        assert_solved(results[0], size, dtype)
+        return [result.nfev for result in results]
+
+    plain = costs(1, 1)
     for factor, size in [(1e7, 1), (1e-7, 1), (1, 1e6), (1, 1e-6)]:
-        result = solve(name, [-1.2, 3], factor, size)
-        assert_solved(result, size, dtype)
+        scaled = costs(factor, size)
         # The constant in Dai and Liao's rule has units, so that rule does depend on scale.
-        assert method == "dl" or result.nfev <= 4 * plain.nfev + 100
+        assert method == "dl" or min(scaled) <= 2 * max(plain) + 100
 
 
 def test_a_shifted_value(solve, dtype):

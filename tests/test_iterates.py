@@ -97,7 +97,8 @@ def test_scd_and_mfr_are_one_method():
     np.testing.assert_allclose(*paths, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", jaxcg.METHODS)
+# `shs` picks HS or steepest descent by the sign of `g·d`, which after an exact step is rounding.
+@pytest.mark.parametrize("name", [name for name in jaxcg.METHODS if name != "shs"])
 def test_exact_steps_end_a_quadratic_in_n(name):
     weights = jnp.array([1.0, 2, 5, 11, 30])
     result = jaxcg.minimize(
@@ -108,7 +109,7 @@ def test_exact_steps_end_a_quadratic_in_n(name):
         maxiter=5,
         tol=1e-7,
     )
-    assert result.success == (name not in ("bb", "shs"))
+    assert result.success == (name != "bb")
 
 
 def test_the_default_search_takes_one_evaluation_per_step_on_a_quadratic():

@@ -41,7 +41,8 @@ def run(search, curve, guess, bend=1.0, worst=0.0, leverage=jnp.inf):
     value, slope = phi(0.0)
     noise = 1e-12 * abs(value)
     reals = (value, slope, 1.0, guess, 0, noise, noise, noise + worst, bend, 0, value + worst)
-    line = Line(*map(jnp.float64, reals))._replace(scaled=False, estimated=False)
+    no = jnp.bool_(False)
+    line = Line(*map(jnp.float64, reals))._replace(scaled=no, estimated=no)
     cursor, steps = search.start(line), []
     while cursor.action in (PROBE, MEASURE):
         steps.append(float(cursor.step))
