@@ -82,8 +82,8 @@ def largest(tree):
 
 
 def effect_of_rounding(solve, x0, *rest):
-    """A batch rounds differently. That matters where a nudge of the start does, as when `shs`
-    branches on a slope that is all rounding, or `armijo` takes steps too short to see."""
+    """A batch rounds differently. That matters where a nudge of the start does, as when
+    `armijo` takes steps too short to see."""
     starts = (jax.tree.map(lambda x, k=k: x * (1 + k * 4e-16), x0) for k in range(-20, 21))
     return np.ptp([solve(start, *rest).fun for start in starts])
 
@@ -127,7 +127,9 @@ def test_promises(seed):
             assert result.status == jaxcg.Status.MAX_EVALUATIONS, where
 
     if real is np.float64:
-        short = [(*problem[:3], min(problem[3], 3), problem[4]) for problem in problems]
+        # After a leap, rounding picks the next formula of `shs`: see docs/methods.md.
+        steps = 1 if options["method"] == "shs" and options["line_search"] in (None, "wolfe") else 3
+        short = [(*problem[:3], min(problem[3], steps), problem[4]) for problem in problems]
         batch = jax.jit(jax.vmap(solve))(*jax.tree.map(lambda *rows: np.stack(rows), *short))
         excused = 0
         for problem, batched in zip(short, np.asarray(batch.fun), strict=True):
