@@ -131,9 +131,11 @@ def test_promises(seed):
         steps = 1 if options["method"] == "shs" and options["line_search"] in (None, "wolfe") else 3
         short = [(*problem[:3], min(problem[3], steps), problem[4]) for problem in problems]
         batch = jax.jit(jax.vmap(solve))(*jax.tree.map(lambda *rows: np.stack(rows), *short))
+        assert np.isfinite(batch.fun).all(), options
         excused = 0
         for problem, batched in zip(short, np.asarray(batch.fun), strict=True):
             alone = float(one(*problem).fun)
+            assert np.isfinite(alone), options
             if abs(batched - alone) > 1e-6 * (abs(alone) + problem[1].factor):
                 assert abs(batched - alone) <= 10 * effect_of_rounding(one, *problem), options
                 excused += 1
