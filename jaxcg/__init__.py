@@ -5,8 +5,8 @@ optax optimizers with a line search inside.
 """
 
 from jaxcg import methods, searches
-from jaxcg._minimize import minimize
-from jaxcg._result import Iteration, Result, Status
+from jaxcg._solver.minimize import minimize
+from jaxcg._solver.result import Iteration, Result, Status
 from jaxcg._training.factories import (
     ali,
     auto,

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _vectors as vectors
-from jaxcg._algorithm import Algorithm
-from jaxcg._course import Course
-from jaxcg._direction import unit_step
-from jaxcg._vectors import Vector
+from jaxcg._iteration import vectors
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.direction import unit_step
+from jaxcg._iteration.state import Course
+from jaxcg._iteration.vectors import Vector
 
 _MOMENTUM = 0.9
 _SQUARE_DECAY = 0.99

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _vectors as vectors
-from jaxcg._algorithm import Algorithm, assemble
-from jaxcg._layout import Layout
-from jaxcg._objective import stage_objective, stage_preconditioner
-from jaxcg._staging import compiled, is_traced
-from jaxcg._storage import as_dictionaries, choice_of_auto, from_dictionaries
+from jaxcg._formats import as_dictionaries, choice_of_auto, from_dictionaries
+from jaxcg._iteration import vectors
+from jaxcg._iteration.algorithm import Algorithm, assemble
+from jaxcg._iteration.vectors import Vector
+from jaxcg._problem.objective import stage_objective, stage_preconditioner
+from jaxcg._problem.parameters import Layout
+from jaxcg._problem.staging import compiled, is_traced
 from jaxcg._training.update import Carried, Given, StepInfo, first_carried, update
-from jaxcg._vectors import Vector
 from jaxcg.methods._table import Method, QuasiNewton, automatic, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import resolve_search

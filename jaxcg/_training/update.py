@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _vectors as vectors
-from jaxcg._algorithm import Algorithm
-from jaxcg._course import Course, Trail, blank_course, blank_trail
-from jaxcg._direction import Landing, Order, land, steer, turn
-from jaxcg._line import Hunt, begin, compare, judge, line_of, measure, probe, value_at
+from jaxcg._iteration import vectors
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.direction import Landing, Order, land, steer, turn
+from jaxcg._iteration.line import Hunt, begin, compare, judge, line_of, measure, probe, value_at
+from jaxcg._iteration.state import Course, Trail, blank_course, blank_trail
+from jaxcg._iteration.vectors import Vector
 from jaxcg._training.minibatch import Averages, first_averages, shorten, steer_by_averages
-from jaxcg._vectors import Vector
 from jaxcg.methods._table import QuasiNewton
 from jaxcg.searches._protocol import GIVE_UP, LEAP, MEASURE, Line
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxcg import _vectors as vectors
-from jaxcg._vectors import Vector
+from jaxcg._iteration import vectors
+from jaxcg._iteration.vectors import Vector
 
 
 @dataclass(frozen=True)

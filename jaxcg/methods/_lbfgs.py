@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _vectors as vectors
 from jaxcg._checks import check_size
-from jaxcg._vectors import Vector
+from jaxcg._iteration import vectors
+from jaxcg._iteration.vectors import Vector
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._fusion import computed_once
+from jaxcg._xla import computed_once
 from jaxcg.searches._interpolation import cubic, parabola, secant
 from jaxcg.searches._protocol import ACCEPT, GIVE_UP, MEASURE, Cursor, Line, Trial
 

@@ -14,7 +14,7 @@ import optax
 from jax import Array
 
 from jaxcg._checks import check_range
-from jaxcg._fusion import computed_once
+from jaxcg._xla import computed_once
 from jaxcg.methods._rule import Products
 from jaxcg.searches._bracket import decide, follow_parabola, narrow, values_inform
 from jaxcg.searches._protocol import (

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxcg import _vectors as vectors
-from jaxcg._fusion import in_one_kernel
-from jaxcg._objective import Objective
-from jaxcg._staging import Staged, stage
-from jaxcg._vectors import Vector
+from jaxcg._iteration import vectors
+from jaxcg._iteration.vectors import Vector
+from jaxcg._problem.objective import Objective
+from jaxcg._problem.staging import Staged, stage
+from jaxcg._xla import in_one_kernel
 from jaxcg.methods._rule import Coefficients, Products, Rule
 from jaxcg.methods._table import Method, QuasiNewton, scales_direction
 from jaxcg.searches._protocol import Search

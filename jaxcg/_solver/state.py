@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._algorithm import Algorithm
-from jaxcg._course import Course, Trail, blank_course, blank_trail
-from jaxcg._staging import is_traced
-from jaxcg._stopping import Counts, Progress, first_progress
-from jaxcg._storage import as_dictionaries, from_dictionaries
-from jaxcg._vectors import Vector
+from jaxcg._formats import as_dictionaries, from_dictionaries
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.state import Course, Trail, blank_course, blank_trail
+from jaxcg._iteration.vectors import Vector
+from jaxcg._problem.staging import is_traced
+from jaxcg._solver.stopping import Counts, Progress, first_progress
 
 FORMAT = 1
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _vectors as vectors
-from jaxcg._vectors import Vector
+from jaxcg._iteration import vectors
+from jaxcg._iteration.vectors import Vector
 from jaxcg.methods._dense import DenseBFGS, Matrices
 from jaxcg.methods._lbfgs import LBFGS, Pairs
 from jaxcg.methods._table import QuasiNewton

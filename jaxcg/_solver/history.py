@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._result import Iteration
-from jaxcg._staging import is_traced
+from jaxcg._problem.staging import is_traced
+from jaxcg._solver.result import Iteration
 
 
 def blank(rows: int, dtype: Any) -> Iteration:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._vectors import Vector
+from jaxcg._iteration.vectors import Vector
 
 
 @dataclass(frozen=True)

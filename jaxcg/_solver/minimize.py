@@ -8,22 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _arguments as arguments
-from jaxcg import _implicit as implicit
-from jaxcg import _vectors as vectors
-from jaxcg._algorithm import Algorithm, assemble
-from jaxcg._conclusion import conclude
-from jaxcg._history import in_order
-from jaxcg._layout import Layout, as_parameters
-from jaxcg._loop import Run, open_run
-from jaxcg._objective import stage_objective, stage_preconditioner
-from jaxcg._result import Iteration, Result, Status
-from jaxcg._staging import compiled, is_traced
-from jaxcg._state import State, contents, first_state, restore, to_stored
-from jaxcg._stopping import Limits
-from jaxcg._storage import choice_of_auto
-from jaxcg._vectors import Vector
-from jaxcg._watching import Watcher, drive
+from jaxcg._formats import choice_of_auto
+from jaxcg._iteration import vectors
+from jaxcg._iteration.algorithm import Algorithm, assemble
+from jaxcg._iteration.vectors import Vector
+from jaxcg._problem import arguments
+from jaxcg._problem.objective import stage_objective, stage_preconditioner
+from jaxcg._problem.parameters import Layout, as_parameters
+from jaxcg._problem.staging import compiled, is_traced
+from jaxcg._solver import derivatives
+from jaxcg._solver.conclusion import conclude
+from jaxcg._solver.history import in_order
+from jaxcg._solver.loop import Run, open_run
+from jaxcg._solver.result import Iteration, Result, Status
+from jaxcg._solver.state import State, contents, first_state, restore, to_stored
+from jaxcg._solver.stopping import Limits
+from jaxcg._solver.watching import Watcher, drive
 from jaxcg.methods._table import METHODS, Method, automatic, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import resolve_search
@@ -114,9 +114,9 @@ def minimize(
 
     if is_traced(algorithm):
         converged = status == Status.CONVERGED.value
-        point = implicit.solution(algorithm, point, converged)
-        value = implicit.value(algorithm, point, converged, value)
-        aux = implicit.aux(algorithm, point, aux) if has_aux else None
+        point = derivatives.solution(algorithm, point, converged)
+        value = derivatives.value(algorithm, point, converged, value)
+        aux = derivatives.aux(algorithm, point, aux) if has_aux else None
     return Result(
         x=layout.unflatten(_shard_like(point, x)),
         fun=value,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._staging import is_traced
+from jaxcg._problem.staging import is_traced
 
 _Slot = tuple[str, int]
 _Record = tuple[Any, dict[_Slot, Any]]

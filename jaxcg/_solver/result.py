@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcg._staging import is_traced
+from jaxcg._problem.staging import is_traced
 
 
 class Status(enum.IntEnum):

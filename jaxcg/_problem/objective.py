@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import _vectors as vectors
-from jaxcg._layout import Layout
-from jaxcg._staging import Staged, stage, stage_with
-from jaxcg._vectors import Vector
+from jaxcg._iteration import vectors
+from jaxcg._iteration.vectors import Vector
+from jaxcg._problem.parameters import Layout
+from jaxcg._problem.staging import Staged, stage, stage_with
 
 
 class Objective(NamedTuple):

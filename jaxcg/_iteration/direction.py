@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _vectors as vectors
-from jaxcg._algorithm import Algorithm
-from jaxcg._course import Course, Trail
-from jaxcg._fusion import computed_once
-from jaxcg._line import Sample, gradient_square
-from jaxcg._vectors import Sums, Vector
+from jaxcg._iteration import vectors
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.line import Sample, gradient_square
+from jaxcg._iteration.state import Course, Trail
+from jaxcg._iteration.vectors import Sums, Vector
+from jaxcg._xla import computed_once
 from jaxcg.methods._rule import Products
 from jaxcg.searches._protocol import Cursor
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._checks import check_range, check_size
-from jaxcg._staging import is_traced
+from jaxcg._problem.staging import is_traced
 
 _DEFAULT_MAXITER = 100_000
 _DEFAULT_HISTORY_ROWS = 4096

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _vectors as vectors
-from jaxcg._algorithm import Algorithm
-from jaxcg._loop import Evaluation, Run
-from jaxcg._result import Status
-from jaxcg._staging import compiled, is_traced
-from jaxcg._stationarity import PROBES, is_stationary
-from jaxcg._stopping import Counts, Limits
-from jaxcg._vectors import Vector
+from jaxcg._iteration import vectors
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.vectors import Vector
+from jaxcg._problem.staging import compiled, is_traced
+from jaxcg._solver.loop import Evaluation, Run
+from jaxcg._solver.result import Status
+from jaxcg._solver.stationarity import PROBES, is_stationary
+from jaxcg._solver.stopping import Counts, Limits
 
 _Conclusion = tuple[Vector, Evaluation, Array, Counts]
 

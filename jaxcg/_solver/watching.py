@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._algorithm import Algorithm
-from jaxcg._control import DONE
-from jaxcg._layout import Layout
-from jaxcg._loop import Pause, Run, advance
-from jaxcg._result import Iteration
-from jaxcg._staging import compiled, is_traced
-from jaxcg._stopping import Limits
-from jaxcg._vectors import Vector
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.vectors import Vector
+from jaxcg._problem.parameters import Layout
+from jaxcg._problem.staging import compiled, is_traced
+from jaxcg._solver.control import DONE
+from jaxcg._solver.loop import Pause, Run, advance
+from jaxcg._solver.result import Iteration
+from jaxcg._solver.stopping import Limits
 
 _NEVER = 2**31 - 1
 _SECONDS_PER_PIECE = 0.25

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._course import Course
-from jaxcg._line import Reading
-from jaxcg._result import Status
+from jaxcg._iteration.line import Reading
+from jaxcg._iteration.state import Course
+from jaxcg._solver.result import Status
 
 RUNNING = -1
 

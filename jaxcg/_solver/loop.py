@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _history as history
-from jaxcg import _vectors as vectors
-from jaxcg._algorithm import Algorithm
-from jaxcg._control import DONE, OPEN, SEARCH, Control, aim, decide, first_control, prepare
-from jaxcg._course import Trail
-from jaxcg._direction import turn
-from jaxcg._line import measure, probe
-from jaxcg._result import Iteration
-from jaxcg._state import Best, State
-from jaxcg._stopping import Limits
-from jaxcg._vectors import Vector
+from jaxcg._iteration import vectors
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.direction import turn
+from jaxcg._iteration.line import measure, probe
+from jaxcg._iteration.state import Trail
+from jaxcg._iteration.vectors import Vector
+from jaxcg._solver import history
+from jaxcg._solver.control import DONE, OPEN, SEARCH, Control, aim, decide, first_control, prepare
+from jaxcg._solver.result import Iteration
+from jaxcg._solver.state import Best, State
+from jaxcg._solver.stopping import Limits
 
 
 class Evaluation(NamedTuple):

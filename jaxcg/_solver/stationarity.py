@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _vectors as vectors
-from jaxcg._algorithm import Algorithm
-from jaxcg._vectors import Vector
+from jaxcg._iteration import vectors
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.vectors import Vector
 
 PROBES = 2
 # The first probe goes this many times as far as the minimum may be.

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _stopping as stopping
-from jaxcg._algorithm import Algorithm
-from jaxcg._course import Course
-from jaxcg._direction import Mix, Order, land, steer
-from jaxcg._fusion import computed_once
-from jaxcg._line import Hunt, Reading, begin, judge, line_of
-from jaxcg._result import Iteration, Status
-from jaxcg._stopping import RUNNING, Counts, Limits, Progress
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.direction import Mix, Order, land, steer
+from jaxcg._iteration.line import Hunt, Reading, begin, judge, line_of
+from jaxcg._iteration.state import Course
+from jaxcg._solver import stopping
+from jaxcg._solver.result import Iteration, Status
+from jaxcg._solver.stopping import RUNNING, Counts, Limits, Progress
+from jaxcg._xla import computed_once
 from jaxcg.searches._protocol import ACCEPT, GIVE_UP, LEAP, Line
 
 OPEN = 0  # Evaluate the start, and go on from there.

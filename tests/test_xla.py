@@ -7,7 +7,7 @@ import pytest
 from common import rosenbrock
 
 import jaxcg
-from jaxcg._fusion import computed_once, in_one_kernel
+from jaxcg._xla import computed_once, in_one_kernel
 
 NUMBERS = np.array([0.0, -0.0, 1e-300, -2.5, np.inf, np.nan])
 

@@ -14,9 +14,9 @@ from jax import Array
 from jax.scipy.sparse.linalg import cg
 from jax.sharding import auto_axes, explicit_axes, use_abstract_mesh
 
-from jaxcg import _vectors as vectors
-from jaxcg._algorithm import Algorithm
-from jaxcg._vectors import Vector
+from jaxcg._iteration import vectors
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.vectors import Vector
 
 Operator = Callable[[Vector], Vector]
 

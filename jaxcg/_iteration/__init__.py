@@ -1,0 +1,1 @@
+"""What `minimize` and the optax form share: vectors, the space, the line and the next direction."""

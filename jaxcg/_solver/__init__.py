@@ -1,0 +1,1 @@
+"""`minimize`: its loop, stopping rules, watching, derivatives and result."""
