@@ -4,7 +4,9 @@
 optax optimizers with a line search inside.
 """
 
-from jaxcg import methods, searches
+import sys
+
+from jaxcg import _formats, methods, searches
 from jaxcg._solver.minimize import minimize
 from jaxcg._solver.result import Iteration, Result, Status
 from jaxcg._training.factories import (
@@ -36,6 +38,8 @@ from jaxcg._training.factories import (
 )
 from jaxcg._training.optimizer import OptimizerState, optimizer
 from jaxcg.methods._table import METHODS
+
+_formats.keep_pickles_readable(sys.modules[__name__])
 
 __all__ = [
     "METHODS",

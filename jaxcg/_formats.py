@@ -1,51 +1,126 @@
-"""The form in which users store a state: nested dictionaries of arrays.
+"""What users store, and the names that it is stored under.
 
-It names no class of ours, so a checkpoint library restores it without a template, and our classes
-can change without breaking it.
+A state is nested dictionaries of arrays. It names no class of ours, so a checkpoint library
+restores it without a template. A pickle does name classes, by the module that held them then.
 """
 
+import sys
+import types
 from typing import Any
 
 import jax.numpy as jnp
 
-from jaxcg.methods._dense import DenseBFGS
-from jaxcg.methods._lbfgs import LBFGS
+from jaxcg._iteration.line import Step
+from jaxcg._iteration.state import DescentScalars, DescentVectors
+from jaxcg._problem.staging import is_traced
+from jaxcg._solver.state import Best, State
+from jaxcg._solver.stopping import Counts, Progress
+from jaxcg._training.minibatch import Averages
+from jaxcg._training.state import Carried
+from jaxcg.methods._dense import DenseBFGS, Matrices
+from jaxcg.methods._lbfgs import LBFGS, Pairs
 from jaxcg.methods._li_chen_qu import MLS
 from jaxcg.methods._table import Method
 
+SOLVER_FORMAT = 2
 
-def as_dictionaries(node: Any) -> Any:
-    fields = _fields(node)
-    return node if fields is None else {key: as_dictionaries(v) for key, v in fields.items()}
+# For each class, the stored name of each field in the fields' order. A field that is None is left
+# out. So a field may be renamed at will, and a name here may never change.
+_STORED_NAMES: dict[type, str] = {
+    State: "x trail course progress counts best",
+    DescentVectors: "gradient preconditioned direction memory",
+    DescentScalars: (
+        "objective_value slope gradient_square direction_square theta next_step since_restart "
+        "bend estimated value_error value_noise earlier_values"
+    ),
+    Pairs: "steps changes inverse curvatures scale slot",
+    Matrices: "projection learned scale",
+    Progress: (
+        "first_value first_norm best_value best_norm idle_iterations failed_searches may_leap "
+        "has_started"
+    ),
+    Counts: "nit nfev njev restarts",
+    Best: "x objective_value gradient aux_leaves",
+    Carried: "course trail landing averages expected_value first_value has_started is_lost",
+    Step: "step objective_value ratio bend value_error noise_seen",
+    Averages: "squares share",
+}
+
+# Modules that pickles name and that have moved, with the public names that they held.
+_MOVED_MODULES = {
+    "jaxcg._result": ("Iteration", "Result", "Status"),
+    "jaxcg._minimize": ("minimize",),
+}
 
 
-def _fields(node: Any) -> dict[str, Any] | None:
-    if isinstance(node, list):
-        return {str(index): leaf for index, leaf in enumerate(node)}
-    if isinstance(node, tuple):
-        return {key: v for key, v in zip(node._fields, node, strict=True) if v is not None}  # type: ignore[attr-defined]
-    return None
+def keep_pickles_readable(package: types.ModuleType) -> None:
+    for module, names in _MOVED_MODULES.items():
+        sys.modules[module] = alias = types.ModuleType(module)
+        vars(alias).update({name: getattr(package, name) for name in names})
 
 
-def from_dictionaries(stored: Any, template: Any, path: str = "state") -> Any:
-    fields = _fields(template)
-    if fields is None:
+def to_stored(node: Any) -> Any:
+    children = _children(node)
+    return node if children is None else {key: to_stored(v) for key, v in children.items()}
+
+
+def from_stored(stored: Any, template: Any, path: str = "state") -> Any:
+    """The live form of `stored`. `template` has its structure, shapes and dtypes."""
+    children = _children(template)
+    if children is None:
         leaf = jnp.asarray(stored)
         found, wanted = f"{leaf.dtype}{list(leaf.shape)}", f"{template.dtype}{list(template.shape)}"
     else:
-        found, wanted = str(sorted(stored)), str(sorted(fields))
+        found, wanted = str(sorted(stored)), str(sorted(children))
     if found != wanted:
         raise ValueError(
             f"`state` does not fit this call: {path} has {found}, where {wanted} is needed. Use "
-            "the same shapes and dtypes of parameters, and the same `method`, `line_search` and "
-            "`preconditioner` as before, or start without the state."
+            "the same shapes and dtypes of parameters, and the same `method`, `line_search`, "
+            "`scale` and `preconditioner` as before, or start without the state."
         )
-    if fields is None:
+    if children is None:
         return leaf
-    restored = {
-        key: from_dictionaries(stored[key], v, f"{path}.{key}") for key, v in fields.items()
-    }
-    return list(restored.values()) if isinstance(template, list) else template._replace(**restored)
+    live = {key: from_stored(stored[key], v, f"{path}.{key}") for key, v in children.items()}
+    if isinstance(template, list):
+        return list(live.values())
+    return type(template)(*map(live.get, _STORED_NAMES[type(template)].split()))
+
+
+def _children(node: Any) -> dict[str, Any] | None:
+    if isinstance(node, list):
+        return {str(index): leaf for index, leaf in enumerate(node)}
+    if isinstance(node, tuple):
+        named = zip(_STORED_NAMES[type(node)].split(), node, strict=True)
+        return {name: child for name, child in named if child is not None}
+    return None
+
+
+def stored_solver_state(state: State, method: str) -> dict[str, Any]:
+    # The method's name is a key, so that it can be checked under `jit` as well.
+    return {"format": jnp.int32(SOLVER_FORMAT), method: to_stored(state)}
+
+
+def solver_contents(stored: Any, method: str) -> dict[str, Any]:
+    """What a state that `method` stored holds, in the current format."""
+    if not isinstance(stored, dict) or "format" not in stored:
+        raise TypeError("`state` must be `result.state` of an earlier call to `minimize`.")
+    if not is_traced(stored["format"]) and stored["format"] > SOLVER_FORMAT:
+        raise ValueError(f"`state` has format {stored['format']}. Upgrade jaxcg to read it.")
+    if method not in stored:
+        (other,) = stored.keys() - {"format"}
+        raise ValueError(
+            f"`state` comes from method {other!r}, not {method!r}. Pass that method, or leave "
+            "`state` out and start from result.x."
+        )
+    contents = stored[method]
+    # Under `jit` the number is not known, so the keys tell the format.
+    return contents if "has_started" in contents["progress"] else _from_format_1(contents)
+
+
+def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
+    """It marked a run that had not started by a value of NaN."""
+    added = {"has_started": ~jnp.isnan(contents["course"]["objective_value"])}
+    return contents | {"progress": contents["progress"] | added}
 
 
 def choice_of_auto(contents: dict[str, Any]) -> Method:

@@ -4,12 +4,15 @@ Each holds the flattened state after three steps, and under "then" the point thr
 Running this file with JAX_ENABLE_X64=1 writes those of the current format that are missing.
 """
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
 from common import ROOT, logistic_problem, train
 
 import jaxcg
+from jaxcg import methods, searches
 
 LOSS, START = logistic_problem()
 FOLDER = ROOT / "tests" / "states"
@@ -51,6 +54,37 @@ def test_format_1(case):
     state = jax.tree.unflatten(jax.tree.structure(template), map(saved.get, flatten(template)))
     path = train(opt, LOSS, stored["params"], 3, state)[0]
     np.testing.assert_allclose(path[-1], stored["then"]["optimizer"], atol=1e-9)
+
+
+def test_pickles_of_format_1():
+    stored = pickle.loads((FOLDER / "format1.pickle").read_bytes())
+    result, state = stored["result"], stored["optimizer_state"]
+    assert type(result) is jaxcg.Result and type(result.history) is jaxcg.Iteration
+    assert result.status == stored["status"] is jaxcg.Status.MAX_ITERATIONS
+    assert "maxiter" in result.message and "MAX_ITERATIONS" in repr(jax.tree.map(np.copy, result))
+    resumed = jaxcg.minimize(LOSS, START, method="mls", maxiter=3, state=result.state)
+    np.testing.assert_allclose(resumed.x, stored["then"]["solver"], atol=1e-9)
+
+    assert jax.tree.structure(state) == jax.tree.structure(jaxcg.mls().init(START))
+    path = train(jaxcg.mls(), LOSS, stored["params"], 3, state)[0]
+    np.testing.assert_allclose(path[-1], stored["then"]["optimizer"], atol=1e-9)
+
+    assert stored["methods"] == [
+        methods.MLS(1.0),
+        methods.CMLS(1.5, 1e-9),
+        methods.MDY(0.25),
+        methods.DL(0.5),
+        methods.LBFGS(4),
+    ]
+    assert stored["searches"] == [
+        searches.Wolfe(sigma=0.1),
+        searches.StrongWolfe(sigma=0.2),
+        searches.Backtracking(1e-3),
+        searches.Armijo(shrink=0.25),
+        searches.Nonmonotone(memory=4),
+    ]
+    assert stored["rule_types"] == [methods.Coefficients(0.5), methods.Products(*range(13))]
+    assert stored["factories"] == [jaxcg.mls, jaxcg.shs_cd, jaxcg.minimize, jaxcg.optimizer]
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What stays fixed while iterating: the objective, the method and the search."""
+"""What stays fixed while iterating: the objective, the space, the method and the search."""
 
 import functools
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg._iteration import vectors
+from jaxcg._iteration.space import Space
 from jaxcg._iteration.vectors import Vector
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.staging import Staged, stage
@@ -25,7 +26,7 @@ _T = TypeVar("_T")
 @dataclass(frozen=True)
 class Algorithm:
     objective: Objective
-    preconditioner: Staged | None
+    space: Space
     rule: Staged | None
     quasi_newton: QuasiNewton | None = field(metadata=_STATIC)
     """Takes the place of a rule."""
@@ -34,7 +35,7 @@ class Algorithm:
     norm: float = field(metadata=_STATIC)
     n: int = field(metadata=_STATIC)
     """The number of real unknowns."""
-    unit: float = field(metadata=_STATIC)
+    eps: float = field(metadata=_STATIC)
     """The coarsest machine epsilon that enters a value."""
     fuses: bool = field(metadata=_STATIC)
     """False where a decision may be differentiated, or may run a user's rule."""
@@ -44,13 +45,10 @@ class Algorithm:
         bound = functools.partial(function, self)
         return in_one_kernel(bound, *inputs) if self.fuses else bound(*inputs)
 
-    def precondition(self, x: Vector, vector: Vector) -> Vector:
-        return vector if self.preconditioner is None else self.preconditioner(x, vector)
-
 
 def assemble(
     objective: Objective,
-    preconditioner: Staged | None,
+    space: Space,
     method: Method,
     search: Search,
     x: Vector,
@@ -60,7 +58,7 @@ def assemble(
     dtypes = [objective.value.output_types[0].dtype, *(vectors.working_dtype(v.dtype) for v in x)]
     return Algorithm(
         objective=objective,
-        preconditioner=preconditioner,
+        space=space,
         rule=None
         if isinstance(method, QuasiNewton)
         else _stage_rule(method, vectors.scalar_dtype(x)),
@@ -69,7 +67,7 @@ def assemble(
         scales_direction=scales_direction(method),
         norm=norm,
         n=vectors.real_size(x),
-        unit=max(float(jnp.finfo(dtype).eps) for dtype in dtypes),
+        eps=max(float(jnp.finfo(dtype).eps) for dtype in dtypes),
         fuses=fuses,
     )
 

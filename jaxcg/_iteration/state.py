@@ -1,4 +1,4 @@
-"""What one iteration hands to the next. Saved states hold these fields by name."""
+"""What one iteration hands to the next."""
 
 from typing import NamedTuple
 
@@ -7,22 +7,22 @@ from jax import Array
 
 from jaxcg._iteration import vectors
 from jaxcg._iteration.vectors import Vector
-from jaxcg.methods._dense import DenseBFGS, Matrices
-from jaxcg.methods._lbfgs import LBFGS, Pairs
-from jaxcg.methods._table import QuasiNewton
+from jaxcg.methods._table import Memory, QuasiNewton
 
 
-class Course(NamedTuple):
+class DescentScalars(NamedTuple):
     """The scalars that describe a point and the direction from it."""
 
-    objective_value: Array
+    value: Array
     slope: Array
     gradient_square: Array
     direction_square: Array
     theta: Array
-    next_step: Array
+    first_step: Array
+    """Where the search along the direction begins."""
     since_restart: Array
-    bend: Array
+    nonlinearity: Array
+    """How far the last line was from a parabola, from 0 to 1."""
     estimated: Array
     """Whether the value and gradient were interpolated by a leap, and not computed."""
     value_error: Array
@@ -31,27 +31,25 @@ class Course(NamedTuple):
     """Newest first, for a search that compares with more than the current value."""
 
 
-class Trail(NamedTuple):
-    """The vectors that go with a course."""
-
+class DescentVectors(NamedTuple):
     gradient: Vector
     preconditioned: Vector | None
+    """The gradient times the user's preconditioner, kept because that may be dear."""
     direction: Vector
-    memory: Pairs | Matrices | None
+    memory: Memory | None
 
 
-def blank_course(x: Vector, window: int) -> Course:
-    """A course that knows nothing yet, as its NaN value says."""
+def blank_scalars(x: Vector, window: int) -> DescentScalars:
     zero = jnp.zeros((), vectors.scalar_dtype(x))
-    return Course(
-        objective_value=zero + jnp.nan,
+    return DescentScalars(
+        value=zero,
         slope=zero,
         gradient_square=zero,
         direction_square=zero,
         theta=zero,
-        next_step=zero,
+        first_step=zero,
         since_restart=jnp.int32(0),
-        bend=zero,
+        nonlinearity=zero,
         estimated=jnp.bool_(False),
         value_error=zero,
         value_noise=zero,
@@ -59,11 +57,9 @@ def blank_course(x: Vector, window: int) -> Course:
     )
 
 
-def blank_trail(x: Vector, quasi_newton: QuasiNewton | None, preconditioned: bool) -> Trail:
+def blank_vectors(
+    x: Vector, quasi_newton: QuasiNewton | None, preconditioned: bool
+) -> DescentVectors:
     zeros = vectors.zeros_like(x)
-    trail = Trail(zeros, zeros if preconditioned else None, zeros, None)
-    if isinstance(quasi_newton, LBFGS):
-        return trail._replace(memory=Pairs.empty(zeros, quasi_newton.memory))
-    if isinstance(quasi_newton, DenseBFGS):
-        return trail._replace(memory=Matrices.empty(zeros))
-    return trail
+    memory = None if quasi_newton is None else quasi_newton.empty_memory(zeros)
+    return DescentVectors(zeros, zeros if preconditioned else None, zeros, memory)

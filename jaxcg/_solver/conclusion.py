@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.space import Space
 from jaxcg._iteration.vectors import Vector
 from jaxcg._problem.staging import compiled, is_traced
 from jaxcg._solver.loop import Evaluation, Run
@@ -23,13 +24,13 @@ def conclude(algorithm: Algorithm, run: Run, limits: Limits, stopped: Any) -> _C
     """`stopped` says that the callback ended the run, by lowering its budget of iterations."""
     x, found, status, counts = run.x, run.last, run.control.status, run.control.counts
     if limits.maxfev is not None:  # Only this budget can end a run between two iterates.
-        x = compiled(_along, None, x, run.control.step, run.trail.direction)
+        x = compiled(_along, algorithm.space, x, run.control.trial_step, run.descent.direction)
     if not is_traced(status) and int(status) == Status.CONVERGED:
         return x, found, status, counts
 
     if run.best is not None:
         aux = jax.tree.unflatten(jax.tree.structure(found.aux), run.best.aux_leaves or [])
-        lowest = Evaluation(run.best.objective_value, aux, run.best.gradient)
+        lowest = Evaluation(run.best.value, aux, run.best.gradient)
         keep = (status == Status.CONVERGED.value) | (found.value < lowest.value)
         x, found = optax.tree.where(keep, (x, found), (run.best.x, lowest))
     stalled = (status == Status.PRECISION_LIMIT.value) | (status == Status.SEARCH_FAILED.value)
@@ -59,5 +60,5 @@ def _examine(
     return jax.lax.cond(stalled, examine, lambda: (status, counts))
 
 
-def _along(_: None, x: Vector, step: Array, direction: Vector) -> Vector:
-    return vectors.where(step > 0, vectors.add_scaled(x, step, direction), x)
+def _along(space: Space, x: Vector, step: Array, direction: Vector) -> Vector:
+    return vectors.where(step > 0, space.point(x, step, direction), x)

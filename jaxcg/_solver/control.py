@@ -1,4 +1,4 @@
-"""The decisions of `minimize`, all on scalars: what each pass of the loop is for, and when to stop.
+"""The decisions of `minimize`, all on scalars: what each pass of the loop is for, and what follows.
 
 The last gradient of a run is always taken at the point that the run returns.
 """
@@ -10,33 +10,44 @@ import optax
 from jax import Array
 
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.direction import Mix, Order, land, steer
-from jaxcg._iteration.line import Hunt, Reading, begin, judge, line_of
-from jaxcg._iteration.state import Course
+from jaxcg._iteration.direction import Recurrence, Request, choose_direction
+from jaxcg._iteration.line import (
+    LineSearch,
+    Step,
+    TrialScalars,
+    has_leapt,
+    line_of,
+    report_gradient,
+    start_search,
+    step_taken,
+)
+from jaxcg._iteration.state import DescentScalars
 from jaxcg._solver import stopping
 from jaxcg._solver.result import Iteration, Status
 from jaxcg._solver.stopping import RUNNING, Counts, Limits, Progress
-from jaxcg._xla import computed_once
-from jaxcg.searches._protocol import ACCEPT, GIVE_UP, LEAP, Line
+from jaxcg.searches._protocol import ACCEPTED, FAILED, Line
 
-OPEN = 0  # Evaluate the start, and go on from there.
-SEARCH = 1  # Evaluate the trial that the search asks for.
+# What the gradient of a pass is for.
+START = 0  # The point at which the call begins.
+SEARCH = 1  # The trial that the search asks for.
 VERIFY = 2  # A leap seems to have converged: replace its estimates with the truth.
-SETTLE = 3  # The search gave up: move to its lowest trial, if any, and start afresh.
+FALL_BACK = 3  # The search failed: move to its lowest trial, if any, and restart.
 CLOSE = 4  # The run is over: evaluate the point to return, and leave the state as it is.
 DONE = 5
 
+# A leap's bound on its error is rough, so a resumed value may miss it by this factor.
+_LEAP_ERROR_MARGIN = 100
+
 
 class Control(NamedTuple):
-    course: Course
+    descent: DescentScalars
     progress: Progress
     counts: Counts
-    task: Array
+    phase: Array
     status: Array
-    hunt: Hunt
     is_new_line: Array
-    """Whether `hunt` belongs to a line that has been left."""
-    step: Array
+    """Whether the last search is over, so that the next pass starts another."""
+    trial_step: Array
     """Where along the direction the latest gradient is taken, from the current point."""
     report: Iteration
 
@@ -44,128 +55,184 @@ class Control(NamedTuple):
 class Move(NamedTuple):
     """What is to happen to the vectors."""
 
-    moved: Array
+    moves: Array
     step: Array
-    retreat: Array
-    mix: Mix
+    returns_to_start: Array
+    recurrence: Recurrence
+
+
+class _Verdict(NamedTuple):
+    """What a gradient has shown."""
+
+    moves: Array
+    leaps: Array
+    """Implies `moves`."""
+    returns_to_start: Array
+    is_new_objective: Array
 
 
 def first_control(
-    algorithm: Algorithm, course: Course, progress: Progress, counts: Counts, is_finite: Array
+    descent: DescentScalars, progress: Progress, counts: Counts, is_finite: Array
 ) -> Control:
-    zero = jnp.zeros_like(course.slope)
+    zero = jnp.zeros_like(descent.slope)
     return Control(
-        course=course,
+        descent=descent,
         progress=progress,
         counts=counts,
-        task=jnp.int32(OPEN),
+        phase=jnp.int32(START),
         status=jnp.where(is_finite, jnp.int32(RUNNING), Status.NONFINITE_START.value),
-        hunt=begin(algorithm, line_of(algorithm, course, progress.first_value)),
         is_new_line=jnp.bool_(True),
-        step=zero,
+        trial_step=zero,
         report=Iteration(counts.nit, zero, zero, zero, counts.nfev, jnp.bool_(False)),
     )
 
 
-def prepare(algorithm: Algorithm, control: Control, limits: Limits) -> tuple[Line, Hunt, Array]:
-    """The line, its search, and how many values that may probe."""
-    line = line_of(algorithm, control.course, control.progress.first_value)
-    hunt = optax.tree.where(control.is_new_line, begin(algorithm, line), control.hunt)
-    spare = stopping.spare_evaluations(limits, control.counts.nfev, control.course.estimated)
+def open_line(
+    algorithm: Algorithm, control: Control, search: LineSearch, limits: Limits
+) -> tuple[Line, LineSearch, Array]:
+    """The line, its search, and how many probes the budget allows."""
+    line = line_of(algorithm, control.descent, control.progress.first_value)
+    search = optax.tree.where(control.is_new_line, start_search(algorithm, line), search)
+    spare = stopping.spare_evaluations(limits, control.counts.nfev, control.descent.estimated)
     # A callback stops a run by lowering its budget between two lines.
-    goes_on = (control.task == SEARCH) & (control.counts.nit < limits.maxiter)
-    return line, hunt, jnp.where(goes_on, spare, 0)
+    goes_on = (control.phase == SEARCH) & (control.counts.nit < limits.maxiter)
+    return line, search, jnp.where(goes_on, spare, 0)
 
 
-def aim(control: Control, hunt: Hunt, probes: Array, spare: Array) -> Control:
+def choose_trial(
+    control: Control, search: LineSearch, probes: Array, allowed: Array
+) -> tuple[Control, LineSearch]:
     """Where to take the gradient, now that the probes are in."""
-    task = jnp.where(
-        (control.task == SEARCH) & (hunt.cursor.action == GIVE_UP), SETTLE, control.task
-    )
-    task = jnp.where((control.task == SEARCH) & (probes >= spare), CLOSE, task)
-    step = jnp.where(task == SEARCH, hunt.cursor.step, hunt.lowest_step)
+    was_searching, action = control.phase == SEARCH, search.state.action
+    phase = jnp.where(was_searching & (action == FAILED), FALL_BACK, control.phase)
+    phase = jnp.where(was_searching & (probes >= allowed), CLOSE, phase)
+    step = jnp.where(phase == SEARCH, search.state.step, search.lowest_step)
     # A step that was accepted on its value has been counted already.
-    is_counted = (task == SEARCH) & (hunt.cursor.action == ACCEPT)
+    is_counted = (phase == SEARCH) & (action == ACCEPTED)
     counts = control.counts._replace(
         nfev=control.counts.nfev + probes + jnp.where(is_counted, 0, 1),
         njev=control.counts.njev + 1,
     )
-    hunt = hunt._replace(cursor=hunt.cursor.set(step=step))
-    return control._replace(task=task, step=step, hunt=hunt, counts=counts)
+    return control._replace(phase=phase, trial_step=step, counts=counts), search.set(step=step)
 
 
 def decide(
-    algorithm: Algorithm, control: Control, line: Line, reading: Reading, limits: Limits
-) -> tuple[Control, Move]:
-    """What the gradient that `aim` asked for means."""
-    course, progress, counts = control.course, control.progress, control.counts
-    task, step, sums = control.task, control.step, reading.sums
-    searching = task == SEARCH
-    hunt = judge(algorithm, line, control.hunt, reading, progress.may_leap)
+    algorithm: Algorithm,
+    control: Control,
+    line: Line,
+    search: LineSearch,
+    trial: TrialScalars,
+    limits: Limits,
+) -> tuple[Control, LineSearch, Move]:
+    """Take the step or not, choose the next direction, and say whether the run is over."""
+    search = report_gradient(algorithm, line, search, trial, control.progress.may_leap)
+    verdict = _judge(control, line, search, trial, limits)
+    request = _request(control.phase, verdict, trial)
+    step = step_taken(search.state, verdict.leaps, control.trial_step, trial.value)
+    descent, recurrence = choose_direction(algorithm, control.descent, trial.sums, step, request)
+    descent = descent._replace(estimated=descent.estimated & ~verdict.returns_to_start)
 
-    is_end = stopping.is_small(limits, progress, sums.norm)
-    is_end |= stopping.is_unbounded(progress, reading.value)
-    is_end &= reading.is_finite & (reading.value <= line.value)
-    accepted = searching & ((hunt.cursor.action == ACCEPT) | is_end)
-    leapt = searching & ~accepted & (hunt.cursor.action == LEAP)
-    leapt &= stopping.spare_evaluations(limits, counts.nfev, leapt) >= 0
-    moved = accepted | leapt | ((task == SETTLE) & reading.is_finite & (step > 0))
-    # A leap lands unseen. If it hit a hole or a wall, begin again without leaps.
-    is_sound = reading.is_finite & (reading.value <= line.value + line.headroom)
-    retreat = course.estimated & ~searching & (task != OPEN) & (step == 0) & ~is_sound
-    is_first = (task == OPEN) & ~_is_same_objective(course, line, reading)
-    afresh = is_first | (task == SETTLE)
-    go = (moved | afresh | (task == VERIFY)) & reading.is_finite & ~retreat
-    moved, leapt, go = map(computed_once, (moved, leapt, go))
-
-    landing = land(hunt.cursor, leapt, step, reading.value)
-    course, mix = steer(algorithm, course, sums, landing, Order(go, afresh, task == VERIFY))
-    course = course._replace(
-        objective_value=jnp.where(retreat, jnp.nan, course.objective_value),
-        estimated=course.estimated & ~retreat,
-    )
     # After a leap the norm is estimated, as the same multiple of the 2-norm as at the trial.
-    value = landing.objective_value
-    norm = sums.norm * jnp.where(leapt, jnp.sqrt(course.gradient_square / sums.gg), 1)
-    progress = optax.tree.where(is_first, stopping.first_progress(value, norm), progress)
-    progress = optax.tree.where(
-        moved, stopping.after_move(progress, value, norm, line.noise), progress
+    shrinkage = jnp.sqrt(descent.gradient_square / trial.sums.gg)
+    norm = trial.sums.norm * jnp.where(verdict.leaps, shrinkage, 1)
+    new = control._replace(
+        descent=descent,
+        progress=_progress(control, verdict, step.value, norm, line.noise),
+        counts=_counts(control, verdict.moves),
+        is_new_line=request.is_wanted | verdict.returns_to_start | (control.phase == START),
+        trial_step=jnp.where(verdict.moves, 0, control.trial_step),
     )
-    progress = progress._replace(
-        failed_searches=progress.failed_searches + jnp.where((task == SETTLE) & ~moved, 1, 0),
-        may_leap=control.progress.may_leap & ~retreat,
-    )
-    # A restart counts when a step is taken along it.
-    was_restart = (control.course.since_restart == 0) & (counts.nit > 0)
-    counts = counts._replace(
-        nit=counts.nit + jnp.where(moved, 1, 0),
-        restarts=counts.restarts + jnp.where(moved & was_restart, 1, 0),
-    )
-
-    is_answer = (go & ~leapt) | (task == OPEN) | (task == CLOSE)
-    status = stopping.status(limits, progress, counts, course, reading, is_answer, task == OPEN)
-    status = jnp.where(control.status == Status.NONFINITE_START.value, control.status, status)
-    status = computed_once(status)
-    next_task = jnp.where(status == RUNNING, SEARCH, jnp.where(is_answer, DONE, CLOSE))
-    next_task = jnp.where(leapt & stopping.is_small(limits, progress, norm), VERIFY, next_task)
-
-    last_step = jnp.where(moved, landing.step, control.report.step)
-    report = Iteration(counts.nit, value, norm, last_step, counts.nfev, leapt)
-    action = jnp.where(searching, hunt.cursor.action, GIVE_UP)
-    return Control(
-        course=course,
-        progress=progress,
-        counts=counts,
-        task=jnp.where(retreat, OPEN, next_task).astype(jnp.int32),
+    # Only a point whose own gradient is at hand may be returned.
+    is_at_hand = request.is_wanted & ~verdict.leaps
+    is_at_hand |= (control.phase == START) | (control.phase == CLOSE)
+    status = _status(new, trial, limits, is_at_hand)
+    seems_converged = verdict.leaps & stopping.is_small(limits, new.progress, norm)
+    new = new._replace(
         status=status,
-        hunt=hunt._replace(cursor=hunt.cursor.set(action=action)),
-        is_new_line=go | retreat | (task == OPEN),
-        step=jnp.where(moved, 0, step),
-        report=optax.tree.where(moved | (is_answer & (step == 0)), report, control.report),
-    ), Move(moved, landing.step, retreat, mix)
+        phase=_next_phase(status, verdict, is_at_hand, seems_converged),
+        report=_report(new, verdict, step, norm, is_at_hand),
+    )
+    search = search.set(action=jnp.where(control.phase == SEARCH, search.state.action, FAILED))
+    return new, search, Move(verdict.moves, step.size, verdict.returns_to_start, recurrence)
 
 
-def _is_same_objective(course: Course, line: Line, reading: Reading) -> Array:
+def _judge(
+    control: Control, line: Line, search: LineSearch, trial: TrialScalars, limits: Limits
+) -> _Verdict:
+    """A step is taken if the search accepts it or leaps, if it ends the run, or as a fall-back."""
+    phase, progress = control.phase, control.progress
+    ends_run = stopping.is_small(limits, progress, trial.sums.norm)
+    ends_run |= stopping.is_unbounded(progress, trial.value)
+    ends_run &= trial.is_finite & (trial.value <= line.value)
+    accepts = (phase == SEARCH) & ((search.state.action == ACCEPTED) | ends_run)
+    leaps = (phase == SEARCH) & ~accepts & has_leapt(search)
+    leaps &= stopping.spare_evaluations(limits, control.counts.nfev, leaps) >= 0
+    falls_back = (phase == FALL_BACK) & trial.is_finite & (control.trial_step > 0)
+
+    # A leap ends unseen. If that was in a hole or a wall, begin again without leaps.
+    sees_leap = line.estimated & (phase != SEARCH) & (phase != START) & (control.trial_step == 0)
+    is_sound = trial.is_finite & (trial.value <= line.value + line.headroom)
+    is_new_objective = (phase == START) & ~_is_same_objective(control, line, trial.value)
+    return _Verdict(accepts | leaps | falls_back, leaps, sees_leap & ~is_sound, is_new_objective)
+
+
+def _is_same_objective(control: Control, line: Line, value: Array) -> Array:
     """False for a new state, and for one that is resumed with other data."""
-    leeway = jnp.where(course.estimated, 100 * course.value_error - line.guess * line.slope, 0)
-    return jnp.abs(reading.value - line.value) <= line.noise + leeway
+    leap_error = _LEAP_ERROR_MARGIN * control.descent.value_error - line.first_step * line.slope
+    leeway = line.noise + jnp.where(line.estimated, leap_error, 0)
+    return control.progress.has_started & (jnp.abs(value - line.value) <= leeway)
+
+
+def _request(phase: Array, verdict: _Verdict, trial: TrialScalars) -> Request:
+    forgets = verdict.is_new_objective | (phase == FALL_BACK)
+    is_wanted = verdict.moves | forgets | (phase == VERIFY)
+    is_wanted &= trial.is_finite & ~verdict.returns_to_start
+    return Request(is_wanted, forgets, keeps_direction=phase == VERIFY)
+
+
+def _progress(
+    control: Control, verdict: _Verdict, value: Array, norm: Array, noise: Array
+) -> Progress:
+    old = control.progress
+    new = optax.tree.where(verdict.is_new_objective, stopping.first_progress(value, norm), old)
+    new = optax.tree.where(verdict.moves, stopping.after_move(new, value, norm, noise), new)
+    is_stuck = (control.phase == FALL_BACK) & ~verdict.moves
+    return new._replace(
+        failed_searches=new.failed_searches + jnp.where(is_stuck, 1, 0),
+        may_leap=old.may_leap & ~verdict.returns_to_start,
+        has_started=new.has_started & ~verdict.returns_to_start,
+    )
+
+
+def _counts(control: Control, moves: Array) -> Counts:
+    counts = control.counts
+    # A restart counts when a step is taken along it.
+    was_restart = (control.descent.since_restart == 0) & (counts.nit > 0)
+    return counts._replace(
+        nit=counts.nit + jnp.where(moves, 1, 0),
+        restarts=counts.restarts + jnp.where(moves & was_restart, 1, 0),
+    )
+
+
+def _status(control: Control, trial: TrialScalars, limits: Limits, is_at_hand: Array) -> Array:
+    is_start = control.phase == START
+    situation = limits, control.progress, control.counts, control.descent, trial
+    status = stopping.status(*situation, is_at_hand, is_start)
+    return jnp.where(control.status == Status.NONFINITE_START.value, control.status, status)
+
+
+def _next_phase(
+    status: Array, verdict: _Verdict, is_at_hand: Array, seems_converged: Array
+) -> Array:
+    phase = jnp.where(status == RUNNING, SEARCH, jnp.where(is_at_hand, DONE, CLOSE))
+    phase = jnp.where(seems_converged, VERIFY, phase)
+    return jnp.where(verdict.returns_to_start, START, phase).astype(jnp.int32)
+
+
+def _report(
+    control: Control, verdict: _Verdict, step: Step, norm: Array, is_at_hand: Array
+) -> Iteration:
+    old, counts = control.report, control.counts
+    size = jnp.where(verdict.moves, step.size, old.step)
+    new = Iteration(counts.nit, step.value, norm, size, counts.nfev, verdict.leaps)
+    return optax.tree.where(verdict.moves | (is_at_hand & (control.trial_step == 0)), new, old)

@@ -38,7 +38,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
 
     def precondition(vector: Vector) -> Vector:
         like = vectors.widen(x)
-        return vectors.to_real(algorithm.precondition(x, vectors.from_real(vector, like)))
+        return vectors.to_real(algorithm.space.precondition(x, vectors.from_real(vector, like)))
 
     def hessian_at(real_x: Vector) -> Operator:
         # Reverse mode, which `custom_vjp` supports. The Hessian is its own transpose.

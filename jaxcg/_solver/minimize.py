@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._formats import choice_of_auto
+from jaxcg._formats import choice_of_auto, from_stored, solver_contents, stored_solver_state
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm, assemble
+from jaxcg._iteration.space import Space
 from jaxcg._iteration.vectors import Vector
 from jaxcg._problem import arguments
 from jaxcg._problem.objective import stage_objective, stage_preconditioner
@@ -21,7 +22,7 @@ from jaxcg._solver.conclusion import conclude
 from jaxcg._solver.history import in_order
 from jaxcg._solver.loop import Run, open_run
 from jaxcg._solver.result import Iteration, Result, Status
-from jaxcg._solver.state import State, contents, first_state, restore, to_stored
+from jaxcg._solver.state import State, first_state
 from jaxcg._solver.stopping import Limits
 from jaxcg._solver.watching import Watcher, drive
 from jaxcg.methods._table import METHODS, Method, automatic, resolve_method
@@ -94,16 +95,18 @@ def minimize(
     dtype = vectors.scalar_dtype(x)
     limits = Limits(arguments.as_tolerance(tol, dtype), *arguments.as_budgets(maxiter, maxfev))
     rows = arguments.history_rows(history, maxiter)
-    saved = None if state is None else contents(state, name)
+    saved = None if state is None else solver_contents(state, name)
     if chosen is None:
         chosen = automatic(vectors.real_size(x)) if saved is None else choice_of_auto(saved)
 
     args = args if isinstance(args, tuple) else (args,)
     objective = stage_objective(fun, layout, x, args, jac=jac, has_aux=has_aux)
-    staged_preconditioner = stage_preconditioner(preconditioner, layout, x)
+    space = Space(stage_preconditioner(preconditioner, layout, x))
     order, fuses = arguments.as_norm(norm), name in METHODS
-    algorithm = assemble(objective, staged_preconditioner, chosen, search, x, order, fuses)
-    start = x if saved is None else restore(saved, algorithm, x)
+    algorithm = assemble(objective, space, chosen, search, x, order, fuses)
+    start = x
+    if saved is not None:
+        start = from_stored(saved, jax.eval_shape(first_state, algorithm, x))
 
     # No derivative goes through the loop. Those of the solution are attached below.
     fixed, start = _constant(algorithm), _constant(start)
@@ -125,8 +128,8 @@ def minimize(
         **counts._asdict(),
         status=status,
         history=run.history and in_order(run.history),
-        state=to_stored(
-            State(run.x, run.trail, run.control.course, run.control.progress, counts, run.best),
+        state=stored_solver_state(
+            State(run.x, run.descent, run.control.descent, run.control.progress, counts, run.best),
             name,
         ),
     )

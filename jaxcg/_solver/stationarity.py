@@ -44,7 +44,7 @@ def is_stationary(algorithm: Algorithm, x: Vector, value: Array, gradient: Vecto
         further = jnp.maximum(max(units) ** 0.3 * extent, _OVERSHOOT * invisible / fall)
         step = jnp.where(largest > 0, jnp.where(index == 0, near, further), 0)
 
-        there = with_gradient(vectors.add_scaled(x, step, direction))[2]
+        there = with_gradient(algorithm.space.point(x, step, direction))[2]
         required = jnp.where(index == 0, (_OVERSHOOT - 1) * fall, 0)
         passed &= vectors.dot(there, direction) >= required
         unmoved = [

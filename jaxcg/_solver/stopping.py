@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._iteration.line import Reading
-from jaxcg._iteration.state import Course
+from jaxcg._iteration.line import TrialScalars
+from jaxcg._iteration.state import DescentScalars
 from jaxcg._solver.result import Status
 
 RUNNING = -1
@@ -28,7 +28,7 @@ class Counts(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What the stopping rules remember. Saved states hold these fields by name."""
+    """What the stopping rules remember."""
 
     first_value: Array
     first_norm: Array
@@ -37,10 +37,12 @@ class Progress(NamedTuple):
     idle_iterations: Array
     failed_searches: Array
     may_leap: Array
+    has_started: Array
 
 
 def first_progress(value: Array, norm: Array) -> Progress:
-    return Progress(value, norm, value, norm, jnp.int32(0), jnp.int32(0), jnp.bool_(True))
+    none, yes = jnp.int32(0), jnp.bool_(True)
+    return Progress(value, norm, value, norm, none, none, yes, jnp.isfinite(value))
 
 
 def after_move(progress: Progress, value: Array, norm: Array, noise: Array) -> Progress:
@@ -76,32 +78,32 @@ def status(
     limits: Limits,
     progress: Progress,
     counts: Counts,
-    course: Course,
-    reading: Reading,
+    descent: DescentScalars,
+    trial: TrialScalars,
     is_answer: Array,
     is_start: Array,
 ) -> Array:
-    """The first reason to stop that holds. `is_answer` says that the reading may be returned."""
-    value, norm, gg = reading.value, reading.sums.norm, reading.sums.gg
+    """The first reason to stop that holds. `is_answer` says that the trial may be returned."""
+    value, norm, gg = trial.value, trial.sums.norm, trial.sums.gg
     numbers = jnp.finfo(norm.dtype)
     can_be_squared = (norm < float(numbers.max) ** 0.4) & (norm > float(numbers.tiny) ** 0.4)
     # A gradient's norm can stand still for long in a long run that is going well.
     stalled = (progress.failed_searches >= 2) | (progress.idle_iterations > 30 + counts.nit // 4)
     fell_far = value < -1e15 * jnp.maximum(1, jnp.abs(progress.first_value))
-    largest_square = jnp.maximum(course.direction_square, course.gradient_square)
+    largest_square = jnp.maximum(descent.direction_square, descent.gradient_square)
     overflows = largest_square > float(numbers.max) ** 0.9
     converged = jnp.isfinite(value) & ~jnp.isnan(gg) & is_small(limits, progress, norm)
     reasons: list[tuple[Any, Status]] = [
         (is_start & ~jnp.isfinite(value), Status.NONFINITE_VALUE),
         (is_answer & converged, Status.CONVERGED),
         (is_answer & ((gg < 0) | (can_be_squared & ~(gg > 0))), Status.BAD_PRECONDITIONER),
-        (is_start & ~reading.is_finite, Status.NONFINITE_GRADIENT),
-        (is_unbounded(progress, course.objective_value), Status.UNBOUNDED),
+        (is_start & ~trial.is_finite, Status.NONFINITE_GRADIENT),
+        (is_unbounded(progress, descent.value), Status.UNBOUNDED),
         (stalled & (norm < 1e-3 * progress.first_norm), Status.PRECISION_LIMIT),
         ((stalled | overflows) & fell_far, Status.UNBOUNDED),
         (stalled, Status.SEARCH_FAILED),
         (counts.nit >= limits.maxiter, Status.MAX_ITERATIONS),
-        (spare_evaluations(limits, counts.nfev, course.estimated) <= 0, Status.MAX_EVALUATIONS),
+        (spare_evaluations(limits, counts.nfev, descent.estimated) <= 0, Status.MAX_EVALUATIONS),
     ]
     first = jnp.int32(RUNNING)
     for holds, name in reversed(reasons):

@@ -99,7 +99,7 @@ def _from_host(
     while True:
         run = compiled(advance, algorithm, run, origin, limits, pause, donate=True)
         # Copies, since the next piece takes over the run's memory.
-        report, is_last = jax.tree.map(np.array, run.control.report), int(run.control.task) == DONE
+        report, is_last = jax.tree.map(np.array, run.control.report), int(run.control.phase) == DONE
         nit = int(report.nit)
         if watcher.callback is not None and nit > seen:
             report = report._replace(x=layout.unflatten([jnp.copy(leaf) for leaf in run.x]))
@@ -134,7 +134,7 @@ def _from_device(
             report = report._replace(x=layout.unflatten(run.x))
         is_new = (run.control.counts.nit > before.control.counts.nit) & ~stopped
         flags = jnp.stack(
-            [is_new, pause.nfev == 0, run.control.task == DONE, before.control.task == DONE]
+            [is_new, pause.nfev == 0, run.control.phase == DONE, before.control.phase == DONE]
         )
         types = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)
         # The one kind of callback that returns a value and works in a loop under `vmap`.
@@ -143,5 +143,5 @@ def _from_device(
         return run, Pause(next_nit, run.control.counts.nfev + pace), stopped | stop
 
     start = run, Pause(jnp.int32(0), jnp.int32(0)), jnp.bool_(False)
-    run, _, stopped = jax.lax.while_loop(lambda carry: carry[0].control.task != DONE, piece, start)
+    run, _, stopped = jax.lax.while_loop(lambda carry: carry[0].control.phase != DONE, piece, start)
     return run, stopped

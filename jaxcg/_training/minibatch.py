@@ -15,11 +15,16 @@ from jax import Array
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import unit_step
-from jaxcg._iteration.state import Course
+from jaxcg._iteration.state import DescentScalars
 from jaxcg._iteration.vectors import Vector
+from jaxcg.searches._protocol import Line
 
+# The customary momentum, and Adam-like memory of the gradient's size.
 _MOMENTUM = 0.9
 _SQUARE_DECAY = 0.99
+# An entry whose square is below this fraction of the mean is not magnified further.
+_LEAST_SQUARE = 1e-6
+# The share starts cautious, never dies out, and changes by about a fifth per step at most.
 _FIRST_SHARE, _LEAST_SHARE, _MOST_CREDIT = 0.1, 0.02, 3.0
 _ADAPTATION_RATE = 0.2
 # Some overshoot is healthy: without this allowance the step shrinks long before it should.
@@ -37,48 +42,48 @@ def first_averages(x: Vector) -> Averages:
     return Averages(squares, jnp.asarray(_FIRST_SHARE, vectors.scalar_dtype(x)))
 
 
-def steer_by_averages(
+def direction_from_averages(
     algorithm: Algorithm,
     x: Vector,
     gradient: Vector,
-    previous: tuple[Course, Vector, Averages],
+    previous: tuple[DescentScalars, Vector, Averages],
     goes_on: Array,
-) -> tuple[Course, Vector, Averages]:
+) -> tuple[DescentScalars, Vector, Averages]:
     """`goes_on` says that the previous direction was chosen here too, and can be built on."""
-    course, direction, averages = previous
+    scalars, direction, averages = previous
     squares = [
         _SQUARE_DECAY * old + (1 - _SQUARE_DECAY) * jnp.abs(leaf) ** 2
         for old, leaf in zip(averages.squares, gradient, strict=True)
     ]
-    if algorithm.preconditioner is None:
-        mean = vectors.total(squares) / algorithm.n + jnp.finfo(course.slope.dtype).tiny
-        sizes = [jnp.sqrt(square + 1e-6) for square in vectors.scale(1 / mean, squares)]
+    if algorithm.space.preconditioner is None:
+        mean = vectors.total(squares) / algorithm.n + jnp.finfo(scalars.slope.dtype).tiny
+        sizes = [jnp.sqrt(square + _LEAST_SQUARE) for square in vectors.scale(1 / mean, squares)]
         scaled = [
             leaf / size.astype(leaf.dtype) for leaf, size in zip(gradient, sizes, strict=True)
         ]
     else:
-        scaled = algorithm.precondition(x, gradient)
+        scaled = algorithm.space.precondition(x, gradient)
 
     gg, gd = vectors.dot(gradient, scaled), vectors.dot(gradient, direction)
-    cosine = gd / (jnp.sqrt(gg) * jnp.sqrt(course.direction_square))
+    cosine = gd / (jnp.sqrt(gg) * jnp.sqrt(scalars.direction_square))
     goes_on &= jnp.isfinite(cosine)
     change = jnp.where(goes_on, jnp.exp(_ADAPTATION_RATE * (_TOLERATED_COSINE - cosine)), 1)
     # Momentum may cancel half of this batch's descent, and no more.
     beta = jnp.where(gd > 0, jnp.minimum(_MOMENTUM, gg / (2 * gd)), _MOMENTUM)
     beta = jnp.where(goes_on, beta, 0)
-    course = course._replace(
+    scalars = scalars._replace(
         slope=beta * gd - gg,
-        direction_square=gg + beta * (beta * course.direction_square - 2 * gd),
+        direction_square=gg + beta * (beta * scalars.direction_square - 2 * gd),
         since_restart=jnp.int32(0),
-        bend=jnp.ones_like(gg),
+        nonlinearity=jnp.ones_like(gg),
         estimated=jnp.bool_(False),
-        next_step=jnp.where(goes_on, course.next_step, unit_step(gg)),
+        first_step=jnp.where(goes_on, scalars.first_step, unit_step(gg)),
     )
     direction = vectors.subtract(vectors.scale(beta, direction), scaled)
     share = jnp.clip(averages.share * change, _LEAST_SHARE, _MOST_CREDIT)
-    return course, direction, Averages(squares, share)
+    return scalars, direction, Averages(squares, share)
 
 
-def shorten(course: Course, averages: Averages, searched: Array) -> Array:
+def shorten(line: Line, averages: Averages, searched: Array) -> Array:
     """The step to take. One lucky batch must not lengthen it much."""
-    return jnp.minimum(averages.share, 1) * jnp.minimum(searched, 2 * course.next_step)
+    return jnp.minimum(averages.share, 1) * jnp.minimum(searched, 2 * line.first_step)

@@ -11,14 +11,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._formats import as_dictionaries, choice_of_auto, from_dictionaries
+from jaxcg._formats import choice_of_auto, from_stored, to_stored
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm, assemble
+from jaxcg._iteration.space import Space
+from jaxcg._iteration.state import blank_vectors
 from jaxcg._iteration.vectors import Vector
 from jaxcg._problem.objective import stage_objective, stage_preconditioner
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.staging import compiled, is_traced
-from jaxcg._training.update import Carried, Given, StepInfo, first_carried, update
+from jaxcg._training.state import Carried, StepInfo, first_carried
+from jaxcg._training.update import Given, update
 from jaxcg.methods._table import Method, QuasiNewton, automatic, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import resolve_search
@@ -82,7 +85,9 @@ def optimizer(
 
     def blank(x: Vector, method: Method) -> Carried:
         quasi_newton = method if isinstance(method, QuasiNewton) else None
-        return first_carried(x, quasi_newton, search.window, preconditioner is not None)
+        return first_carried(
+            x, blank_vectors(x, quasi_newton, preconditioner is not None), search.window
+        )
 
     def init_fn(params: optax.Params) -> OptimizerState:
         layout, x = _flatten(params)
@@ -93,9 +98,9 @@ def optimizer(
         state = OptimizerState(
             count=count,
             value=zero + jnp.inf,
-            grad=layout.unflatten(carried.trail.gradient),
+            grad=layout.unflatten(carried.vectors.gradient),
             info=StepInfo(zero, count, count, count, no, no),
-            carried=as_dictionaries(carried),
+            carried=to_stored(carried),
         )
         # No two leaves may share memory, or the state could not be donated.
         return jax.tree.map(jnp.copy, state)
@@ -128,7 +133,7 @@ def optimizer(
             name="value_fn",
         )
         staged = stage_preconditioner(preconditioner, layout, x)
-        algorithm = assemble(objective, staged, method, search, x)
+        algorithm = assemble(objective, Space(staged), method, search, x)
         template = jax.eval_shape(lambda x: blank(x, method), x)
         given = Given(
             updates=layout.flatten(updates, "`updates`"),
@@ -140,13 +145,11 @@ def optimizer(
         # In a compiled step, an objective that reads nothing traced cannot change.
         may_change = is_traced(objective) or not is_traced(x)
         step: Any = _distrustful_step if may_change else _step
-        carried = from_dictionaries(state.carried, template)
+        carried = from_stored(state.carried, template)
         change, count, value, gradient, info, carried = compiled(
             step, algorithm, x, state.count, carried, state.info, given
         )
-        new = OptimizerState(
-            count, value, layout.unflatten(gradient), info, as_dictionaries(carried)
-        )
+        new = OptimizerState(count, value, layout.unflatten(gradient), info, to_stored(carried))
         return layout.unflatten(change), new
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
@@ -162,7 +165,7 @@ def _step(
     distrust: bool = False,
 ) -> tuple[Vector, Array, Array, Vector, StepInfo, Carried]:
     def working(vector: Vector) -> Vector:
-        return vectors.cast_like(vector, carried.trail.gradient)
+        return vectors.cast_like(vector, carried.vectors.gradient)
 
     given = given._replace(
         updates=working(given.updates),

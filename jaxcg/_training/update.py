@@ -1,4 +1,4 @@
-"""One update: turn with the caller's gradient, then search the new line to its end."""
+"""One update: form a direction from the caller's gradient, then search the new line to its end."""
 
 from typing import NamedTuple
 
@@ -9,47 +9,20 @@ from jax import Array
 
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.direction import Landing, Order, land, steer, turn
-from jaxcg._iteration.line import Hunt, begin, compare, judge, line_of, measure, probe, value_at
-from jaxcg._iteration.state import Course, Trail, blank_course, blank_trail
+from jaxcg._iteration.direction import Request, choose_direction, form_direction
+from jaxcg._iteration.line import Step, compare, has_leapt, line_of, step_taken, value_at
+from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._iteration.vectors import Vector
-from jaxcg._training.minibatch import Averages, first_averages, shorten, steer_by_averages
-from jaxcg.methods._table import QuasiNewton
-from jaxcg.searches._protocol import GIVE_UP, LEAP, MEASURE, Line
+from jaxcg._training.minibatch import Averages, direction_from_averages, shorten
+from jaxcg._training.search import Searched, search_line
+from jaxcg._training.state import Carried, StepInfo
+from jaxcg.searches._protocol import FAILED, Line
 
-_NO_LIMIT = 2**31 - 1
-
-
-class StepInfo(NamedTuple):
-    """What the last update did."""
-
-    step: Array
-    """The multiple of the direction that was taken."""
-    nfev: Array
-    """Points at which `value_fn` was evaluated."""
-    njev: Array
-    """Those at which it was differentiated too."""
-    restarts: Array
-    """How often, in all updates so far, the method fell back to the negative gradient."""
-    failed: Array
-    """Whether the search found no acceptable step. The update is then zero, or lowers the loss."""
-    objective_changed: Array
-    """Whether the loss was not the one that the update before had left, as with a new batch."""
-
-
-class Carried(NamedTuple):
-    """What the next update needs. Saved states hold these fields by name."""
-
-    course: Course
-    trail: Trail
-    landing: Landing
-    averages: Averages
-    expected_value: Array
-    """The loss at the new parameters, if the objective stays the same."""
-    first_value: Array
-    has_started: Array
-    is_lost: Array
-    """Whether the last line says nothing of use about the next."""
+# Two compilations of one loss agree to this share of the digits, however their sums cancel, or
+# else to this fraction of the last decrease.
+_AGREEMENT_EXPONENT, _AGREEMENT_IN_DECREASE = 0.6, 1e-3
+# Once batches are changing, two losses further apart than so many roundings are taken for chance.
+_STRICT_ROUNDINGS = 4
 
 
 class Given(NamedTuple):
@@ -67,109 +40,89 @@ class Outcome(NamedTuple):
     carried: Carried
     info: StepInfo
     value: Array
-    """Infinite unless it and `gradient` were computed at the new parameters."""
+    """As optax has it, infinite unless it and `gradient` were computed at the new parameters."""
     gradient: Vector
 
 
-def first_carried(
-    x: Vector, quasi_newton: QuasiNewton | None, window: int, preconditioned: bool
-) -> Carried:
-    zero = jnp.zeros((), vectors.scalar_dtype(x))
-    return Carried(
-        course=blank_course(x, window)._replace(objective_value=zero),
-        trail=blank_trail(x, quasi_newton, preconditioned),
-        landing=Landing(zero, zero, zero + 1, zero, zero, zero),
-        averages=first_averages(x),
-        expected_value=zero,
-        first_value=zero,
-        has_started=jnp.bool_(False),
-        is_lost=jnp.bool_(True),
-    )
+class _Start(NamedTuple):
+    """What is known of the point that the update starts from."""
+
+    value: Array
+    nfev: Array
+    is_stale: Array
+    """Whether the caller's value was cached from another objective."""
+    is_usable: Array
+    has_changed: Array
+    """Whether the objective is another than in the last update."""
+    is_plain: Array
+    """Whether the updates are the gradient, untouched by an earlier member of a chain."""
+
+
+class _Taken(NamedTuple):
+    step: Step
+    reached_value: Array
+    """The true value where the step ends, which after a leap is not the step's own."""
+    searched_size: Array
+    """The step before a change of batch shortened it."""
+    failed: Array
+    nfev: Array
 
 
 def update(
     algorithm: Algorithm, x: Vector, old: Carried, last: StepInfo, given: Given, distrust: bool
 ) -> Outcome:
     """`distrust` asks for a check that a value taken from the cache is still the objective's."""
-    value, is_stale, nfev = _true_value(algorithm, x, old, given, distrust)
-    changed = old.has_started & _has_changed(algorithm, old, last, value)
-    is_plain = _are_equal(given.updates, given.gradient)
-
-    def by_method() -> tuple[Course, Trail, Averages]:
-        return *_follow_method(algorithm, x, old, given, value, is_plain), old.averages
-
-    def by_averages() -> tuple[Course, Trail, Averages]:
-        previous = old.course, old.trail.direction, old.averages
-        course, direction, averages = steer_by_averages(
-            algorithm, x, given.updates, previous, last.objective_changed
-        )
-        earlier = course.earlier_values and [value] * len(course.earlier_values)
-        course = course._replace(objective_value=value, earlier_values=earlier)
-        return course, old.trail._replace(direction=direction), averages
-
-    course, trail, averages = jax.lax.cond(changed, by_averages, by_method)
-    first_value = jnp.where(old.has_started & ~changed, old.first_value, value)
-    line = line_of(algorithm, course, first_value)
-    if given.gradient is not None:  # The updates may have been clipped. The line has not.
-        slope = jnp.where(is_plain, line.slope, vectors.dot(given.gradient, trail.direction))
-        line = line._replace(slope=slope)
-    is_usable = jnp.isfinite(value) & jnp.isfinite(vectors.dot(given.updates, given.updates))
-    is_usable &= ~is_stale
-    descends = is_usable & (line.slope < 0)
-
-    found = _search(algorithm, x, trail, line, descends, is_plain & ~changed)
-    cursor = found.hunt.cursor
-    failed, leapt = cursor.action == GIVE_UP, cursor.action == LEAP
-    searched = jnp.where(failed, found.hunt.lowest_step, cursor.step)
-    step = jnp.where(changed, shorten(course, averages, searched), searched)
-    known = jnp.where(failed, found.hunt.lowest_value, cursor.value)
-
-    # A leap or a shortened step ends where nothing was computed, so look before going there.
-    is_unseen = (leapt | (step != searched)) & (step > 0)
-    reached = jax.lax.cond(
-        is_unseen, lambda: value_at(algorithm, x, trail.direction, step), lambda: known
+    start = _inspect(algorithm, x, old, last, given, distrust)
+    scalars, descent, averages = jax.lax.cond(
+        start.has_changed,
+        lambda: _follow_averages(algorithm, x, old, last, given, start),
+        lambda: (*_follow_method(algorithm, x, old, given, start), old.averages),
     )
-    rises = ~(jnp.isfinite(reached) & (reached <= value + jnp.where(leapt, line.slack, 0)))
-    failed |= is_unseen & rises
-    step = jnp.where(is_unseen & rises, 0, step)
-    reached = jnp.where(step > 0, reached, value)
+    first_value = jnp.where(old.has_started & ~start.has_changed, old.first_value, start.value)
+    line = line_of(algorithm, scalars, first_value)
+    if given.gradient is not None:  # The updates may have been clipped. The line has not.
+        true_slope = vectors.dot(given.gradient, descent.direction)
+        line = line._replace(slope=jnp.where(start.is_plain, line.slope, true_slope))
 
-    leapt &= ~failed
+    descends, may_leap = start.is_usable & (line.slope < 0), start.is_plain & ~start.has_changed
+    searched = search_line(algorithm, x, descent, line, descends, may_leap)
+    taken = _take_step(algorithm, x, descent.direction, line, searched, start, averages)
+    size, value = taken.step.size, taken.reached_value
+
+    first_step = jnp.where(start.has_changed & (size > 0), taken.searched_size, scalars.first_step)
     carried = Carried(
-        course=course._replace(
-            next_step=jnp.where(changed & (step > 0), searched, course.next_step)
-        ),
-        trail=trail,
-        landing=land(cursor, leapt, jnp.where(leapt, found.step, step), reached),
+        scalars=scalars._replace(first_step=first_step),
+        vectors=descent,
+        last_step=taken.step,
         averages=averages,
-        expected_value=reached,
+        expected_value=value,
         first_value=first_value,
         has_started=jnp.bool_(True),
-        is_lost=failed | changed,
+        must_forget=taken.failed | start.has_changed,
     )
-    restarted = is_usable & old.has_started & ~changed & (course.since_restart == 0)
-    info = StepInfo(
-        step=step,
-        nfev=nfev + found.nfev + jnp.where(is_unseen, 1, 0),
-        njev=found.njev,
-        restarts=last.restarts + jnp.where(restarted, 1, 0),
-        failed=failed,
-        objective_changed=jnp.where(
-            is_usable | is_stale, changed & ~is_stale, last.objective_changed
-        ),
-    )
-    # As a difference of points, so that adding it gives the very point that was evaluated.
-    moved = vectors.subtract(vectors.add_scaled(x, step, trail.direction), x)
-    is_cached = algorithm.search.uses_slopes & (step > 0) & (step == found.step) & ~changed
+    is_cached = (size > 0) & (size == searched.trial_step) & ~start.has_changed
+    gradient = searched.gradient or given.cached_gradient
     return Outcome(
-        updates=[jnp.where(step > 0, leaf, 0) for leaf in moved],
-        carried=optax.tree.where(is_usable, carried, old),
-        info=info,
-        value=jnp.where(is_cached, reached, jnp.inf),
-        gradient=vectors.where(
-            step > 0, found.gradient or given.cached_gradient, given.cached_gradient
-        ),
+        updates=_displacement(algorithm, x, size, descent.direction),
+        carried=optax.tree.where(start.is_usable, carried, old),
+        info=_info(last, start, searched, taken, old.has_started & (scalars.since_restart == 0)),
+        value=jnp.where(algorithm.search.uses_slopes & is_cached, value, jnp.inf),
+        gradient=vectors.where(size > 0, gradient, given.cached_gradient),
     )
+
+
+def _inspect(
+    algorithm: Algorithm, x: Vector, old: Carried, last: StepInfo, given: Given, distrust: bool
+) -> _Start:
+    value, is_stale, nfev = _true_value(algorithm, x, old, given, distrust)
+    is_finite = jnp.isfinite(value) & jnp.isfinite(vectors.dot(given.updates, given.updates))
+    strict = _STRICT_ROUNDINGS * algorithm.eps * jnp.abs(value)
+    leeway = jnp.where(last.objective_changed, strict, _leeway(algorithm, old))
+    has_changed = old.has_started & (jnp.abs(value - old.expected_value) > leeway)
+    is_plain = jnp.bool_(True)
+    if given.gradient is not None:
+        is_plain = vectors.norm(vectors.subtract(given.updates, given.gradient), jnp.inf) == 0
+    return _Start(value, nfev, is_stale, is_finite & ~is_stale, has_changed, is_plain)
 
 
 def _true_value(
@@ -177,88 +130,100 @@ def _true_value(
 ) -> tuple[Array, Array, Array]:
     """The loss at `x`, whether the caller's was another objective's, and the evaluations spent."""
 
-    def evaluate() -> Array:
+    def compute() -> Array:
         return algorithm.objective.value(x)[0].astype(old.first_value.dtype)
 
     if given.value is None:
-        return evaluate(), jnp.bool_(False), jnp.int32(1)
+        return compute(), jnp.bool_(False), jnp.int32(1)
     claimed = given.value.astype(old.first_value.dtype)
     if not (distrust and algorithm.search.uses_slopes):
         return claimed, jnp.bool_(False), jnp.int32(0)
     is_from_cache = jnp.isfinite(claimed) & (claimed == given.cached_value.astype(claimed.dtype))
-    value = jax.lax.cond(is_from_cache, evaluate, lambda: claimed)
+    value = jax.lax.cond(is_from_cache, compute, lambda: claimed)
     is_stale = is_from_cache & ~(jnp.abs(value - claimed) <= _leeway(algorithm, old))
     return claimed, is_stale, is_from_cache.astype(jnp.int32)
 
 
 def _leeway(algorithm: Algorithm, old: Carried) -> Array:
-    """How far two compilations of one loss may differ: cancellation can make that many ulps."""
-    decrease = jnp.abs(old.course.objective_value - old.expected_value)
-    rounding = algorithm.unit**0.6 * jnp.abs(old.expected_value) + old.course.value_noise
-    return rounding + 1e-3 * decrease
-
-
-def _has_changed(algorithm: Algorithm, old: Carried, last: StepInfo, value: Array) -> Array:
-    # Once batches are changing, two close losses are more likely chance than the same batch.
-    strict = 4 * algorithm.unit * jnp.abs(value)
-    leeway = jnp.where(last.objective_changed, strict, _leeway(algorithm, old))
-    return jnp.abs(value - old.expected_value) > leeway
-
-
-def _are_equal(updates: Vector, gradient: Vector | None) -> Array:
-    if gradient is None:
-        return jnp.bool_(True)
-    return vectors.norm(vectors.subtract(updates, gradient), jnp.inf) == 0
+    decrease = jnp.abs(old.scalars.value - old.expected_value)
+    rounding = algorithm.eps**_AGREEMENT_EXPONENT * jnp.abs(old.expected_value)
+    return rounding + old.scalars.value_noise + _AGREEMENT_IN_DECREASE * decrease
 
 
 def _follow_method(
-    algorithm: Algorithm, x: Vector, old: Carried, given: Given, value: Array, is_plain: Array
-) -> tuple[Course, Trail]:
+    algorithm: Algorithm, x: Vector, old: Carried, given: Given, start: _Start
+) -> tuple[DescentScalars, DescentVectors]:
     """After a leap this goes on from the last trial as `minimize` does, to take the same steps."""
-    from_trial = (old.landing.ratio != 1) & is_plain
-    seen = old.landing._replace(objective_value=value, ratio=1.0, value_error=0.0)  # type: ignore[arg-type]
-    landing = optax.tree.where(from_trial, old.landing, seen)
+    from_trial = (old.last_step.ratio != 1) & start.is_plain
+    seen = old.last_step._replace(value=start.value, ratio=1.0, value_error=0.0)  # type: ignore[arg-type]
+    step = optax.tree.where(from_trial, old.last_step, seen)
     gradient = given.updates
     if algorithm.search.leaps:
         gradient = vectors.where(from_trial, given.cached_gradient, gradient)
-    sample = compare(algorithm, x, old.trail, value, gradient)
-    order = Order(go=jnp.bool_(True), afresh=old.is_lost, straight_on=jnp.bool_(False))
-    course, mix = steer(algorithm, old.course, sample.reading.sums, landing, order)
-    return turn(algorithm, x, course, old.trail, sample, mix)
+    trial, at_trial = compare(algorithm, x, old.vectors, start.value, gradient)
+    request = Request(jnp.bool_(True), old.must_forget, keeps_direction=jnp.bool_(False))
+    scalars, recurrence = choose_direction(algorithm, old.scalars, trial.sums, step, request)
+    return form_direction(algorithm, x, scalars, old.vectors, at_trial, recurrence)
 
 
-class _Found(NamedTuple):
-    hunt: Hunt
-    nfev: Array
-    njev: Array
-    step: Array
-    """Where `gradient` was taken."""
-    gradient: Vector | None
-
-
-def _search(
-    algorithm: Algorithm, x: Vector, trail: Trail, line: Line, descends: Array, may_leap: Array
-) -> _Found:
-    def after_probes(found: _Found) -> _Found:
-        hunt, count = probe(algorithm, x, trail.direction, line, found.hunt, jnp.int32(_NO_LIMIT))
-        return found._replace(hunt=hunt, nfev=found.nfev + count)
-
-    def after_gradient(found: _Found) -> _Found:
-        found = after_probes(found)
-        step = found.hunt.cursor.step
-        sample = measure(algorithm, x, trail, step)[0]
-        hunt = judge(algorithm, line, found.hunt, sample.reading, may_leap)
-        return _Found(hunt, found.nfev + 1, found.njev + 1, step, sample.gradient)
-
-    hunt = begin(algorithm, line)
-    hunt = hunt._replace(
-        cursor=hunt.cursor.set(action=jnp.where(descends, hunt.cursor.action, GIVE_UP))
+def _follow_averages(
+    algorithm: Algorithm, x: Vector, old: Carried, last: StepInfo, given: Given, start: _Start
+) -> tuple[DescentScalars, DescentVectors, Averages]:
+    previous = old.scalars, old.vectors.direction, old.averages
+    scalars, direction, averages = direction_from_averages(
+        algorithm, x, given.updates, previous, last.objective_changed
     )
-    found = _Found(hunt, jnp.int32(0), jnp.int32(0), hunt.lowest_step, None)
-    if not algorithm.search.uses_slopes:
-        return after_probes(found)
-    return jax.lax.while_loop(
-        lambda found: found.hunt.cursor.action <= MEASURE,
-        after_gradient,
-        found._replace(gradient=trail.gradient),
+    earlier = scalars.earlier_values and [start.value] * len(scalars.earlier_values)
+    scalars = scalars._replace(value=start.value, earlier_values=earlier)
+    return scalars, old.vectors._replace(direction=direction), averages
+
+
+def _take_step(
+    algorithm: Algorithm,
+    x: Vector,
+    direction: Vector,
+    line: Line,
+    searched: Searched,
+    start: _Start,
+    averages: Averages,
+) -> _Taken:
+    """The step that the search found or fell back on, shortened if the batch has changed."""
+    search, leapt = searched.search, has_leapt(searched.search)
+    failed = search.state.action == FAILED
+    found = jnp.where(failed, search.lowest_step, search.state.step)
+    known = jnp.where(failed, search.lowest_value, search.state.value)
+    size = jnp.where(start.has_changed, shorten(line, averages, found), found)
+
+    # A leap or a shortened step ends where nothing was computed, so look before going there.
+    is_unseen = (leapt | (size != found)) & (size > 0)
+    value = jax.lax.cond(is_unseen, lambda: value_at(algorithm, x, direction, size), lambda: known)
+    is_sound = jnp.isfinite(value) & (value <= start.value + jnp.where(leapt, line.slack, 0))
+    is_refused = is_unseen & ~is_sound
+    size, leapt = jnp.where(is_refused, 0, size), leapt & ~is_refused
+    value = jnp.where(size > 0, value, start.value)
+
+    step = step_taken(search.state, leapt, jnp.where(leapt, searched.trial_step, size), value)
+    return _Taken(step, value, found, failed | is_refused, jnp.where(is_unseen, 1, 0))
+
+
+def _displacement(algorithm: Algorithm, x: Vector, size: Array, direction: Vector) -> Vector:
+    """As a difference of points, so that adding it gives the very point that was evaluated."""
+    moved = vectors.subtract(algorithm.space.point(x, size, direction), x)
+    return [jnp.where(size > 0, leaf, 0) for leaf in moved]
+
+
+def _info(
+    last: StepInfo, start: _Start, searched: Searched, taken: _Taken, is_steepest: Array
+) -> StepInfo:
+    restarted = is_steepest & start.is_usable & ~start.has_changed
+    is_informed = start.is_usable | start.is_stale
+    return StepInfo(
+        step=taken.step.size,
+        nfev=start.nfev + searched.nfev + taken.nfev,
+        njev=searched.njev,
+        restarts=last.restarts + jnp.where(restarted, 1, 0),
+        failed=taken.failed,
+        objective_changed=jnp.where(
+            is_informed, start.has_changed & ~start.is_stale, last.objective_changed
+        ),
     )

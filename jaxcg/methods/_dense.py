@@ -21,6 +21,10 @@ from jaxcg._iteration.vectors import Vector
 class DenseBFGS:
     """What `auto` picks for small problems."""
 
+    def empty_memory(self, zeros: Vector) -> "Matrices":
+        identity = jnp.eye(vectors.real_size(zeros), dtype=vectors.scalar_dtype(zeros))
+        return Matrices(identity, jnp.zeros_like(identity), jnp.zeros((), identity.dtype))
+
 
 class Matrices(NamedTuple):
     projection: Array
@@ -28,11 +32,6 @@ class Matrices(NamedTuple):
     learned: Array
     """`B`"""
     scale: Array
-
-    @staticmethod
-    def empty(zeros: Vector) -> "Matrices":
-        identity = jnp.eye(vectors.real_size(zeros), dtype=vectors.scalar_dtype(zeros))
-        return Matrices(identity, jnp.zeros_like(identity), jnp.zeros((), identity.dtype))
 
     def forget(self, when: Array) -> "Matrices":
         # `remember` reads a zero scale as a clean slate, which spares a pass over the matrices.

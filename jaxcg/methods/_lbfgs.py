@@ -26,6 +26,12 @@ class LBFGS:
     def __post_init__(self) -> None:
         check_size("memory", self.memory)
 
+    def empty_memory(self, zeros: Vector) -> "Pairs":
+        dtype = vectors.scalar_dtype(zeros)
+        rows = [jnp.broadcast_to(leaf, (self.memory, *leaf.shape)) for leaf in zeros]
+        square = jnp.zeros((self.memory, self.memory), dtype)
+        return Pairs(rows, rows, square, square[0], jnp.zeros((), dtype), jnp.int32(0))
+
 
 class Pairs(NamedTuple):
     """The remembered steps and changes of gradient, in a ring. An unused slot has a zero row and
@@ -38,13 +44,6 @@ class Pairs(NamedTuple):
     scale: Array
     """Of the first guess at the inverse Hessian. Zero while nothing is remembered."""
     slot: Array
-
-    @staticmethod
-    def empty(zeros: Vector, memory: int) -> "Pairs":
-        dtype = vectors.scalar_dtype(zeros)
-        rows = [jnp.broadcast_to(leaf, (memory, *leaf.shape)) for leaf in zeros]
-        square = jnp.zeros((memory, memory), dtype)
-        return Pairs(rows, rows, square, square[0], jnp.zeros((), dtype), jnp.int32(0))
 
     def forget(self, when: Array) -> "Pairs":
         return self._replace(

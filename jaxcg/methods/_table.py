@@ -10,14 +10,15 @@ from jaxcg.methods import _classical as classical
 from jaxcg.methods import _spectral as spectral
 from jaxcg.methods._ahmed_al_naemi import MDY
 from jaxcg.methods._ali import ali
-from jaxcg.methods._dense import DenseBFGS
+from jaxcg.methods._dense import DenseBFGS, Matrices
 from jaxcg.methods._ghanbari import shs, shs_cd
-from jaxcg.methods._lbfgs import LBFGS
+from jaxcg.methods._lbfgs import LBFGS, Pairs
 from jaxcg.methods._li_chen_qu import CMLS, MLS
 from jaxcg.methods._rule import Rule
 from jaxcg.methods._zeng_liu import scd
 
 QuasiNewton = LBFGS | DenseBFGS
+Memory = Pairs | Matrices
 Method = Rule | QuasiNewton
 
 BY_NAME: dict[str, Method | None] = {

@@ -1,37 +1,74 @@
 """Searches that go by values alone."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxcg._checks import check_range, check_size
-from jaxcg.searches._bracket import MAX_TRIALS, decide, follow_parabola
 from jaxcg.searches._interpolation import parabola
-from jaxcg.searches._protocol import GIVE_UP, PROBE, Cursor, Line, Search, Trial, first_cursor
+from jaxcg.searches._probing import Overshoot, follow_parabola, no_overshoot
+from jaxcg.searches._protocol import (
+    FAILED,
+    MAX_TRIALS,
+    NEEDS_VALUE,
+    LeapRisk,
+    Line,
+    Search,
+    SearchState,
+    Trial,
+    first_state,
+    origin,
+)
+
+# Predicted decreases, in roundings of the value: one that gives a parabola three good digits, one
+# that rounding can hide, and one that cannot change the value at all.
+_CLEAR_DECREASE, _DROWNED_DECREASE, _FUTILE_DECREASE = 1e3, 10, 1 / 16
+# Where the value is zero nothing is futile, so this ends the search before the step underflows.
+_SHORTEST_STEP = 1e-30
+# Where rounding alone rejected a step, one that differs by this factor may pass.
+_RETRY_FACTOR = 0.8
+# A probe this near to the minimum, relatively, is not worth another. A method that scales its own
+# direction needs no exact step.
+_NEAR, _NEAR_FOR_TRUSTED_STEP = 0.01, 1.0
+# The usual safeguards of an interpolated step, as fractions of the rejected one.
+_LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1
 
 
 class _ValueSearch(Search):
     uses_slopes: ClassVar[bool] = False
 
-    def after_slope(self, line: Line, cursor: Cursor, trial: Trial, leverage: Array) -> Cursor:
+    def after_slope(
+        self, line: Line, state: SearchState, trial: Trial, risk: LeapRisk
+    ) -> SearchState:
         """The gradient at the accepted step has come. If it is not finite, the step is too long."""
-        retry = first_cursor(line, PROBE, trial.step / 2).set(trials=cursor.trials + 1)
-        retry = retry.set(action=jnp.where(cursor.trials >= MAX_TRIALS, GIVE_UP, PROBE))
-        return decide(jnp.isfinite(trial.value), trial, retry)
+        retry = self.start(line).set(
+            action=jnp.where(state.trials >= MAX_TRIALS, FAILED, NEEDS_VALUE),
+            step=trial.step / 2,
+            trials=state.trials + 1,
+        )
+        return retry.accept_if(jnp.isfinite(trial.value), trial.step, trial.value)
 
 
 def _rounding(line: Line) -> Array:
     return jnp.finfo(line.value.dtype).eps * jnp.abs(line.value)
 
 
-def _shorten(line: Line, cursor: Cursor, value: Array, accept: Array, step: Array) -> Cursor:
-    """Accept the probe, or try `step` unless it is too short to change the value."""
-    futile = (-step * line.slope < _rounding(line) / 16) | (step < 1e-30)
-    after = cursor.set(action=jnp.where(futile, GIVE_UP, PROBE), step=step)
-    return decide(accept, Trial(cursor.step, value, line.slope), after)
+def _shorten(line: Line, state: SearchState, value: Array, accept: Array, to: Array) -> SearchState:
+    """Accept the probe, or try the step `to` unless it is too short to change the value."""
+    futile = (-to * line.slope < _FUTILE_DECREASE * _rounding(line)) | (to < _SHORTEST_STEP)
+    shorter = state.set(action=jnp.where(futile, FAILED, NEEDS_VALUE), step=to)
+    return shorter.accept_if(accept, state.step, value)
+
+
+class _Own(NamedTuple):
+    overshoot: Overshoot
+    best_step: Array
+    """That of the lowest probe with a sufficient decrease, or 0."""
+    best_value: Array
+    probes_a_minimum: Array
 
 
 @dataclass(frozen=True)
@@ -49,29 +86,33 @@ class Backtracking(_ValueSearch):
     def __post_init__(self) -> None:
         check_range("delta", self.delta, 0, 0.5)
 
-    def start(self, line: Line) -> Cursor:
+    def start(self, line: Line) -> SearchState:
         # A probe whose effect drowns in rounding says nothing, while a longer one still does.
-        audible = 1e3 * _rounding(line) / -line.slope
-        step = jnp.where(line.scaled, line.guess, jnp.maximum(2 * line.guess, audible))
-        return first_cursor(line, PROBE, step)
+        clear = _CLEAR_DECREASE * _rounding(line) / -line.slope
+        step = jnp.maximum(2 * line.first_step, clear)
+        step = jnp.where(line.trusts_first_step, line.first_step, step)
+        own = _Own(no_overshoot(line), jnp.zeros_like(step), line.value, jnp.bool_(False))
+        return first_state(line, NEEDS_VALUE, step, own)
 
-    def after_value(self, line: Line, cursor: Cursor, value: Array) -> Cursor:
-        passes = value <= line.value + self.delta * cursor.step * line.slope
-        better = passes & (value <= cursor.low.value)
-        best = optax.tree.where(better, Trial(cursor.step, value, line.slope), cursor.low)
-        after, trusted = follow_parabola(line, cursor, value)
+    def after_value(self, line: Line, state: SearchState, value: Array) -> SearchState:
+        own, step = state.own, state.step
+        passes = value <= line.value + self.delta * step * line.slope
+        is_best = passes & (value <= own.best_value)
+        best = optax.tree.where(is_best, (step, value), (own.best_step, own.best_value))
+        proposal, trusted, overshoot = follow_parabola(line, state, own.overshoot, value)
 
-        drowned = -cursor.step * line.slope < 10 * _rounding(line)
-        nearness = jnp.where(line.scaled & (cursor.trials == 0), 1.0, 0.01)
-        near = passes & (jnp.abs(after.step / cursor.step - 1) < nearness)
-        spent = cursor.trials >= MAX_TRIALS // 2
-        accept = (best.step > 0) & ((cursor.stage == 1) | near | drowned | spent)
-        # Where rounding alone rejected the step, a slightly different one may pass.
-        step = jnp.where(drowned, 0.8 * cursor.step, after.step)
-        after = after._replace(low=best).set(
-            action=jnp.where(spent, GIVE_UP, PROBE), step=step, stage=trusted
-        )
-        return decide(accept, best, after)
+        drowned = -step * line.slope < _DROWNED_DECREASE * _rounding(line)
+        is_trusted_step = line.trusts_first_step & (state.trials == 0)
+        nearness = jnp.where(is_trusted_step, _NEAR_FOR_TRUSTED_STEP, _NEAR)
+        near = passes & (jnp.abs(proposal / step - 1) < nearness)
+        spent = state.trials >= MAX_TRIALS // 2
+        accept = (best[0] > 0) & (own.probes_a_minimum | near | drowned | spent)
+        return state.set(
+            action=jnp.where(spent, FAILED, NEEDS_VALUE),
+            step=jnp.where(drowned, _RETRY_FACTOR * step, proposal),
+            trials=state.trials + 1,
+            own=_Own(overshoot, best[0], best[1], trusted),
+        ).accept_if(accept, *best)
 
 
 @dataclass(frozen=True)
@@ -90,15 +131,15 @@ class Armijo(_ValueSearch):
         check_range("penalty", self.penalty, 0, closed=True)
         check_range("power", self.power, 0)
 
-    def start(self, line: Line) -> Cursor:
-        return first_cursor(line, PROBE, 1.0)
+    def start(self, line: Line) -> SearchState:
+        return first_state(line, NEEDS_VALUE, 1.0)
 
-    def after_value(self, line: Line, cursor: Cursor, value: Array) -> Cursor:
-        required = self.delta * cursor.step * line.slope
+    def after_value(self, line: Line, state: SearchState, value: Array) -> SearchState:
+        required = self.delta * state.step * line.slope
         if self.penalty:
-            required -= self.penalty * (cursor.step * line.length_square ** (self.power / 4)) ** 2
+            required -= self.penalty * (state.step * line.direction_square ** (self.power / 4)) ** 2
         accept = value - line.value <= required
-        return _shorten(line, cursor, value, accept, self.shrink * cursor.step)
+        return _shorten(line, state, value, accept, self.shrink * state.step)
 
 
 @dataclass(frozen=True)
@@ -123,12 +164,13 @@ class Nonmonotone(_ValueSearch):
     def window(self) -> int:
         return self.memory
 
-    def start(self, line: Line) -> Cursor:
-        return first_cursor(line, PROBE, jnp.where(line.scaled, 1, 2) * line.guess)
+    def start(self, line: Line) -> SearchState:
+        step = jnp.where(line.trusts_first_step, 1, 2) * line.first_step
+        return first_state(line, NEEDS_VALUE, step)
 
-    def after_value(self, line: Line, cursor: Cursor, value: Array) -> Cursor:
-        step = cursor.step
-        allowed = jnp.minimum(line.recent_worst + line.noise, line.value + line.headroom)
+    def after_value(self, line: Line, state: SearchState, value: Array) -> SearchState:
+        step = state.step
+        allowed = jnp.minimum(line.highest_recent_value + line.noise, line.value + line.headroom)
         accept = value <= allowed + self.delta * step * line.slope
-        shorter = jnp.minimum(jnp.fmax(parabola(cursor.low, step, value), step / 10), step / 2)
-        return _shorten(line, cursor, value, accept, shorter)
+        shorter = jnp.fmax(parabola(origin(line), step, value), _MOST_SHRINK * step)
+        return _shorten(line, state, value, accept, jnp.minimum(shorter, _LEAST_SHRINK * step))

@@ -1,92 +1,94 @@
-"""How searches choose the next trial: by values alone, or by narrowing a bracket."""
+"""Choosing the next trial from values and slopes, by narrowing a bracket."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._xla import computed_once
 from jaxcg.searches._interpolation import cubic, parabola, secant
-from jaxcg.searches._protocol import ACCEPT, GIVE_UP, MEASURE, Cursor, Line, Trial
+from jaxcg.searches._probing import LONGEST_REACH, blind_stride, values_inform
+from jaxcg.searches._protocol import (
+    FAILED,
+    MAX_TRIALS,
+    NEEDS_SLOPE,
+    Line,
+    SearchState,
+    Trial,
+    origin,
+)
 
-MAX_TRIALS = 50
-# A parabola through one value is trusted within this factor of that value's step.
-_TRUST = 10.0
-_LONGEST_REACH = 1e3
-
-
-def values_inform(line: Line, change: Array) -> Array:
-    """Whether a change of value is large enough to interpolate with."""
-    return jnp.abs(change) > 30 * line.noise
-
-
-def _stride(trials: Array) -> Array:
-    """The factor for a blind step. It grows, so that any scale is reached in a few trials."""
-    return jnp.where(trials < 4, _TRUST, _LONGEST_REACH)
-
-
-def follow_parabola(line: Line, cursor: Cursor, value: Array) -> tuple[Cursor, Array]:
-    """The cursor at its next step, and whether that step is a minimum to be trusted."""
-    step = cursor.step
-    best = parabola(Trial(jnp.zeros_like(step), line.value, line.slope), step, value)
-    too_long = ~(best >= step / _TRUST)
-    too_short = best > step * _TRUST
-    # Two long probes that name one minimum lie on a true parabola.
-    confirmed = too_long & (jnp.abs(best / cursor.high.slope - 1) < 0.5)
-    stride = _stride(cursor.trials)
-    # After a stride forward that overshot, a whole stride back would probe the same step again.
-    overshot = (cursor.trials > 0) & (cursor.high.step == jnp.inf)
-    shorter = jnp.fmax(best, step / jnp.where(overshot, jnp.sqrt(stride), stride))
-    longer = jnp.where(best < jnp.inf, jnp.minimum(best, step * _LONGEST_REACH), step * stride)
-    longer = jnp.minimum(longer, jnp.sqrt(step) * jnp.sqrt(cursor.high.step))
-    proposal = jnp.where(too_long & ~confirmed, shorter, jnp.where(too_short, longer, best))
-    trusted = confirmed | ~(too_long | too_short) | (too_short & (cursor.high.step < jnp.inf))
-    # A probe has no slope, so the long end keeps the minimum that it named in that place.
-    high = optax.tree.where(too_long, Trial(step, value, best), cursor.high)
-    return cursor._replace(step=proposal, high=high, trials=cursor.trials + 1), trusted
+# The first interpolations are usually right, and may come close to an end of the bracket. Later
+# ones keep their distance, so that the bracket is sure to shrink or grow.
+_BOLD_TRIALS = 2
+_BOLD_MARGIN, _SAFE_MARGIN = 1e-3, 0.1
+_SAFE_GROWTH = 2
+# Ends that agree to three quarters of the digits have nothing but rounding between them.
+_COLLAPSE_EXPONENT = 0.75
 
 
-def narrow(line: Line, cursor: Cursor, trial: Trial, too_high: Array) -> Cursor:
-    """Make a rejected trial one end of the bracket, and propose the next."""
-    is_high = computed_once(too_high | ~(trial.slope < 0))
-    low = optax.tree.where(is_high, cursor.low, trial)
-    high = optax.tree.where(is_high, trial, cursor.high)
-    bracketed = high.step < jnp.inf
+class Bracket(NamedTuple):
+    low: Trial
+    """The longest step that is known to be too short."""
+    high: Trial
+    """The shortest that is known to be too long, if `is_closed`."""
+    is_closed: Array
+    rejections: Array
+    """How many trials with a slope have gone into it."""
 
-    a = optax.tree.where(bracketed, low, cursor.low)
-    b = optax.tree.where(bracketed, high, trial)
+    def including(self, trial: Trial, is_high: Array) -> "Bracket":
+        return Bracket(
+            low=optax.tree.where(is_high, self.low, trial),
+            high=optax.tree.where(is_high, trial, self.high),
+            is_closed=self.is_closed | is_high,
+            rejections=self.rejections + 1,
+        )
+
+
+def open_bracket(line: Line) -> Bracket:
+    return Bracket(origin(line), origin(line), jnp.bool_(False), jnp.int32(0))
+
+
+def narrow(
+    line: Line, state: SearchState, old: Bracket, trial: Trial, too_high: Array
+) -> tuple[SearchState, Bracket]:
+    """Make a rejected trial one end of the bracket, and ask for the next."""
+    new = old.including(trial, too_high | ~(trial.slope < 0))
+    a, b = optax.tree.where(new.is_closed, (new.low, new.high), (old.low, trial))
     width = b.step - a.step
     by_values = values_inform(line, jnp.fmax(-width * a.slope, b.value - a.value))
-    by_slopes, fitted = secant(a, b), cubic(a, b)
+    fit = _Fit(by_values, cubic(a, b), secant(a, b), old.rejections < _BOLD_TRIALS)
+    stride = blind_stride(state.trials)
+    step = jnp.where(new.is_closed, _between(a, b, fit, stride), _beyond(a, b, fit, stride))
 
+    collapsed = new.is_closed & (width <= jnp.finfo(width.dtype).eps ** _COLLAPSE_EXPONENT * b.step)
+    action = jnp.where(collapsed | (state.trials >= MAX_TRIALS), FAILED, NEEDS_SLOPE)
+    return state.set(action=action, step=step, trials=state.trials + 1), new
+
+
+class _Fit(NamedTuple):
+    """Where two trials put the minimum."""
+
+    values_inform: Array
+    cubic: Array
+    secant: Array
+    is_bold: Array
+
+
+def _between(a: Trial, b: Trial, fit: _Fit, stride: Array) -> Array:
     # Against a steep wall the cubic stays too near it and the parabola too far from it.
-    cautious = jnp.minimum(fitted, (fitted + parabola(a, b.step, b.value)) / 2)
-    inside = jnp.where(b.value > a.value, cautious, fitted)
-    inside = jnp.where(by_values | (b.slope < 0), inside, by_slopes)
-    blind = jnp.where(a.step == 0, width / _stride(cursor.trials), width / 2)
-    margin = jnp.where(cursor.stage < 2, 1e-3, 0.1) * width
-    inside = jnp.where(
-        jnp.isfinite(inside), jnp.clip(inside, a.step + margin, b.step - margin), a.step + blind
-    )
-
-    convex = b.slope > a.slope
-    outside = jnp.where(convex, by_slopes, jnp.inf)
-    outside = jnp.where(by_values & (fitted > b.step), fitted, outside)
-    reach = jnp.where(convex, _LONGEST_REACH, _stride(cursor.trials))
-    outside = jnp.clip(outside, jnp.where(cursor.stage < 2, 1, 2) * b.step, reach * b.step)
-
-    collapsed = bracketed & (width <= jnp.finfo(width.dtype).eps ** 0.75 * b.step)
-    return cursor._replace(low=low, high=high).set(
-        action=jnp.where(collapsed | (cursor.trials >= MAX_TRIALS), GIVE_UP, MEASURE),
-        step=jnp.where(bracketed, inside, outside),
-        trials=cursor.trials + 1,
-        stage=cursor.stage + 1,
-    )
+    cautious = jnp.minimum(fit.cubic, (fit.cubic + parabola(a, b.step, b.value)) / 2)
+    step = jnp.where(b.value > a.value, cautious, fit.cubic)
+    step = jnp.where(fit.values_inform | (b.slope < 0), step, fit.secant)
+    width = b.step - a.step
+    margin = jnp.where(fit.is_bold, _BOLD_MARGIN, _SAFE_MARGIN) * width
+    blind = a.step + jnp.where(a.step == 0, width / stride, width / 2)
+    return jnp.where(jnp.isfinite(step), jnp.clip(step, a.step + margin, b.step - margin), blind)
 
 
-def decide(accept: Array, trial: Trial, otherwise: Cursor) -> Cursor:
-    """Accept the trial, or go on as `otherwise` says."""
-    return otherwise.set(
-        action=jnp.where(accept, ACCEPT, otherwise.action),
-        step=jnp.where(accept, trial.step, otherwise.step),
-        value=trial.value,
-    )
+def _beyond(a: Trial, b: Trial, fit: _Fit, stride: Array) -> Array:
+    is_convex = b.slope > a.slope
+    longest = jnp.where(is_convex, LONGEST_REACH, stride) * b.step
+    step = jnp.where(is_convex, fit.secant, longest)
+    step = jnp.where(fit.values_inform & (fit.cubic > b.step), fit.cubic, step)
+    return jnp.clip(step, jnp.where(fit.is_bold, 1, _SAFE_GROWTH) * b.step, longest)

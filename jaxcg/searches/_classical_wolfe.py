@@ -7,8 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._checks import check_range
-from jaxcg.searches._bracket import decide, narrow
-from jaxcg.searches._protocol import MEASURE, Cursor, Line, Search, Trial, first_cursor
+from jaxcg.searches._bracket import narrow, open_bracket
+from jaxcg.searches._protocol import (
+    NEEDS_SLOPE,
+    LeapRisk,
+    Line,
+    Search,
+    SearchState,
+    Trial,
+    first_state,
+)
+
+# A first trial this flat, relative to the first slope, is where an interpolation would put it.
+_EXACT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -24,16 +35,19 @@ class StrongWolfe(Search):
         check_range("delta", self.delta, 0, 1)
         check_range("sigma", self.sigma, self.delta, 1)
 
-    def start(self, line: Line) -> Cursor:
-        return first_cursor(line, MEASURE, line.guess)
+    def start(self, line: Line) -> SearchState:
+        return first_state(line, NEEDS_SLOPE, line.first_step, open_bracket(line))
 
-    def after_slope(self, line: Line, cursor: Cursor, trial: Trial, leverage: Array) -> Cursor:
+    def after_slope(
+        self, line: Line, state: SearchState, trial: Trial, risk: LeapRisk
+    ) -> SearchState:
         decreases = trial.value <= line.value + self.delta * trial.step * line.slope
-        accept = decreases & self._is_flat(line, cursor, trial)
-        too_high = ~decreases | (trial.value > cursor.low.value + line.noise)
-        return decide(accept, trial, narrow(line, cursor, trial, too_high))
+        accept = decreases & self._is_flat(line, state, trial)
+        too_high = ~decreases | (trial.value > state.own.low.value + line.noise)
+        state, bracket = narrow(line, state, state.own, trial, too_high)
+        return state.set(own=bracket).accept_if(accept, trial.step, trial.value)
 
-    def _is_flat(self, line: Line, cursor: Cursor, trial: Trial) -> Array:
+    def _is_flat(self, line: Line, state: SearchState, trial: Trial) -> Array:
         return jnp.abs(trial.slope) <= -self.sigma * line.slope
 
 
@@ -41,6 +55,6 @@ class StrongWolfe(Search):
 class CubicWolfe(StrongWolfe):
     """The weak condition `φ′(α) ≥ sigma φ′(0)`, after at least one cubic interpolation."""
 
-    def _is_flat(self, line: Line, cursor: Cursor, trial: Trial) -> Array:
-        interpolated = (cursor.trials > 0) | (jnp.abs(trial.slope) <= -1e-3 * line.slope)
+    def _is_flat(self, line: Line, state: SearchState, trial: Trial) -> Array:
+        interpolated = (state.trials > 0) | (jnp.abs(trial.slope) <= -_EXACT * line.slope)
         return interpolated & (trial.slope >= self.sigma * line.slope)

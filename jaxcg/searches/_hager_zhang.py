@@ -6,29 +6,38 @@ run is of unit length, because theirs needs max-norms, and a search sees no vect
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg.searches._bracket import MAX_TRIALS, decide
+from jaxcg.searches._bracket import Bracket, open_bracket
 from jaxcg.searches._interpolation import parabola, secant
 from jaxcg.searches._protocol import (
-    GIVE_UP,
-    MEASURE,
-    PROBE,
-    Cursor,
+    FAILED,
+    MAX_TRIALS,
+    NEEDS_SLOPE,
+    NEEDS_VALUE,
+    LeapRisk,
     Line,
     Search,
+    SearchState,
     Trial,
-    first_cursor,
+    first_state,
+    origin,
 )
 
 # Named ψ₁, ψ₂, ρ, γ and ε in the paper.
 _PROBE_FRACTION, _FALLBACK_GROWTH, _EXPANSION, _SHRINKAGE, _VALUE_SLACK = 0.1, 2.0, 5.0, 0.66, 1e-6
 # What the pending trial is.
 _GUESS, _OTHER, _FIRST_SECANT, _SECOND_SECANT = range(4)
+
+
+class _Own(NamedTuple):
+    bracket: Bracket
+    pending: Array
+    width_before_secants: Array
 
 
 @dataclass(frozen=True)
@@ -38,47 +47,56 @@ class HagerZhang(Search):
 
     sees_through_noise: ClassVar[bool] = True
 
-    def start(self, line: Line) -> Cursor:
-        return first_cursor(line, PROBE, _PROBE_FRACTION * line.guess)
+    def start(self, line: Line) -> SearchState:
+        own = _Own(open_bracket(line), jnp.int32(_GUESS), jnp.zeros_like(line.value))
+        return first_state(line, NEEDS_VALUE, _PROBE_FRACTION * line.first_step, own)
 
-    def after_value(self, line: Line, cursor: Cursor, value: Array) -> Cursor:
-        best = parabola(cursor.low, cursor.step, value)
-        usable = (value <= line.value) & (best < jnp.inf)
-        usable &= -cursor.step * line.slope > line.noise
-        step = jnp.where(usable, best, _FALLBACK_GROWTH * line.guess)
-        return cursor.set(action=MEASURE, step=step, stage=jnp.where(usable, _OTHER, _GUESS))
+    def after_value(self, line: Line, state: SearchState, value: Array) -> SearchState:
+        minimum = parabola(origin(line), state.step, value)
+        usable = (value <= line.value) & (minimum < jnp.inf)
+        usable &= -state.step * line.slope > line.noise
+        return state.set(
+            action=NEEDS_SLOPE,
+            step=jnp.where(usable, minimum, _FALLBACK_GROWTH * line.first_step),
+            own=state.own._replace(pending=jnp.where(usable, _OTHER, state.own.pending)),
+        )
 
-    def after_slope(self, line: Line, cursor: Cursor, trial: Trial, leverage: Array) -> Cursor:
+    def after_slope(
+        self, line: Line, state: SearchState, trial: Trial, risk: LeapRisk
+    ) -> SearchState:
         slack = jnp.minimum(_VALUE_SLACK * jnp.abs(line.value) + line.noise, line.headroom)
         low_enough = trial.value <= line.value + slack
         exact = trial.value - line.value <= self.delta * trial.step * line.slope
         approximate = low_enough & (trial.slope <= (2 * self.delta - 1) * line.slope)
         accept = (trial.slope >= self.sigma * line.slope) & (exact | approximate)
-        accept &= (cursor.stage != _GUESS) | (trial.slope == 0)
+        accept &= (state.own.pending != _GUESS) | (trial.slope == 0)
+        state = _next_trial(state, trial, is_low=low_enough & (trial.slope < 0))
+        return state.accept_if(accept, trial.step, trial.value)
 
-        is_low = low_enough & (trial.slope < 0)
-        low = optax.tree.where(is_low, trial, cursor.low)
-        high = optax.tree.where(is_low, cursor.high, trial)
-        width, middle = high.step - low.step, (low.step + high.step) / 2
 
-        def within(step: Array) -> Array:
-            return (high.slope >= 0) & (step > low.step) & (step < high.step)
+def _next_trial(state: SearchState, trial: Trial, is_low: Array) -> SearchState:
+    """Expand until there is a bracket. Then take two secants, and bisect if they gain little."""
+    old, pending, earlier_width = state.own
+    bracket = old.including(trial, ~is_low)
+    low, high, is_closed, _ = bracket
+    width, middle = high.step - low.step, (low.step + high.step) / 2
 
-        again = secant(optax.tree.where(is_low, cursor.low, cursor.high), trial)
-        second = (cursor.stage == _FIRST_SECANT) & within(again)
-        # This search never leaps, so `bend` is free to hold the width before the two secants.
-        slow = (cursor.stage >= _FIRST_SECANT) & (width > _SHRINKAGE * cursor.bend)
-        first = ~second & ~slow & within(secant(low, high))
-        step = jnp.where(second, again, jnp.where(first, secant(low, high), middle))
+    def within(step: Array) -> Array:
+        return is_closed & (high.slope >= 0) & (step > low.step) & (step < high.step)
 
-        bracketed = high.step < jnp.inf
-        stage = jnp.where(second, _SECOND_SECANT, jnp.where(first, _FIRST_SECANT, _OTHER))
-        stuck = (cursor.trials >= 2 * MAX_TRIALS) | (middle <= low.step)
-        after = cursor._replace(low=low, high=high).set(
-            action=jnp.where(stuck, GIVE_UP, MEASURE),
-            step=jnp.where(bracketed, step, _EXPANSION * trial.step),
-            stage=jnp.where(bracketed, stage, cursor.stage),
-            bend=jnp.where(first, width, cursor.bend),
-            trials=cursor.trials + 1,
-        )
-        return decide(accept, trial, after)
+    again = secant(optax.tree.where(is_low, old.low, old.high), trial)
+    second = (pending == _FIRST_SECANT) & within(again)
+    slow = (pending >= _FIRST_SECANT) & (width > _SHRINKAGE * earlier_width)
+    first = ~second & ~slow & within(secant(low, high))
+    step = jnp.where(second, again, jnp.where(first, secant(low, high), middle))
+    kind = jnp.where(second, _SECOND_SECANT, jnp.where(first, _FIRST_SECANT, _OTHER))
+
+    stuck = (state.trials >= 2 * MAX_TRIALS) | (is_closed & (middle <= low.step))
+    return state.set(
+        action=jnp.where(stuck, FAILED, NEEDS_SLOPE),
+        step=jnp.where(is_closed, step, _EXPANSION * trial.step),
+        trials=state.trials + 1,
+        own=_Own(
+            bracket, jnp.where(is_closed, kind, pending), jnp.where(first, width, earlier_width)
+        ),
+    )

@@ -1,7 +1,11 @@
 """A search is a state machine over scalars. It has no loop and never calls the objective.
 
-The driver calls `start`, then does what the returned cursor asks and reports back through
-`after_value` or `after_slope`, until the cursor accepts or gives up.
+The driver calls `start`, then evaluates what the state asks for and reports back through
+`after_value` or `after_slope`, until the search accepts, leaps or fails.
+
+Two words are ours. A *probe* is a trial at which only the value is computed. A *leap* is a step to
+the minimum of a parabola that fits the line, where the value and gradient are interpolated and
+nothing is computed.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -11,11 +15,14 @@ from jax import Array
 
 from jaxcg.methods._rule import Products
 
-PROBE = 0  # Compute the value at `step`.
-MEASURE = 1  # Compute the value and the slope at `step`.
-ACCEPT = 2  # `step` is good, and `value` was computed there.
-LEAP = 3  # `step` is the minimum of a parabola that fits. Nothing was computed there.
-GIVE_UP = 4
+NEEDS_VALUE = 0  # Probe at `step`.
+NEEDS_SLOPE = 1  # Compute the value and the slope at `step`.
+ACCEPTED = 2  # `step` is good, and `value` was computed there.
+LEAPT = 3  # `step` is good, and `value` was interpolated.
+FAILED = 4
+
+# A search that has not ended by now will not: each trial at least halves what is uncertain.
+MAX_TRIALS = 50
 
 
 class Line(NamedTuple):
@@ -23,84 +30,86 @@ class Line(NamedTuple):
 
     value: Array
     slope: Array
-    length_square: Array
+    direction_square: Array
     """`‖d‖²`."""
-    guess: Array
+    first_step: Array
     """A step of about the right size."""
-    scaled: Array
-    """Whether the method has scaled `d` so that the guess is likely good as it is."""
+    trusts_first_step: Array
+    """Whether the method has scaled `d` so that `first_step` is likely good as it is."""
     noise: Array
     """Values closer than this may differ by rounding alone."""
     slack: Array
     """How far a value may rise when the slopes vouch for the step."""
     headroom: Array
     """How far a value may rise whatever the noise."""
-    bend: Array
+    nonlinearity: Array
     """How far the last line was from a parabola, relative to its curvature."""
     estimated: Array
     """Whether `value` and `slope` come from a leap."""
-    recent_worst: Array
-    """The highest of the last `Search.window` values."""
+    highest_recent_value: Array
+    """Among the last `Search.window` values."""
 
 
 class Trial(NamedTuple):
+    """Outside the objective's domain, the value and the slope are both not a number."""
+
     step: Array
     value: Array
     slope: Array
 
 
-class Cursor(NamedTuple):
-    """Where a search stands."""
+class LeapRisk(NamedTuple):
+    """What the vectors say about leaping from a trial, which a search cannot see for itself."""
 
+    is_allowed: Array
+    amplification: Array
+    """This times the line's nonlinearity is the relative error of the interpolated gradient."""
+
+
+class SearchState(NamedTuple):
     action: Array
     step: Array
     value: Array
-    low: Trial
-    """The short end of the bracket."""
-    high: Trial
-    """The long end of the bracket. Its step is infinite until there is one."""
     trials: Array
-    stage: Array
-    """For the search's own use."""
-    bend: Array
+    nonlinearity: Array
+    """As in `Line`, for the next line."""
     value_error: Array
     """After a leap, a bound on the error of `value`."""
     noise_seen: Array
     """A change of value that the slopes showed to be rounding."""
+    own: Any
+    """What this kind of search keeps besides."""
 
-    def set(self, **fields: Any) -> "Cursor":
-        """A copy with new scalars, which keep their dtypes as a loop requires."""
-        for name, new in fields.items():
-            fields[name] = jnp.asarray(new, getattr(self, name).dtype)
+    def set(self, **fields: Any) -> "SearchState":
+        """A copy with new fields. Scalars keep their dtypes, as a loop requires."""
+        for name in fields.keys() - {"own"}:
+            fields[name] = jnp.asarray(fields[name], getattr(self, name).dtype)
         return self._replace(**fields)
 
+    def accept_if(self, accept: Array, step: Array, value: Array) -> "SearchState":
+        """End at `step`, or else go on as this state says."""
+        return self.set(
+            action=jnp.where(accept, ACCEPTED, self.action),
+            step=jnp.where(accept, step, self.step),
+            value=value,
+        )
 
-def first_cursor(line: Line, action: Any, step: Any) -> Cursor:
+
+def first_state(line: Line, action: Any, step: Any, own: Any = None) -> SearchState:
     zero, count = jnp.zeros_like(line.value), jnp.int32(0)
-    return Cursor(
-        action=count,
-        step=zero,
-        value=line.value,
-        low=Trial(zero, line.value, line.slope),
-        high=no_trial(line),
-        trials=count,
-        stage=count,
-        bend=line.bend,
-        value_error=zero,
-        noise_seen=zero,
-    ).set(action=action, step=step)
+    blank = SearchState(count, zero, line.value, count, line.nonlinearity, zero, zero, own)
+    return blank.set(action=action, step=step)
 
 
-def no_trial(line: Line) -> Trial:
-    nan = jnp.full_like(line.value, jnp.nan)
-    return Trial(jnp.full_like(nan, jnp.inf), nan, nan)
+def origin(line: Line) -> Trial:
+    return Trial(jnp.zeros_like(line.value), line.value, line.slope)
 
 
 class Search:
-    """The base of all searches. A trial that is not finite arrives with NaN for its value."""
+    """The base of all searches."""
 
     uses_slopes: ClassVar[bool] = True
-    """False if values alone decide, so that the search never asks to `MEASURE`."""
+    """False if values alone decide, so that the search never asks for a slope."""
     uses_probes: ClassVar[bool] = True
     leaps: ClassVar[bool] = False
     sees_through_noise: ClassVar[bool] = False
@@ -111,14 +120,15 @@ class Search:
         """How many recent values a new one is compared with."""
         return 1
 
-    def start(self, line: Line) -> Cursor:
+    def start(self, line: Line) -> SearchState:
         raise NotImplementedError
 
-    def after_value(self, line: Line, cursor: Cursor, value: Array) -> Cursor:
+    def after_value(self, line: Line, state: SearchState, value: Array) -> SearchState:
         raise NotImplementedError
 
-    def after_slope(self, line: Line, cursor: Cursor, trial: Trial, leverage: Array) -> Cursor:
-        """`leverage` times the line's bend is the relative error of the gradient after a leap."""
+    def after_slope(
+        self, line: Line, state: SearchState, trial: Trial, risk: LeapRisk
+    ) -> SearchState:
         raise NotImplementedError
 
     def wants_restart(self, products: Products) -> Array | bool:

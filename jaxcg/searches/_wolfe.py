@@ -1,40 +1,67 @@
 """The default search, tuned to find a nearly exact step for the least work.
 
-A line starts with a value alone, and the gradient is taken at the minimum of the parabola
-through it. If the last line was a parabola, this one starts with the gradient instead and leaps
-to the minimum, as linear conjugate gradients do. Near a solution values are noise and slopes are
-not, so there the decrease is judged by Hager and Zhang's approximate test.
+A line starts with a probe, and the gradient is taken at the minimum of the parabola through it.
+If the last line was a parabola, this one starts with the gradient instead and leaps to the
+minimum, as linear conjugate gradients do. Near a solution values are noise and slopes are not, so
+there the decrease is judged by Hager and Zhang's approximate test.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxcg._checks import check_range
-from jaxcg._xla import computed_once
 from jaxcg.methods._rule import Products
-from jaxcg.searches._bracket import decide, follow_parabola, narrow, values_inform
+from jaxcg.searches._bracket import Bracket, narrow, open_bracket
+from jaxcg.searches._probing import Overshoot, follow_parabola, no_overshoot, values_inform
 from jaxcg.searches._protocol import (
-    GIVE_UP,
-    LEAP,
-    MEASURE,
-    PROBE,
-    Cursor,
+    FAILED,
+    LEAPT,
+    NEEDS_SLOPE,
+    NEEDS_VALUE,
+    LeapRisk,
     Line,
     Search,
+    SearchState,
     Trial,
-    first_cursor,
-    no_trial,
+    first_state,
 )
 
+# Enough to cross the range of float32 in strides of a thousand.
 _MAX_PROBES = 12
-_BEND_TO_SKIP_PROBE = 1e-4
-_BEND_TO_LEAP = 1e-3
+
+# Bounds on the slope that replace `sigma`. An unprobed first trial is a mere guess, worth keeping
+# only if it is nearly exact. A method that scales its own direction needs no exact step. And after
+# several rejections, any Wolfe step is better than one more trial.
+_SIGMA_FOR_GUESS, _SIGMA_FOR_TRUSTED_STEP, _SIGMA_AT_LAST = 0.01, 0.7, 0.9
+_REJECTIONS_BEFORE_LAST = 5
+
+# A leap keeps conjugacy only on a line that is a parabola to three digits, and with a gradient
+# good to two. The probe is skipped with a digit to spare, since a leap that fails costs a gradient.
+_NONLINEARITY_TO_LEAP, _NONLINEARITY_TO_SKIP_PROBE = 1e-3, 1e-4
 _LEAP_GRADIENT_ERROR = 1e-2
-_TRIALS_FROM_ESTIMATE = 6
+# Going beyond the trial magnifies its rounding. Going back, however far, does not.
+_LONGEST_LEAP = 100
+# A trial this flat is the minimum already, and its gradient is the true one.
+_FLAT = 1e-4
+# A search that drags on for so many slopes from an estimated point doubts that point first.
+_SLOPES_FROM_ESTIMATE = 6
+# Where values are noise, the nonlinearity is taken to grow by this factor with each line.
+_DOUBT_GROWTH, _LEAST_DOUBT = 1.5, 1e-8
+
+# A rise is noise if it is this many times what the slope could do, between two slopes that differ
+# by less than this fraction. The noise is then taken to reach a few times as far.
+_UNEXPLAINED_RISE, _LIKE_SLOPES, _NOISE_MARGIN = 10, 0.5, 4
+# As in CG_DESCENT, a rule restarts every 6n steps.
+_CYCLES_TO_RESTART = 6
+
+
+class _Own(NamedTuple):
+    overshoot: Overshoot
+    bracket: Bracket
+    """Holds only trials with a slope, since a value alone may be noise."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +70,8 @@ class Wolfe(Search):
 
     Args:
         delta: the fraction of the predicted decrease that a step must achieve.
-        sigma: the largest slope accepted, as a fraction of the first. `lbfgs` and `bb` scale
-            their own directions, and are held to 0.7 if that is looser.
+        sigma: the largest slope accepted, as a fraction of the first. Quasi-Newton methods and
+            `bb` scale their own directions, and are held to 0.7 if that is looser.
         restart: also restart a rule when `|g·p| > ‖g‖²`, and every 6n steps.
     """
 
@@ -59,78 +86,98 @@ class Wolfe(Search):
         check_range("delta", self.delta, 0, 0.5)
         check_range("sigma", self.sigma, self.delta, 1)
 
-    def start(self, line: Line) -> Cursor:
-        probe = ~line.scaled & ~(line.bend < _BEND_TO_SKIP_PROBE)
-        probe &= values_inform(line, line.guess * line.slope)
-        return first_cursor(line, jnp.where(probe, PROBE, MEASURE), line.guess)
+    def start(self, line: Line) -> SearchState:
+        probes = ~line.trusts_first_step & ~(line.nonlinearity < _NONLINEARITY_TO_SKIP_PROBE)
+        probes &= values_inform(line, line.first_step * line.slope)
+        own = _Own(no_overshoot(line), open_bracket(line))
+        return first_state(line, jnp.where(probes, NEEDS_VALUE, NEEDS_SLOPE), line.first_step, own)
 
-    def after_value(self, line: Line, cursor: Cursor, value: Array) -> Cursor:
-        cursor, trusted = follow_parabola(line, cursor, value)
-        enough = trusted | (cursor.trials >= _MAX_PROBES)
-        enough |= ~values_inform(line, cursor.step * line.slope)
-        # A value may be noise, so only a trial with a slope may bound the bracket.
-        high = optax.tree.where(enough, no_trial(line), cursor.high)
-        return cursor._replace(high=high).set(action=jnp.where(enough, MEASURE, PROBE))
-
-    def after_slope(self, line: Line, cursor: Cursor, trial: Trial, leverage: Array) -> Cursor:
-        cursor = _notice_noise(line, cursor, trial)
-        line = line._replace(noise=line.noise + cursor.noise_seen)
-        slack = jnp.minimum(line.slack + cursor.noise_seen, line.headroom)
-        sufficient = line.value + self.delta * trial.step * line.slope
-        steepness = jnp.abs(trial.slope / line.slope)
-
-        # An unprobed first trial is a mere guess, worth keeping only if it is nearly exact.
-        guessed = cursor.trials == 0
-        sigma = jnp.where(guessed, min(0.01, self.sigma), self.sigma)
-        sigma = jnp.where(line.scaled, max(0.7, self.sigma), sigma)
-        sigma = jnp.where(cursor.stage >= 5, max(0.9, self.sigma), sigma)
-        approximate = (trial.value <= sufficient + slack) & (steepness <= 1 - 2 * self.delta)
-        accept = (steepness <= sigma) & ((trial.value <= sufficient) | approximate)
-
-        too_high = ~(trial.value <= jnp.minimum(cursor.low.value, sufficient) + slack)
-        misfit, bend = _misfit(line, cursor, trial)
-        after = decide(accept, trial, narrow(line, cursor, trial, too_high))
-
-        ratio = line.slope / (line.slope - trial.slope)
-        leap = guessed & (bend < _BEND_TO_LEAP) & (bend * leverage < _LEAP_GRADIENT_ERROR)
-        # Going beyond the trial magnifies its rounding. Going back, however far, does not.
-        leap = computed_once(leap & (ratio > 0) & (ratio < 100) & (steepness > 1e-4))
-        # A search that drags on from an estimated point doubts that point first.
-        doubt = line.estimated & ~accept & (cursor.stage + 1 >= _TRIALS_FROM_ESTIMATE)
-        landing = ratio * trial.step
-        return after.set(
-            action=jnp.where(leap, LEAP, jnp.where(doubt, GIVE_UP, after.action)),
-            step=jnp.where(leap, landing, after.step),
-            value=jnp.where(leap, line.value + landing * line.slope / 2, trial.value),
-            value_error=jnp.where(leap, 2 * misfit * jnp.maximum(ratio, 1) ** 3, 0),
-            bend=bend,
+    def after_value(self, line: Line, state: SearchState, value: Array) -> SearchState:
+        step, trusted, overshoot = follow_parabola(line, state, state.own.overshoot, value)
+        enough = trusted | (state.trials + 1 >= _MAX_PROBES)
+        enough |= ~values_inform(line, step * line.slope)
+        return state.set(
+            action=jnp.where(enough, NEEDS_SLOPE, NEEDS_VALUE),
+            step=step,
+            trials=state.trials + 1,
+            own=state.own._replace(overshoot=overshoot),
         )
 
+    def after_slope(
+        self, line: Line, state: SearchState, trial: Trial, risk: LeapRisk
+    ) -> SearchState:
+        state = _notice_noise(line, state, trial)
+        line = line._replace(noise=line.noise + state.noise_seen)
+        return _leap_if_parabola(line, state, self._judge(line, state, trial), trial, risk)
+
     def wants_restart(self, products: Products) -> Array | bool:
-        stale = products.since_restart // 6 >= products.n
+        stale = products.since_restart // _CYCLES_TO_RESTART >= products.n
         return self.restart and (jnp.abs(products.gp) > products.gg) | stale
 
+    def _judge(self, line: Line, state: SearchState, trial: Trial) -> SearchState:
+        """Accept the trial on the strong Wolfe conditions, exact or approximate, or go on."""
+        bracket = state.own.bracket
+        slack = jnp.minimum(line.slack + state.noise_seen, line.headroom)
+        sufficient = line.value + self.delta * trial.step * line.slope
+        steepness = jnp.abs(trial.slope / line.slope)
+        approximate = (trial.value <= sufficient + slack) & (steepness <= 1 - 2 * self.delta)
+        accept = (trial.value <= sufficient) | approximate
+        accept &= steepness <= self._sigma(line, state)
 
-def _notice_noise(line: Line, cursor: Cursor, trial: Trial) -> Cursor:
-    """A rise that two like slopes cannot explain is rounding in the objective."""
-    low = cursor.low
-    rise = trial.value - low.value
-    unexplained = rise > 10 * jnp.abs((trial.step - low.step) * low.slope)
-    is_noise = unexplained & (jnp.abs(trial.slope / low.slope - 1) < 0.5) & (rise < line.headroom)
-    seen = jnp.where(is_noise, jnp.maximum(cursor.noise_seen, 4 * rise), cursor.noise_seen)
-    was_misled = is_noise & (cursor.high.slope < 0) & (cursor.high.value < line.value + seen)
-    high = optax.tree.where(was_misled, no_trial(line), cursor.high)
-    return cursor._replace(noise_seen=seen, high=high)
+        too_high = ~(trial.value <= jnp.minimum(bracket.low.value, sufficient) + slack)
+        state, bracket = narrow(line, state, bracket, trial, too_high)
+        doubts_start = line.estimated & (bracket.rejections >= _SLOPES_FROM_ESTIMATE)
+        return state.set(
+            action=jnp.where(doubts_start, FAILED, state.action),
+            own=state.own._replace(bracket=bracket),
+        ).accept_if(accept, trial.step, trial.value)
+
+    def _sigma(self, line: Line, state: SearchState) -> Array:
+        sigma = jnp.where(state.trials == 0, min(_SIGMA_FOR_GUESS, self.sigma), self.sigma)
+        sigma = jnp.where(line.trusts_first_step, max(_SIGMA_FOR_TRUSTED_STEP, self.sigma), sigma)
+        is_late = state.own.bracket.rejections >= _REJECTIONS_BEFORE_LAST
+        return jnp.where(is_late, max(_SIGMA_AT_LAST, self.sigma), sigma)
 
 
-def _misfit(line: Line, cursor: Cursor, trial: Trial) -> tuple[Array, Array]:
-    """How far the trial's value is from the parabola of the slopes: as it is, and as a bend."""
+def _leap_if_parabola(
+    line: Line, before: SearchState, after: SearchState, trial: Trial, risk: LeapRisk
+) -> SearchState:
     misfit = jnp.abs(trial.value - line.value - trial.step * (line.slope + trial.slope) / 2)
+    nonlinearity = _nonlinearity(line, before, trial, misfit)
+    ratio = line.slope / (line.slope - trial.slope)
+    leaps = risk.is_allowed & (before.trials == 0) & (nonlinearity < _NONLINEARITY_TO_LEAP)
+    leaps &= nonlinearity * risk.amplification < _LEAP_GRADIENT_ERROR
+    leaps &= (ratio > 0) & (ratio < _LONGEST_LEAP) & (jnp.abs(trial.slope / line.slope) > _FLAT)
+    minimum = ratio * trial.step
+    return after.set(
+        action=jnp.where(leaps, LEAPT, after.action),
+        step=jnp.where(leaps, minimum, after.step),
+        value=jnp.where(leaps, line.value + minimum * line.slope / 2, trial.value),
+        # The misfit is the line's cubic term, which grows with the cube of the step.
+        value_error=jnp.where(leaps, 2 * misfit * jnp.maximum(ratio, 1) ** 3, 0),
+        nonlinearity=nonlinearity,
+    )
+
+
+def _nonlinearity(line: Line, state: SearchState, trial: Trial, misfit: Array) -> Array:
+    """`misfit` is how far the trial's value is from the parabola of the two slopes."""
     curvature = trial.step * (trial.slope - line.slope)
     # Within the noise the value says nothing. Trust in the last line then fades step by step,
     # until a second slope, taken where the secant pointed, renews it.
-    expected = jnp.maximum(1.5 * line.bend, 1e-8)
+    expected = jnp.maximum(_DOUBT_GROWTH * line.nonlinearity, _LEAST_DOUBT)
     renewed = jnp.minimum(expected, jnp.abs(trial.slope / line.slope))
-    expected = jnp.where(cursor.stage == 1, renewed, expected)
-    bend = jnp.clip(expected, (misfit - line.noise) / curvature, (misfit + line.noise) / curvature)
-    return misfit, jnp.where(curvature > 0, bend, jnp.inf)
+    expected = jnp.where(state.own.bracket.rejections == 1, renewed, expected)
+    least, most = (misfit - line.noise) / curvature, (misfit + line.noise) / curvature
+    return jnp.where(curvature > 0, jnp.fmin(jnp.clip(expected, least, most), 1), 1)
+
+
+def _notice_noise(line: Line, state: SearchState, trial: Trial) -> SearchState:
+    """A rise that two like slopes cannot explain is rounding in the objective."""
+    low, high, is_closed, _ = bracket = state.own.bracket
+    rise = trial.value - low.value
+    is_noise = rise > _UNEXPLAINED_RISE * jnp.abs((trial.step - low.step) * low.slope)
+    is_noise &= (jnp.abs(trial.slope / low.slope - 1) < _LIKE_SLOPES) & (rise < line.headroom)
+    seen = jnp.maximum(state.noise_seen, jnp.where(is_noise, _NOISE_MARGIN * rise, 0))
+    was_misled = is_noise & (high.slope < 0) & (high.value < line.value + seen)
+    bracket = bracket._replace(is_closed=is_closed & ~was_misled)
+    return state.set(noise_seen=seen, own=state.own._replace(bracket=bracket))

@@ -11,6 +11,7 @@ from common import SEARCHES, rosenbrock, run_python
 
 import jaxcg
 from jaxcg import Status
+from jaxcg._problem import staging
 
 # One for each way of keeping vectors: none, a third term, pairs, a matrix, a best point.
 KINDS = ("mls", "tths", "lbfgs", "auto", "bb")
@@ -134,7 +135,7 @@ def test_programs_that_differ_are_not_all_kept():
         for k in constants:
             trace(k)
         gc.collect()
-        return sum(type(o) is jaxcg._problem.staging._Program for o in gc.get_objects())
+        return sum(type(o) is staging._Program for o in gc.get_objects())
 
     full = programs_kept_after(range(18))
     assert programs_kept_after(range(18, 22)) <= full
@@ -152,7 +153,7 @@ def test_a_large_closed_over_array_is_no_constant(monkeypatch):
 
     monkeypatch.setattr(jax, "jit", spy)
     result = jaxcg.minimize(lambda x: jnp.mean((x - data) ** 2), 0.0, method="mls")
-    jaxcg._problem.staging._jitted.cache_clear()
+    staging._jitted.cache_clear()
     assert result.x == pytest.approx(data.mean())
     assert programs
     assert max(map(len, programs)) < data.nbytes

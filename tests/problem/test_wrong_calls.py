@@ -95,7 +95,7 @@ def test_a_state_that_does_not_fit():
     with pytest.raises(ValueError, match=r"float64\[2\], where float64\[3\] is needed"):
         jaxcg.minimize(square, jnp.ones(3), method="mls", state=state)
     with pytest.raises(ValueError, match="Upgrade jaxcg"):
-        jaxcg.minimize(square, [1.0, 2.0], method="mls", state=state | {"format": 2})
+        jaxcg.minimize(square, [1.0, 2.0], method="mls", state=state | {"format": 99})
 
 
 def test_a_message_under_jit():

@@ -9,7 +9,16 @@ import pytest
 from jaxcg.searches import Armijo, Backtracking, Nonmonotone, StrongWolfe, Wolfe
 from jaxcg.searches._classical_wolfe import CubicWolfe
 from jaxcg.searches._hager_zhang import HagerZhang
-from jaxcg.searches._protocol import ACCEPT, GIVE_UP, LEAP, MEASURE, PROBE, Line, Trial
+from jaxcg.searches._protocol import (
+    ACCEPTED,
+    FAILED,
+    LEAPT,
+    NEEDS_SLOPE,
+    NEEDS_VALUE,
+    LeapRisk,
+    Line,
+    Trial,
+)
 
 
 def wiggles(a, beta=0.01, waves=39):
@@ -35,26 +44,38 @@ GUESSES = (1e-3, 1e-1, 1e1, 1e3)
 compiled = functools.cache(jax.jit)
 
 
-def run(search, curve, guess, bend=1.0, worst=0.0, leverage=jnp.inf):
-    """The last cursor, and the steps that the search asked about."""
+def run(search, curve, guess, nonlinearity=1.0, worst=0.0, may_leap=False):
+    """The last state, and the steps that the search asked about."""
     phi = jax.value_and_grad(curve)
     value, slope = phi(0.0)
     noise = 1e-12 * abs(value)
-    reals = (value, slope, 1.0, guess, 0, noise, noise, noise + worst, bend, 0, value + worst)
+    reals = (
+        value,
+        slope,
+        1.0,
+        guess,
+        0,
+        noise,
+        noise,
+        noise + worst,
+        nonlinearity,
+        0,
+        value + worst,
+    )
     no = jnp.bool_(False)
-    line = Line(*map(jnp.float64, reals))._replace(scaled=no, estimated=no)
-    cursor, steps = search.start(line), []
-    while cursor.action in (PROBE, MEASURE):
-        steps.append(float(cursor.step))
-        value, slope = phi(cursor.step)
+    line = Line(*map(jnp.float64, reals))._replace(trusts_first_step=no, estimated=no)
+    state, steps = search.start(line), []
+    while state.action in (NEEDS_VALUE, NEEDS_SLOPE):
+        steps.append(float(state.step))
+        value, slope = phi(state.step)
         value, slope = (jnp.where(jnp.isfinite(value), v, jnp.nan) for v in (value, slope))
-        if cursor.action == PROBE:
-            cursor = compiled(search.after_value)(line, cursor, value)
+        if state.action == NEEDS_VALUE:
+            state = compiled(search.after_value)(line, state, value)
         else:
-            trial = Trial(cursor.step, value, slope)
-            cursor = compiled(search.after_slope)(line, cursor, trial, leverage)
+            trial = Trial(state.step, value, slope)
+            state = compiled(search.after_slope)(line, state, trial, LeapRisk(may_leap, 1.0))
         assert len(steps) < 200
-    return cursor, steps
+    return state, steps
 
 
 @pytest.mark.parametrize("name", CURVES)
@@ -70,10 +91,10 @@ def run(search, curve, guess, bend=1.0, worst=0.0, leverage=jnp.inf):
 def test_the_wolfe_conditions_hold(name, search, lowest, highest):
     phi = jax.value_and_grad(CURVES[name])
     for guess in GUESSES:
-        cursor, steps = run(search, CURVES[name], guess)
-        (first, descent), (value, slope) = phi(0.0), phi(cursor.step)
-        assert cursor.action == ACCEPT
-        assert value <= first + 1e-3 * cursor.step * descent or isinstance(search, HagerZhang)
+        state, steps = run(search, CURVES[name], guess)
+        (first, descent), (value, slope) = phi(0.0), phi(state.step)
+        assert state.action == ACCEPTED
+        assert value <= first + 1e-3 * state.step * descent or isinstance(search, HagerZhang)
         assert value <= first
         assert lowest <= slope / -descent <= highest
         assert len(steps) <= 35
@@ -84,9 +105,9 @@ def test_the_wolfe_conditions_hold(name, search, lowest, highest):
 def test_searches_on_values_decrease_enough(name, search):
     first, descent = jax.value_and_grad(CURVES[name])(0.0)
     for guess in GUESSES:
-        cursor, steps = run(search, CURVES[name], guess)
-        assert cursor.action == ACCEPT
-        assert cursor.value == CURVES[name](cursor.step) <= first + 1e-4 * cursor.step * descent
+        state, steps = run(search, CURVES[name], guess)
+        assert state.action == ACCEPTED
+        assert state.value == CURVES[name](state.step) <= first + 1e-4 * state.step * descent
         assert len(steps) <= 15
 
 
@@ -112,21 +133,23 @@ def test_nonmonotone_accepts_a_rise_below_the_recent_worst():
 
 @pytest.mark.parametrize("guess", [0.3, 1e4])
 def test_wolfe_leaps_on_a_parabola_alone(guess):
-    cursor, steps = run(Wolfe(), parabola, guess, bend=0.0, leverage=1.0)
-    assert (cursor.action, steps) == (LEAP, [guess])
-    assert (cursor.step, cursor.value) == pytest.approx((0.1, 0))
-    assert run(Wolfe(), CURVES["rational"], 3.0, bend=0.0, leverage=1.0)[0].action == ACCEPT
+    state, steps = run(Wolfe(), parabola, guess, nonlinearity=0.0, may_leap=True)
+    assert (state.action, steps) == (LEAPT, [guess])
+    assert (state.step, state.value) == pytest.approx((0.1, 0))
+    assert (
+        run(Wolfe(), CURVES["rational"], 3.0, nonlinearity=0.0, may_leap=True)[0].action == ACCEPTED
+    )
 
 
 @pytest.mark.parametrize("search", [Wolfe(), HagerZhang()])
 def test_slopes_decide_where_values_are_rounding(search):
-    cursor, _ = run(search, lambda a: 1e20 + parabola(a), 3.0)
-    assert cursor.action == ACCEPT
-    assert 0.01 <= cursor.step <= 0.19
+    state, _ = run(search, lambda a: 1e20 + parabola(a), 3.0)
+    assert state.action == ACCEPTED
+    assert 0.01 <= state.step <= 0.19
 
 
 @pytest.mark.parametrize(
     "search", [Wolfe(), StrongWolfe(), HagerZhang(), Backtracking(), Armijo(), Nonmonotone()]
 )
 def test_a_search_gives_up_where_nothing_is_finite(search):
-    assert run(search, lambda a: jnp.where(a > 0, jnp.nan, 1 - a), 1.0)[0].action == GIVE_UP
+    assert run(search, lambda a: jnp.where(a > 0, jnp.nan, 1 - a), 1.0)[0].action == FAILED

@@ -1,0 +1,56 @@
+"""A whole line search within one update."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.line import LineSearch, evaluate, report_gradient, run_probes, start_search
+from jaxcg._iteration.state import DescentVectors
+from jaxcg._iteration.vectors import Vector
+from jaxcg.searches._protocol import FAILED, NEEDS_SLOPE, NEEDS_VALUE, Line
+
+_NO_LIMIT = 2**31 - 1
+
+
+class Searched(NamedTuple):
+    search: LineSearch
+    nfev: Array
+    njev: Array
+    trial_step: Array
+    """Where `gradient` was taken."""
+    gradient: Vector | None
+
+
+def search_line(
+    algorithm: Algorithm,
+    x: Vector,
+    descent: DescentVectors,
+    line: Line,
+    descends: Array,
+    may_leap: Array,
+) -> Searched:
+    def after_probes(so_far: Searched) -> Searched:
+        limit = jnp.int32(_NO_LIMIT)
+        search, count = run_probes(algorithm, x, descent.direction, line, so_far.search, limit)
+        return so_far._replace(search=search, nfev=so_far.nfev + count)
+
+    def after_gradient(so_far: Searched) -> Searched:
+        so_far = after_probes(so_far)
+        step = so_far.search.state.step
+        trial, at_trial, _ = evaluate(algorithm, x, descent, step)
+        search = report_gradient(algorithm, line, so_far.search, trial, may_leap)
+        return Searched(search, so_far.nfev + 1, so_far.njev + 1, step, at_trial.gradient)
+
+    def goes_on(so_far: Searched) -> Array:
+        action = so_far.search.state.action
+        return (action == NEEDS_VALUE) | (action == NEEDS_SLOPE)
+
+    search = start_search(algorithm, line)
+    search = search.set(action=jnp.where(descends, search.state.action, FAILED))
+    start = Searched(search, jnp.int32(0), jnp.int32(0), search.lowest_step, None)
+    if not algorithm.search.uses_slopes:
+        return after_probes(start)
+    return jax.lax.while_loop(goes_on, after_gradient, start._replace(gradient=descent.gradient))
