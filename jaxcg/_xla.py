@@ -1,23 +1,85 @@
-"""How the loop's decisions are presented to XLA. Nothing here changes what is computed.
+"""Every workaround for XLA. Nothing here changes what is computed.
 
-A pass makes several hundred operations on scalars. On CPU, XLA gives each result a kernel of its
-own, and the number of kernels sets both the time to compile and the time of a small solve.
+Each is chosen by the platform that a program is compiled for, which need not be the host's.
+docs/architecture.md has the measurement that earns each its place.
 """
 
 import collections
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jaxcg._problem.staging import is_traced
 
+# Longer rows lose accuracy in float32, and shorter ones leave too much for the next round.
+_SHORTEST_ROW, _LONGEST_ROW = 16, 1024
+
+_T = TypeVar("_T")
 _Slot = tuple[str, int]
 _Record = tuple[Any, dict[_Slot, Any]]
 """How many copies of the inputs it stands for, and its scalars."""
+
+
+def _on_one_cpu(special: Callable[..., _T], usual: Callable[..., _T], *inputs: Any) -> _T:
+    # Reshaping for the CPU's sake could cut across a sharding.
+    if jax.default_backend() == "cpu" and jax.device_count() > 1:
+        return usual(*inputs)
+    return jax.lax.platform_dependent(*inputs, cpu=special, default=usual)
+
+
+def only_if(condition: Array, change: Callable[[_T], _T], value: _T) -> _T:
+    """`change(value)` if the condition holds, else `value`.
+
+    A CPU skips the work. An accelerator would have to report the condition to the host first, so
+    there both sides are computed.
+    """
+
+    def skipping(value: _T) -> _T:
+        # Unlike `cond`, a loop that runs once or never leaves its arrays in place.
+        once = jax.lax.while_loop(
+            lambda c: c[0], lambda c: (~c[0], change(c[1])), (condition, value)
+        )
+        return once[1]
+
+    def selecting(value: _T) -> _T:
+        return optax.tree.where(condition, change(value), value)
+
+    return _on_one_cpu(skipping, selecting, value)
+
+
+def reduce_together(terms: list[Array], combiners: Sequence[Any]) -> list[Array]:
+    """The sum of each term, or its maximum where its combiner is `jnp.maximum`. None is negative
+    that has its maximum taken.
+
+    XLA on CPU makes a pass over memory for each reduction, unless they are written as one. That
+    one is fast and accurate only in short rows.
+    """
+
+    def apart(terms: list[Array]) -> list[Array]:
+        pairs = zip(terms, combiners, strict=True)
+        return [jnp.max(t) if combine is jnp.maximum else jnp.sum(t) for t, combine in pairs]
+
+    def combine_all(a: Any, b: Any) -> list[Array]:
+        return [combine(u, v) for combine, u, v in zip(combiners, a, b, strict=True)]
+
+    def in_rows(terms: list[Array]) -> list[Array]:
+        zeros = [jnp.zeros((), term.dtype) for term in terms]
+        while row := _row_length(terms[0].size):
+            terms = jax.lax.reduce([t.reshape(-1, row) for t in terms], zeros, combine_all, (1,))
+        return apart(terms)
+
+    return _on_one_cpu(in_rows, apart, terms)
+
+
+def _row_length(size: int) -> int:
+    """A length that divides `size`, or 0 if there is none or nothing is left to reduce."""
+    lengths = range(min(size, _LONGEST_ROW), max(min(size, _SHORTEST_ROW), 2) - 1, -1)
+    return next((length for length in lengths if size % length == 0), 0)
 
 
 def computed_once(scalar: Array) -> Array:
@@ -31,8 +93,12 @@ def computed_once(scalar: Array) -> Array:
 
 
 def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
-    """`function(*inputs)`, which must be plain arithmetic on scalars, as one kernel on one CPU."""
-    if jax.default_backend() != "cpu" or jax.device_count() > 1 or not is_traced(inputs):
+    """`function(*inputs)`, which must be plain arithmetic on scalars, as one kernel on a CPU.
+
+    There XLA gives each result a kernel of its own, and a pass has hundreds. Their number sets
+    both the time to compile and the time of a small solve.
+    """
+    if not is_traced(inputs):
         return function(*inputs)
     closed, types = jax.make_jaxpr(function, return_shape=True)(*inputs)
     jaxpr, leaves = closed.jaxpr, [*closed.consts, *jax.tree.leaves(inputs)]
@@ -60,7 +126,7 @@ def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
         axes = [0 if flag else None for flag in is_batched[0]]
         return jax.vmap(compute, (axes,))(scalars), [True] * len(made)
 
-    results = iter(kernel([jnp.asarray(known[key]) for key in used]))
+    results = iter(_on_one_cpu(kernel, compute, [jnp.asarray(known[key]) for key in used]))
     outputs = (known[id(v)] if id(v) in known else next(results) for v in jaxpr.outvars)
     return jax.tree.unflatten(jax.tree.structure(types), outputs)
 

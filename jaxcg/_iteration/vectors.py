@@ -5,12 +5,14 @@ A complex leaf counts as twice as many real unknowns: inner products take the re
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxcg._xla import reduce_together
 
 Vector = list[Array]
 
@@ -103,44 +105,24 @@ def sums(g: Vector, pg: Vector, p: Vector, pp: Vector, d: Vector, order: float) 
     `g·g` and `g·p`, avoids a cancellation that float32 cannot bear."""
     y, py = subtract(g, p), subtract(pg, pp)
     pairs = [(g, d), (g, pg), (y, pg), (y, py), *([] if pg is g else [(g, py)])]
-    is_max, dtype = order == jnp.inf, scalar_dtype(g)
-    partials = []
-    for index, leaf in enumerate(g):
-        size = jnp.abs(leaf) if is_max else jnp.abs(leaf) ** order
-        terms = [_product(u[index], v[index]) for u, v in pairs]
-        partials.append([part.astype(dtype) for part in _reduce_together(size, terms, is_max)])
-    size, gd, gg, yg, yy, *gy = functools.reduce(_combiner(is_max), partials)
+    is_max = order == jnp.inf
+
+    def terms(index: int) -> list[Array]:
+        size = jnp.abs(g[index]) if is_max else jnp.abs(g[index]) ** order
+        return [size, *(_product(u[index], v[index]) for u, v in pairs)]
+
+    size, gd, gg, yg, yy, *gy = reduce(map(terms, range(len(g))), scalar_dtype(g), maxima=is_max)
     return Sums(gd, gg, yg, gy[0] if gy else yg, yy, size if is_max else size ** (1 / order))
 
 
-def _combiner(is_max: bool) -> Callable[[Any, Any], list[Array]]:
-    def combine(a: Any, b: Any) -> list[Array]:
-        first = jnp.maximum(a[0], b[0]) if is_max else a[0] + b[0]
-        return [first, *map(operator.add, a[1:], b[1:])]
-
-    return combine
-
-
-def _reduce_together(size: Array, terms: list[Array], is_max: bool) -> list[Array]:
-    """The maximum or sum of `size`, and the sum of each term.
-
-    XLA on CPU makes a pass over memory for each reduction, unless they are written as one. That
-    one is fast and accurate only in short rows, and rows could cut across a sharding.
-    """
-    parts = [size, *terms]
-    if jax.default_backend() == "cpu" and jax.device_count() == 1:
-        zeros = [jnp.zeros((), size.dtype)] * len(parts)
-        while row := _row_length(parts[0].size):
-            rows = [part.reshape(-1, row) for part in parts]
-            parts = jax.lax.reduce(rows, zeros, _combiner(is_max), (1,))
-    return [jnp.max(parts[0]) if is_max else jnp.sum(parts[0]), *map(jnp.sum, parts[1:])]
-
-
-def _row_length(size: int) -> int:
-    """A length that divides `size`, or 0 if there is none or nothing is left to reduce."""
-    return next(
-        (k for k in range(min(size, 1024), 1, -1) if size % k == 0 and k >= min(size, 16)), 0
-    )
+def reduce(terms_by_leaf: Iterable[list[Array]], dtype: Any, maxima: int = 0) -> list[Array]:
+    """Each term's sum over all leaves, in one pass. Of the first `maxima` terms, the maximum."""
+    totals: list[Array] = []
+    for terms in terms_by_leaf:
+        combiners: Any = [jnp.maximum] * maxima + [jnp.add] * (len(terms) - maxima)
+        parts = [part.astype(dtype) for part in reduce_together(terms, combiners)]
+        totals = [f(*two) for f, *two in zip(combiners, totals, parts, strict=False)] or parts
+    return totals
 
 
 def set_row(rows: Vector, index: Array, vector: Vector, when: Array) -> Vector:
