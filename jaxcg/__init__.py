@@ -7,6 +7,7 @@ optax optimizers with a line search inside.
 import sys
 
 from jaxcg import _formats, methods, searches
+from jaxcg._problem.bounds import Bounds
 from jaxcg._solver.minimize import minimize
 from jaxcg._solver.result import Iteration, Result, Status
 from jaxcg._training.factories import (
@@ -34,6 +35,8 @@ from jaxcg._training.factories import (
     shs,
     shs_cd,
     sprp,
+    ssbfgs,
+    ssbroyden,
     tths,
 )
 from jaxcg._training.optimizer import OptimizerState, optimizer
@@ -43,6 +46,7 @@ _formats.keep_pickles_readable(sys.modules[__name__])
 
 __all__ = [
     "METHODS",
+    "Bounds",
     "Iteration",
     "OptimizerState",
     "Result",
@@ -75,5 +79,7 @@ __all__ = [
     "shs",
     "shs_cd",
     "sprp",
+    "ssbfgs",
+    "ssbroyden",
     "tths",
 ]

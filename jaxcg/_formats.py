@@ -11,8 +11,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcg._iteration.line import Step
+from jaxcg._iteration.scale import Scale
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._problem.staging import is_traced
+from jaxcg._solver.accuracy import Settling, first_settling
 from jaxcg._solver.state import Best, State
 from jaxcg._solver.stopping import Counts, Progress
 from jaxcg._training.minibatch import Averages
@@ -20,6 +22,7 @@ from jaxcg._training.state import Carried
 from jaxcg.methods._dense import DenseBFGS, Matrices
 from jaxcg.methods._lbfgs import LBFGS, Pairs
 from jaxcg.methods._li_chen_qu import MLS
+from jaxcg.methods._self_scaled import InverseHessian, SSBroyden
 from jaxcg.methods._table import Method
 
 SOLVER_FORMAT = 2
@@ -28,7 +31,7 @@ SOLVER_FORMAT = 2
 # out. So a field may be renamed at will, and a name here may never change.
 _STORED_NAMES: dict[type, str] = {
     State: "x trail course progress counts best",
-    DescentVectors: "gradient preconditioned direction memory",
+    DescentVectors: "gradient preconditioned direction memory scale",
     DescentScalars: (
         "objective_value slope gradient_square direction_square theta next_step since_restart "
         "bend estimated value_error value_noise earlier_values"
@@ -37,8 +40,14 @@ _STORED_NAMES: dict[type, str] = {
     Matrices: "projection learned scale",
     Progress: (
         "first_value first_norm best_value best_norm idle_iterations failed_searches may_leap "
-        "has_started"
+        "has_started met_nan_gradient bounds_checksum settling"
     ),
+    Settling: (
+        "expected_decrease inverse_curvature threshold fruitless_tests tested_value tested_norm "
+        "least_decrement measured_noise"
+    ),
+    Scale: "units weights power factor level gains pairs steps next_pair",
+    InverseHessian: "matrix scale",
     Counts: "nit nfev njev restarts",
     Best: "x objective_value gradient aux_leaves",
     Carried: "course trail landing averages expected_value first_value has_started is_lost",
@@ -119,8 +128,18 @@ def solver_contents(stored: Any, method: str) -> dict[str, Any]:
 
 def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
     """It marked a run that had not started by a value of NaN."""
-    added = {"has_started": ~jnp.isnan(contents["course"]["objective_value"])}
+    value = jnp.asarray(contents["course"]["objective_value"])
+    added = {
+        "has_started": ~jnp.isnan(value),
+        "met_nan_gradient": jnp.bool_(False),
+        "bounds_checksum": jnp.int32(0),
+        "settling": to_stored(first_settling(jnp.zeros_like(value))),
+    }
     return contents | {"progress": contents["progress"] | added}
+
+
+def has_scale(contents: dict[str, Any]) -> bool:
+    return "scale" in contents["trail"]
 
 
 def choice_of_auto(contents: dict[str, Any]) -> Method:
@@ -128,4 +147,6 @@ def choice_of_auto(contents: dict[str, Any]) -> Method:
     memory = contents["trail"].get("memory")
     if memory is None:
         return MLS()
+    if "matrix" in memory:
+        return SSBroyden()
     return LBFGS(len(memory["curvatures"])) if "curvatures" in memory else DenseBFGS()

@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxcg import _shards
 from jaxcg._problem.staging import is_traced
 
 # Longer rows lose accuracy in float32, and shorter ones leave too much for the next round.
@@ -27,7 +28,7 @@ _Record = tuple[Any, dict[_Slot, Any]]
 
 def _on_one_cpu(special: Callable[..., _T], usual: Callable[..., _T], *inputs: Any) -> _T:
     # Reshaping for the CPU's sake could cut across a sharding.
-    if jax.default_backend() == "cpu" and jax.device_count() > 1:
+    if (jax.default_backend() == "cpu" and jax.device_count() > 1) or _shards.varying_axes(inputs):
         return usual(*inputs)
     return jax.lax.platform_dependent(*inputs, cpu=special, default=usual)
 
@@ -41,10 +42,10 @@ def only_if(condition: Array, change: Callable[[_T], _T], value: _T) -> _T:
 
     def skipping(value: _T) -> _T:
         # Unlike `cond`, a loop that runs once or never leaves its arrays in place.
-        once = jax.lax.while_loop(
-            lambda c: c[0], lambda c: (~c[0], change(c[1])), (condition, value)
-        )
-        return once[1]
+        def once(carry: tuple[Array, _T]) -> tuple[Array, _T]:
+            return ~carry[0], change(carry[1])
+
+        return _shards.while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
     def selecting(value: _T) -> _T:
         return optax.tree.where(condition, change(value), value)
@@ -98,7 +99,7 @@ def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
     There XLA gives each result a kernel of its own, and a pass has hundreds. Their number sets
     both the time to compile and the time of a small solve.
     """
-    if not is_traced(inputs):
+    if not is_traced(inputs) or _shards.varying_axes(inputs):
         return function(*inputs)
     closed, types = jax.make_jaxpr(function, return_shape=True)(*inputs)
     jaxpr, leaves = closed.jaxpr, [*closed.consts, *jax.tree.leaves(inputs)]

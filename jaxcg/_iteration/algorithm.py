@@ -7,7 +7,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.space import Space
 from jaxcg._iteration.vectors import Vector
@@ -32,6 +34,7 @@ class Algorithm:
     """Takes the place of a rule."""
     search: Search = field(metadata=_STATIC)
     scales_direction: bool = field(metadata=_STATIC)
+    learns_scale: bool = field(metadata=_STATIC)
     norm: float = field(metadata=_STATIC)
     n: int = field(metadata=_STATIC)
     """The number of real unknowns."""
@@ -52,6 +55,8 @@ def assemble(
     method: Method,
     search: Search,
     x: Vector,
+    *,
+    learns_scale: bool,
     norm: float = jnp.inf,
     fuses: bool = False,
 ) -> Algorithm:
@@ -59,12 +64,11 @@ def assemble(
     return Algorithm(
         objective=objective,
         space=space,
-        rule=None
-        if isinstance(method, QuasiNewton)
-        else _stage_rule(method, vectors.scalar_dtype(x)),
+        rule=None if isinstance(method, QuasiNewton) else _stage_rule(method, x),
         quasi_newton=method if isinstance(method, QuasiNewton) else None,
         search=search,
         scales_direction=scales_direction(method),
+        learns_scale=learns_scale,
         norm=norm,
         n=vectors.real_size(x),
         eps=max(float(jnp.finfo(dtype).eps) for dtype in dtypes),
@@ -72,7 +76,9 @@ def assemble(
     )
 
 
-def _stage_rule(rule: Rule, dtype: Any) -> Staged:
+def _stage_rule(rule: Rule, x: Vector) -> Staged:
+    dtype = vectors.scalar_dtype(x)
+
     def coefficients(products: Products) -> Coefficients:
         answer: Any = rule(products)
         if not isinstance(answer, Coefficients):
@@ -84,6 +90,6 @@ def _stage_rule(rule: Rule, dtype: Any) -> Staged:
         third: Any = None if isinstance(answer.gamma, float) and answer.gamma == 0 else gamma
         return Coefficients(beta, theta, third, jnp.asarray(answer.restart, bool))
 
-    real, count = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((), jnp.int32)
+    real, count = np.zeros((), dtype), np.zeros((), np.int32)
     types: Any = dict.fromkeys(Products._fields, real) | {"since_restart": count, "n": count}
-    return stage(coefficients, Products(**types))
+    return stage(coefficients, _shards.vary(Products(**types), _shards.varying_axes(x)))

@@ -3,17 +3,20 @@
 `choose_direction` works on scalars and picks θ, β and γ. `form_direction` then updates the vectors.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import Step, TrialVectors, interpolated_square
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._iteration.vectors import Sums, Vector
+from jaxcg.methods._pair import Pair
 from jaxcg.methods._rule import Products
 
 # A sum of a few terms that cancel to within so many roundings has a sign that is chance.
@@ -113,19 +116,30 @@ def form_direction(
         return vectors.where(is_wanted, at_trial, before)
 
     new = old._replace(
-        gradient=at_x(trial.gradient, old.gradient),
-        preconditioned=old.preconditioned and at_x(trial.preconditioned, old.preconditioned),
+        gradient=at_x(trial.free_gradient, old.gradient),
+        preconditioned=old.preconditioned and at_x(trial.preconditioned or [], old.preconditioned),
     )
     if old.memory is not None:
-        return _from_memory(algorithm, x, scalars, new, old.gradient, recurrence)
+        pair = _pair(algorithm, x, old, new, trial, recurrence)
+        return _from_memory(algorithm, x, scalars, new, pair, recurrence)
 
-    g = new.preconditioned or new.gradient
+    space, g = algorithm.space, _preconditioned(new)
     direction = vectors.scale(-recurrence.theta, g)
-    direction = vectors.add_scaled(direction, recurrence.beta, old.direction)
+    direction = vectors.add_scaled(direction, recurrence.beta, space.moving(x, old.direction))
     if recurrence.gamma is not None:
-        y = vectors.subtract(g, old.preconditioned or old.gradient)
+        y = vectors.subtract(g, _preconditioned(old))
         direction = vectors.add_scaled(direction, recurrence.gamma, y)
+    direction = space.free_direction(x, new.gradient, direction)
+    if space.box is not None:  # The entries that were dropped have changed the slope.
+        slope = jnp.where(is_wanted, vectors.dot(new.gradient, direction), scalars.slope)
+        scalars = scalars._replace(slope=slope)
     return scalars, new._replace(direction=vectors.where(is_wanted, direction, old.direction))
+
+
+def _preconditioned(descent: DescentVectors) -> Vector:
+    if descent.scale is not None:
+        return descent.scale.times(descent.gradient)
+    return descent.preconditioned or descent.gradient
 
 
 def _products(algorithm: Algorithm, old: DescentScalars, sums: Sums, step: Step) -> Products:
@@ -157,7 +171,7 @@ def _coefficients(
     """θ, β and γ as the rule gives them, and whether it or the search asks for a restart."""
     if algorithm.rule is None:  # `_from_memory` improves on this.
         return jnp.ones_like(p.gg), jnp.zeros_like(p.gg), None, jnp.bool_(True)
-    beta, theta, gamma, restarts = algorithm.rule(p)
+    beta, theta, gamma, restarts = algorithm.rule(_shards.vary(p, _shards.varying_axes(p)))
     if not algorithm.scales_direction:
         restarts |= algorithm.search.wants_restart(p)
     same = 0, 1, None if gamma is None else 0, False
@@ -201,23 +215,41 @@ def _earlier_values(old: DescentScalars, value: Array, forgets: Array) -> list[A
     return [jnp.where(forgets, value, v) for v in [old.value, *old.earlier_values[:-1]]]
 
 
+def _pair(
+    algorithm: Algorithm,
+    x: Vector,
+    old: DescentVectors,
+    new: DescentVectors,
+    trial: TrialVectors,
+    recurrence: Recurrence,
+) -> Pair:
+    request, p = recurrence.request, recurrence.products
+    s, y = vectors.scale(p.step, old.direction), vectors.subtract(new.gradient, old.gradient)
+    sy, yy = p.step * p.dy, p.yy
+    if algorithm.space.box is not None:
+        # An entry that has just met its bound has a true change of gradient, and a held one none.
+        y = vectors.subtract(y, vectors.subtract(trial.free_gradient, trial.gradient))
+        y = [jnp.where(u == 0, 0, v) for u, v in zip(s, y, strict=True)]
+        sy, yy = vectors.dot(s, y), vectors.dot(y, algorithm.space.precondition(x, y, new.scale))
+    is_valid = request.is_wanted & ~request.forgets & ~request.keeps_direction
+    is_valid &= (sy > 0) & (yy > 0) & jnp.isfinite(1 / sy + yy)  # BFGS needs positive curvature.
+    return Pair(s, y, sy, yy, p.step * (p.step * -p.pd), is_valid)
+
+
 def _from_memory(
     algorithm: Algorithm,
     x: Vector,
     steepest: DescentScalars,
     new: DescentVectors,
-    previous_gradient: Vector,
+    pair: Pair,
     recurrence: Recurrence,
 ) -> tuple[DescentScalars, DescentVectors]:
     """The quasi-Newton direction, if the memory has one that descends."""
-    assert new.memory is not None
-    request, p, g = recurrence.request, recurrence.products, new.gradient
-    s, y = vectors.scale(p.step, new.direction), vectors.subtract(g, previous_gradient)
-    sy = p.step * p.dy
-    is_pair = request.is_wanted & ~request.forgets & ~request.keeps_direction
-    is_pair &= (sy > 0) & (p.yy > 0) & jnp.isfinite(1 / sy)  # BFGS needs positive curvature.
-    memory = new.memory.remember(s, y, sy, p.yy, is_pair)
-    direction = memory.direction(g, lambda vector: algorithm.space.precondition(x, vector))
+    method: Any = algorithm.quasi_newton
+    space, request, g = algorithm.space, recurrence.request, new.gradient
+    precondition = functools.partial(space.precondition, x, scale=new.scale)
+    memory = method.remember(new.memory, pair, precondition)
+    direction = space.free_direction(x, g, memory.direction(g, precondition))
 
     slope = vectors.dot(g, direction)
     taken = request.is_wanted & ~request.forgets & (memory.scale > 0)
@@ -227,9 +259,9 @@ def _from_memory(
         # The part along the gradient: the whole would need the preconditioner's inverse.
         direction_square=slope * (slope / steepest.gradient_square),
         first_step=jnp.ones_like(slope),
-        since_restart=p.since_restart,
+        since_restart=recurrence.products.since_restart,
     )
-    downhill = vectors.scale(-jnp.ones_like(slope), new.preconditioned or g)
+    downhill = space.free_direction(x, g, vectors.negative(_preconditioned(new)))
     otherwise = vectors.where(request.is_wanted, downhill, new.direction)
     return optax.tree.where(taken, better, steepest), new._replace(
         direction=vectors.where(taken, direction, otherwise),

@@ -3,16 +3,24 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._iteration.vectors import Sums, Vector
-from jaxcg.searches._protocol import LEAPT, NEEDS_VALUE, LeapRisk, Line, SearchState, Trial
+from jaxcg.searches._protocol import (
+    ACCEPTED,
+    LEAPT,
+    NEEDS_VALUE,
+    LeapRisk,
+    Line,
+    SearchState,
+    Trial,
+)
 
 # A sum of many terms keeps about three quarters of its digits.
 _ROUNDING_EXPONENT = 0.75
@@ -20,6 +28,8 @@ _ROUNDING_EXPONENT = 0.75
 _VALUE_SLACK = 1e-8
 # A difference that is left with fewer than this many roundings has no digits to go by.
 _CANCELLATION = 1e3
+# The loosest of the usual Wolfe constants, for a path that bounds have bent.
+_BENT_DELTA, _BENT_SIGMA = 1e-4, 0.9
 
 
 class LineSearch(NamedTuple):
@@ -34,11 +44,23 @@ class LineSearch(NamedTuple):
         return self._replace(state=self.state.set(**fields))
 
 
+class Path(NamedTuple):
+    """How bounds have bent the path `clip(x + αd)` on its way to a trial."""
+
+    crowding: Array
+    """The inverse of the step at which it first meets a bound."""
+    predicted_change: Array
+    """Of the value, to first order."""
+    releases: Array
+    """Whether an entry that was held is free at the trial."""
+
+
 class TrialScalars(NamedTuple):
     """All that decisions need to know of a point where the gradient was computed."""
 
     value: Array
     sums: Sums
+    path: Path | None = None
 
     @property
     def is_finite(self) -> Array:
@@ -47,7 +69,9 @@ class TrialScalars(NamedTuple):
 
 class TrialVectors(NamedTuple):
     gradient: Vector
-    preconditioned: Vector
+    free_gradient: Vector
+    preconditioned: Vector | None
+    """By the user's preconditioner."""
 
 
 class Step(NamedTuple):
@@ -109,7 +133,7 @@ def run_probes(
         return algorithm.on_scalars(_report_value, line, search, value, count)
 
     carry = search, jnp.int32(0)
-    return jax.lax.while_loop(is_wanted, probe, carry) if algorithm.search.uses_probes else carry
+    return _shards.while_loop(is_wanted, probe, carry) if algorithm.search.uses_probes else carry
 
 
 def evaluate(
@@ -119,35 +143,91 @@ def evaluate(
     assert algorithm.objective.with_gradient is not None
     point = algorithm.space.point(x, step, descent.direction)
     value, aux, gradient = algorithm.objective.with_gradient(point)
-    return *compare(algorithm, point, descent, value, gradient), (value, aux)
+    trial, at_trial = compare(algorithm, point, descent, value, gradient)
+    return trial._replace(path=_path(algorithm, x, descent, step, at_trial)), at_trial, (value, aux)
 
 
 def compare(
     algorithm: Algorithm, point: Vector, descent: DescentVectors, value: Array, gradient: Vector
 ) -> tuple[TrialScalars, TrialVectors]:
     """Take the inner products of the gradient at `point` with the vectors of the line."""
-    preconditioned = algorithm.space.precondition(point, gradient)
-    previous = descent.preconditioned or descent.gradient
-    sums = vectors.sums(
-        gradient, preconditioned, descent.gradient, previous, descent.direction, algorithm.norm
+    free = algorithm.space.free_gradient(point, gradient)
+    preconditioned = descent.preconditioned and algorithm.space.precondition(point, free)
+    sums = inner_products(algorithm, point, descent, free, preconditioned)
+    trial = TrialScalars(value.astype(sums.gg.dtype), sums)
+    return trial, TrialVectors(gradient, free, preconditioned)
+
+
+def inner_products(
+    algorithm: Algorithm, point: Vector, descent: DescentVectors, g: Vector, pg: Vector | None
+) -> Sums:
+    """`pg` is `g` times the user's preconditioner. Products are taken from `y` itself, not from
+    `g·g` and `g·p`, whose difference cancels in float32."""
+    space, y = algorithm.space, vectors.subtract(g, descent.gradient)
+    if pg is None or descent.preconditioned is None:
+        pg, py = (space.precondition(point, v, descent.scale) for v in (g, y))
+        unsymmetric = []
+    else:
+        py = vectors.subtract(pg, descent.preconditioned)
+        unsymmetric = [(g, py)]
+    pairs = [(g, space.moving(point, descent.direction)), (g, pg), (y, pg), (y, py), *unsymmetric]
+    return vectors.sums(pairs, space.projected_gradient(point, g), algorithm.norm)
+
+
+def _path(
+    algorithm: Algorithm, x: Vector, descent: DescentVectors, step: Array, trial: TrialVectors
+) -> Path | None:
+    box, p = algorithm.space.box, descent.gradient
+    if box is None:
+        return None
+    released = [
+        jnp.where(is_on & (before == 0), now, 0)
+        for is_on, before, now in zip(box.is_on_bound(x), p, trial.free_gradient, strict=True)
+    ]
+    return Path(
+        crowding=box.crowding(x, descent.direction),
+        predicted_change=vectors.dot(p, box.shorten(x, vectors.scale(step, descent.direction))),
+        releases=vectors.norm(released, jnp.inf) > 0,
     )
-    return TrialScalars(value.astype(sums.gg.dtype), sums), TrialVectors(gradient, preconditioned)
 
 
 def report_gradient(
     algorithm: Algorithm, line: Line, search: LineSearch, trial: TrialScalars, may_leap: Array
 ) -> LineSearch:
     """Show the search the value and slope that it asked for."""
-    sums = trial.sums
-    value, slope = (jnp.where(trial.is_finite, v, jnp.nan) for v in (trial.value, sums.gd))
-    ratio = line.slope / (line.slope - slope)
-    square = interpolated_square(sums, ratio)
-    risk = LeapRisk(
-        is_allowed=may_leap & (square > _CANCELLATION * algorithm.eps * sums.gg),
-        amplification=jnp.abs(ratio * (1 - ratio)) * jnp.sqrt(sums.yy / square),
-    )
+    value, slope = (jnp.where(trial.is_finite, v, jnp.nan) for v in (trial.value, trial.sums.gd))
     seen = Trial(search.state.step, value, slope)
-    return _with_lowest(search, value, algorithm.search.after_slope(line, search.state, seen, risk))
+    risk = _leap_risk(algorithm, line, seen, trial, may_leap)
+    state = algorithm.search.after_slope(line, search.state, seen, risk)
+    if trial.path is not None:
+        state = _accept_on_bent_path(line, state, seen, trial.path)
+    return _with_lowest(search, value, state)
+
+
+def _leap_risk(
+    algorithm: Algorithm, line: Line, seen: Trial, trial: TrialScalars, may_leap: Array
+) -> LeapRisk:
+    sums, path = trial.sums, trial.path
+    ratio = line.slope / (line.slope - seen.slope)
+    square = interpolated_square(sums, ratio)
+    may_leap &= square > _CANCELLATION * algorithm.eps * sums.gg
+    if path is not None:
+        may_leap &= (jnp.maximum(ratio, 1) * seen.step * path.crowding < 1) & ~path.releases
+    return LeapRisk(may_leap, jnp.abs(ratio * (1 - ratio)) * jnp.sqrt(sums.yy / square))
+
+
+def _accept_on_bent_path(line: Line, state: SearchState, seen: Trial, path: Path) -> SearchState:
+    """The slope jumps at each bound, and may never be flat. So past the first, a sufficient
+    decrease is enough, unless the slope is still steep."""
+    decreases = seen.value <= line.value + _BENT_DELTA * path.predicted_change
+    is_level = seen.value <= line.value + jnp.minimum(line.slack, line.headroom)
+    decreases |= is_level & (seen.slope <= -line.slope)
+    accept = (seen.step * path.crowding >= 1) & (path.predicted_change < 0) & decreases
+    accept &= seen.slope >= _BENT_SIGMA * line.slope
+    return state.set(
+        action=jnp.where(accept, ACCEPTED, state.action),
+        step=jnp.where(accept, seen.step, state.step),
+    )
 
 
 def step_taken(state: SearchState, leapt: Array, trial_step: Array, trial_value: Array) -> Step:

@@ -1,20 +1,69 @@
-"""The one place that knows the space: where a step leads, and in what units it is measured."""
+"""The one place that knows the space: where a step leads, which entries may move, and their units.
+
+Everything else asks here, and so need not know whether there are bounds, a preconditioner or a
+learned scale. Without them each answer is its argument, and costs nothing.
+"""
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._iteration import vectors
+from jaxcg._iteration.box import Box
+from jaxcg._iteration.scale import Scale
 from jaxcg._iteration.vectors import Vector
 from jaxcg._problem.staging import Staged
 
 
 class Space(NamedTuple):
-    preconditioner: Staged | None
+    preconditioner: Staged | None = None
+    box: Box | None = None
 
     def point(self, x: Vector, step: Array, direction: Vector) -> Vector:
         """Every trial point and every iterate is formed here."""
-        return vectors.add_scaled(x, step, direction)
+        return self.clip(vectors.add_scaled(x, step, direction))
 
-    def precondition(self, x: Vector, vector: Vector) -> Vector:
+    def clip(self, x: Vector) -> Vector:
+        return x if self.box is None else self.box.clip(x)
+
+    def difference(self, point: Vector, x: Vector) -> Vector:
+        """What to add to `x` to reach `point`, so that not even rounding leaves the box."""
+        difference = vectors.subtract(point, x)
+        return difference if self.box is None else self.box.round_inward(x, difference)
+
+    def travelled(self, x: Vector, step: Array, direction: Vector) -> Vector:
+        """The direction of the straight line from `x` to `point(x, step, direction)`."""
+        if self.box is None:
+            return direction
+        wanted = vectors.scale(step, direction)
+        cut = self.box.shorten(x, wanted)
+        return [
+            jnp.where(c == w, d, back)
+            for c, w, d, back in zip(
+                cut, wanted, direction, vectors.scale(1 / step, cut), strict=True
+            )
+        ]
+
+    def moving(self, point: Vector, direction: Vector) -> Vector:
+        """The entries of `direction` that no bound has stopped at `point`."""
+        return direction if self.box is None else self.box.restrict(point, direction)
+
+    def free_gradient(self, x: Vector, gradient: Vector) -> Vector:
+        """The gradient as the method sees it, with zeros where a bound holds the entry."""
+        return gradient if self.box is None else self.box.free_gradient(x, gradient)
+
+    def free_direction(self, x: Vector, free_gradient: Vector, direction: Vector) -> Vector:
+        if self.box is None:
+            return direction
+        return self.box.free_direction(x, free_gradient, direction)
+
+    def projected_gradient(self, x: Vector, gradient: Vector) -> Vector:
+        """What `tol` applies to, up to its sign."""
+        return gradient if self.box is None else self.box.shorten(x, vectors.negative(gradient))
+
+    def precondition(self, x: Vector, vector: Vector, scale: Scale | None = None) -> Vector:
+        """`vector` times the stand-in for the inverse Hessian: the user's, or the learned one."""
+        if scale is not None:
+            return scale.times(vector)
         return vector if self.preconditioner is None else self.preconditioner(x, vector)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._iteration import vectors
+from jaxcg._iteration.scale import Scale, first_scale
 from jaxcg._iteration.vectors import Vector
 from jaxcg.methods._table import Memory, QuasiNewton
 
@@ -33,10 +34,12 @@ class DescentScalars(NamedTuple):
 
 class DescentVectors(NamedTuple):
     gradient: Vector
+    """With zeros where a bound holds the entry."""
     preconditioned: Vector | None
     """The gradient times the user's preconditioner, kept because that may be dear."""
     direction: Vector
     memory: Memory | None
+    scale: Scale | None
 
 
 def blank_scalars(x: Vector, window: int) -> DescentScalars:
@@ -58,8 +61,9 @@ def blank_scalars(x: Vector, window: int) -> DescentScalars:
 
 
 def blank_vectors(
-    x: Vector, quasi_newton: QuasiNewton | None, preconditioned: bool
+    x: Vector, quasi_newton: QuasiNewton | None, preconditioned: bool, learns_scale: bool
 ) -> DescentVectors:
     zeros = vectors.zeros_like(x)
     memory = None if quasi_newton is None else quasi_newton.empty_memory(zeros)
-    return DescentVectors(zeros, zeros if preconditioned else None, zeros, memory)
+    scale = first_scale(x) if learns_scale else None
+    return DescentVectors(zeros, zeros if preconditioned else None, zeros, memory, scale)

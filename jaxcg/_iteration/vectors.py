@@ -5,16 +5,20 @@ A complex leaf counts as twice as many real unknowns: inner products take the re
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxcg._xla import reduce_together
 
 Vector = list[Array]
+
+# 2³² over the golden ratio, as an int32.
+_HASH_FACTOR = -1640531527
 
 
 class Sums(NamedTuple):
@@ -30,7 +34,7 @@ class Sums(NamedTuple):
     yy: Array
     """`y·Py`"""
     norm: Array
-    """The norm of `g` itself, for the stopping test."""
+    """The norm of `g` itself, projected if there are bounds, for the stopping test."""
 
 
 def working_dtype(dtype: Any) -> Any:
@@ -72,6 +76,18 @@ def scale(factor: Array, vector: Vector) -> Vector:
     return [_as_factor(factor, leaf) * leaf for leaf in vector]
 
 
+def are_equal(a: Vector, b: Vector) -> Array:
+    return functools.reduce(operator.and_, (jnp.all(u == v) for u, v in zip(a, b, strict=True)))
+
+
+def negative(vector: Vector) -> Vector:
+    return [-leaf for leaf in vector]
+
+
+def multiply(a: Vector, b: Vector) -> Vector:
+    return [u * v for u, v in zip(a, b, strict=True)]
+
+
 def subtract(a: Vector, b: Vector) -> Vector:
     return [u - v for u, v in zip(a, b, strict=True)]
 
@@ -100,18 +116,16 @@ def norm(vector: Vector, order: float) -> Array:
     return total([jnp.abs(leaf) ** order for leaf in vector]) ** (1 / order)
 
 
-def sums(g: Vector, pg: Vector, p: Vector, pp: Vector, d: Vector, order: float) -> Sums:
-    """`pg` and `pp` are `g` and `p` preconditioned. Taking products from `y` itself, not from
-    `g·g` and `g·p`, avoids a cancellation that float32 cannot bear."""
-    y, py = subtract(g, p), subtract(pg, pp)
-    pairs = [(g, d), (g, pg), (y, pg), (y, py), *([] if pg is g else [(g, py)])]
-    is_max = order == jnp.inf
+def sums(pairs: list[tuple[Vector, Vector]], measured: Vector, order: float) -> Sums:
+    """The inner products in the order `gd, gg, yg, yy` and perhaps `gy`, and the norm of
+    `measured`, all in one pass."""
+    is_max, dtype = order == jnp.inf, scalar_dtype(measured)
 
     def terms(index: int) -> list[Array]:
-        size = jnp.abs(g[index]) if is_max else jnp.abs(g[index]) ** order
+        size = jnp.abs(measured[index]) if is_max else jnp.abs(measured[index]) ** order
         return [size, *(_product(u[index], v[index]) for u, v in pairs)]
 
-    size, gd, gg, yg, yy, *gy = reduce(map(terms, range(len(g))), scalar_dtype(g), maxima=is_max)
+    size, gd, gg, yg, yy, *gy = reduce(map(terms, range(len(measured))), dtype, maxima=is_max)
     return Sums(gd, gg, yg, gy[0] if gy else yg, yy, size if is_max else size ** (1 / order))
 
 
@@ -153,20 +167,37 @@ def add_rows(vector: Vector, weights: Array, rows: Vector) -> Vector:
     ]
 
 
-def to_real(vector: Vector) -> Vector:
-    """Real leaves of one dtype."""
-    dtype = scalar_dtype(vector)
-    return [
-        (jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf).astype(dtype)
-        for leaf in vector
-    ]
+def parts(vector: Vector) -> Vector:
+    """Real leaves: a complex one gets a leading axis for its two parts."""
+    return [jnp.stack([v.real, v.imag]) if jnp.iscomplexobj(v) else v for v in vector]
 
 
-def from_real(vector: Vector, like: Vector) -> Vector:
+def from_parts(vector: Vector, like: Vector) -> Vector:
     return [
         (jax.lax.complex(leaf[0], leaf[1]) if jnp.iscomplexobj(other) else leaf).astype(other.dtype)
         for leaf, other in zip(vector, like, strict=True)
     ]
+
+
+def to_real(vector: Vector) -> Vector:
+    """Real leaves of one dtype."""
+    return [part.astype(scalar_dtype(vector)) for part in parts(vector)]
+
+
+def join(vector: Vector) -> tuple[Array, Callable[[Array], Vector]]:
+    """One real array, for the methods that keep a matrix, and the way back."""
+    flat, unravel = ravel_pytree(to_real(vector))
+    return flat, lambda flat: from_parts(unravel(flat), vector)
+
+
+def scrambled_index(leaf: Array, seed: Any = 0) -> Array:
+    """An integer for each entry that looks random, from an integer hash of its position."""
+    mixed = jnp.full((1,) * leaf.ndim, seed, jnp.int32)
+    for axis, size in enumerate(leaf.shape):
+        shape = [size if other == axis else 1 for other in range(leaf.ndim)]
+        mixed = (mixed + 1 + jax.lax.broadcasted_iota(jnp.int32, shape, axis)) * _HASH_FACTOR
+        mixed = (mixed ^ (mixed >> 15)) * _HASH_FACTOR
+    return mixed ^ (mixed >> 13)
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -182,8 +213,3 @@ def _product(u: Array, v: Array) -> Array:
 
 def _as_factor(factor: Array, leaf: Array) -> Array:
     return jnp.asarray(factor).astype(leaf.dtype)
-
-
-def types_of(vector: Vector) -> Any:
-    """Stand-ins for a gradient at `vector`, to trace with."""
-    return jax.eval_shape(widen, vector)

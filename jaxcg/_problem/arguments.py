@@ -1,102 +1,134 @@
-"""Checks of the arguments of `minimize`."""
+"""Passing a thing through `args` gives the answer that closing over it gives.
 
-import difflib
-import math
+So the function is traced with its arguments just as they are: Python's integers stay exact, and
+its floats and NumPy's arrays keep 64 bits until they meet JAX. The numbers that reach the program
+then become its inputs, so that a sweep over them compiles once.
+"""
+
+import contextlib
+import copy
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcg._checks import check_range, check_size
-from jaxcg._problem.staging import is_traced
-
-_DEFAULT_MAXITER = 100_000
-_DEFAULT_HISTORY_ROWS = 4096
-# Half of int32's range, so that a resumed count can be added.
-_LARGEST_BUDGET = 2**30
-
-_UNCONSTRAINED = (
-    "jaxcg solves unconstrained problems only. Change variables (x = exp(z) keeps x positive), "
-    "add a penalty, or use a solver for constraints."
-)
-_NO_HESSIAN = "These methods use gradients only. Curvature can be given as `preconditioner`."
-_FOREIGN = {
-    "options": "Pass options as keywords: tol=..., maxiter=..., maxfev=..., progress=True.",
-    "bounds": _UNCONSTRAINED,
-    "constraints": _UNCONSTRAINED,
-    "hess": _NO_HESSIAN,
-    "hessp": _NO_HESSIAN,
-    "gtol": "Use `tol`.",
-    "disp": "Use progress=True.",
-    "max_steps": "Use `maxiter`.",
-}
+from jaxcg._problem.jaxprs import operations
+from jaxcg._problem.staging import Staged, stage
 
 
-def reject_unknown(keywords: dict[str, Any], known: list[str]) -> None:
-    for name in keywords:
-        nearest = difflib.get_close_matches(name, known, n=1)
-        guess = (
-            f"Did you mean `{nearest[0]}`?"
-            if nearest
-            else (
-                "Give data through `args`, and a method's constants through an object such as "
-                "jaxcg.methods.MLS(t=1.0)."
-            )
-        )
-        raise TypeError(f"`minimize` takes no argument `{name}`. {_FOREIGN.get(name, guess)}")
+def stage_with(arguments: Any, function: Callable[..., Any], *inputs: Any) -> Staged:
+    """Stage `function(arguments, *inputs)`.
+
+    One that fails on NumPy's or pandas' objects, as when it indexes them by a traced value, is
+    tried with JAX's arrays in their place.
+    """
+    tried: list[Any] = []
+    for convert in (_read_only, _as_numpy, _as_jax, _as_jax_with_integers):
+        converted = _map_in_order(convert, arguments)
+        kinds = [
+            (type(v), isinstance(v, np.ndarray) and v.flags.writeable) for v in _leaves(converted)
+        ]
+        if kinds not in tried:
+            tried.append(kinds)
+            try:
+                return _stage_for_sweeps(converted, function, inputs)
+            except Exception as raised:
+                error = raised
+    raise error
 
 
-def check_functions(fun: Any, jac: Any, callback: Any) -> None:
-    if not callable(fun):
-        raise TypeError(f"`fun` must be a function, not {fun!r}. Call minimize(fun, x0).")
-    if not (jac is None or isinstance(jac, bool) or callable(jac)):
-        raise TypeError(
-            f"`jac` must be a function or True, not {jac!r}. Leave it out to have JAX "
-            "differentiate `fun`."
-        )
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"`callback` must be a function of one argument, not {callback!r}.")
+def _stage_for_sweeps(arguments: Any, function: Callable[..., Any], inputs: Any) -> Staged:
+    leaves = _leaves(arguments)
+    floats = [leaf for leaf in leaves if _is_float(leaf)]
+    has_others = any(
+        isinstance(v, np.ndarray | np.generic | int) and not _is_float(v) for v in leaves
+    )
+    as_given = stage(
+        lambda *x: function(arguments, *x), *inputs, numbers_too=has_others or bool(floats)
+    )
+    if not floats:
+        return as_given
+
+    # A float that goes into a loop or a solver within the function is out of `stage`'s reach. As
+    # an array it is not, and that is the same function if it has caused no further operation.
+    arrays = iter(list(map(jnp.asarray, floats)))
+    with_arrays = _map_in_order(lambda leaf: next(arrays) if _is_float(leaf) else leaf, arguments)
+    with contextlib.suppress(Exception):
+        traced = _stage_traced(with_arrays, function, inputs, numbers_too=has_others)
+        if operations(traced.program.jaxpr) == operations(as_given.program.jaxpr):
+            return traced
+    return as_given
 
 
-def as_norm(norm: Any) -> float:
-    check_range("norm", norm, 1, math.inf, closed=True)
-    return float(norm)
+def _stage_traced(
+    arguments: Any, function: Callable[..., Any], inputs: Any, *, numbers_too: bool
+) -> Staged:
+    def is_scalar(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array) and leaf.ndim == 0
+
+    def call(scalars: list[Any], *x: Any) -> Any:
+        rest = iter(scalars)
+        return function(_map_in_order(lambda v: next(rest) if is_scalar(v) else v, arguments), *x)
+
+    scalars = list(filter(is_scalar, _leaves(arguments)))
+    staged = stage(call, scalars, *inputs, numbers_too=numbers_too)
+    return Staged(staged.program, [*staged.captured, *scalars])
 
 
-def as_tolerance(tol: Any, dtype: Any) -> Array | None:
-    if tol is None:
-        return None
-    check_range("tol", tol, 0, closed=True)
-    if is_traced(tol):
-        return jax.lax.stop_gradient(jnp.asarray(tol, dtype))
-    # Rounded down, since success must not be claimed above the number that was asked for.
-    rounded = dtype.type(min(float(tol), float(np.finfo(dtype).max)))
-    return jnp.asarray(np.nextafter(rounded, dtype.type(0)) if float(rounded) > tol else rounded)
+def _is_float(leaf: Any) -> bool:
+    return type(leaf) in (float, complex) or isinstance(leaf, np.inexact)
 
 
-def as_budgets(maxiter: Any, maxfev: Any) -> tuple[Array, Array | None]:
-    if maxiter is None:
-        maxiter = _DEFAULT_MAXITER if maxfev is None else _LARGEST_BUDGET
-    return _count("maxiter", maxiter, 0), None if maxfev is None else _count("maxfev", maxfev, 1)
+def _read_only(leaf: Any) -> Any:
+    """The function is traced more than once, so it must not change the caller's array."""
+    if type(leaf) is not np.ndarray:
+        return leaf
+    view = leaf.view()
+    view.flags.writeable = False
+    return view
 
 
-def _count(name: str, value: Any, least: int) -> Array:
-    check_range(name, value, least, closed=True)
-    if is_traced(value):
-        return jnp.minimum(value, _LARGEST_BUDGET).astype(jnp.int32)
-    value = min(value, _LARGEST_BUDGET)
-    if value != int(value):
-        raise ValueError(f"`{name}` must be a whole number, but is {value}.")
-    return jnp.asarray(np.int32(value))
+def _as_numpy(leaf: Any) -> Any:
+    is_array_like = hasattr(leaf, "__array__") and not hasattr(leaf, "columns")
+    is_own = (
+        isinstance(leaf, jax.Array | np.generic | type) or np.ndim(leaf) == 0
+        if is_array_like
+        else True
+    )
+    return leaf if is_own else np.array(leaf)
 
 
-def history_rows(history: Any, maxiter: Any) -> int:
-    if not isinstance(history, bool):
-        check_size("history", history)
-        return int(history)
-    if not history:
-        return 0
-    is_known = maxiter is not None and not is_traced(maxiter)
-    return int(min(maxiter + 1, _DEFAULT_HISTORY_ROWS)) if is_known else _DEFAULT_HISTORY_ROWS
+def _as_jax(leaf: Any) -> Any:
+    leaf = _as_numpy(leaf)
+    is_numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUMm"
+    return jnp.asarray(leaf) if is_numeric or _is_float(leaf) else leaf
+
+
+def _as_jax_with_integers(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if type(leaf) is int and abs(leaf) < 2**31 else _as_jax(leaf)
+
+
+def _leaves(tree: Any) -> list[Any]:
+    found: list[Any] = []
+    _map_in_order(lambda leaf: found.append(leaf) or leaf, tree)  # type: ignore[func-returns-value]
+    return found
+
+
+def _map_in_order(function: Callable[[Any], Any], node: Any) -> Any:
+    """As `jax.tree.map`, but a dictionary keeps its order, and what is unchanged its identity."""
+    if isinstance(node, dict):
+        children = list(node.values())
+    else:
+        children, structure = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+        if len(children) == 1 and children[0] is node:
+            return function(node)
+    mapped = [_map_in_order(function, child) for child in children]
+    if all(new is old for new, old in zip(mapped, children, strict=True)):
+        return node
+    if not isinstance(node, dict):
+        return structure.unflatten(mapped)
+    duplicate = copy.copy(node)
+    duplicate.update(zip(node, mapped, strict=True))
+    return duplicate

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxcg._iteration import vectors
 from jaxcg._iteration.vectors import Vector
+from jaxcg._problem.arguments import stage_with
 from jaxcg._problem.parameters import Layout
-from jaxcg._problem.staging import Staged, stage, stage_with
+from jaxcg._problem.staging import Staged, stage, stage_on
 
 
 class Objective(NamedTuple):
@@ -19,10 +20,18 @@ class Objective(NamedTuple):
     """`x -> (value, aux)`"""
     with_gradient: Staged | None
     """`x -> (value, aux, gradient)`. The gradient points uphill: it is `jax.grad`'s conjugate."""
+    given_gradient: Staged | None = None
+    """The user's own `jac`, which JAX may be able to differentiate where `fun` is beyond it."""
+
+    def gradient(self, x: Vector) -> Vector:
+        if self.given_gradient is not None:
+            return _uphill(self.given_gradient(x))
+        assert self.with_gradient is not None
+        return self.with_gradient(x)[2]
 
     def blank(self) -> tuple[Any, Any]:
         """Zeros in place of a value and its aux data."""
-        return jax.tree.map(jnp.zeros_like, self.value.output_types)
+        return jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), self.value.output_types)
 
 
 def stage_objective(
@@ -37,32 +46,46 @@ def stage_objective(
     differentiate: bool = True,
     name: str = "fun",
 ) -> Objective:
-    def call(function: Callable[..., Any], extras: Any, x: Vector) -> Any:
-        return function(layout.unflatten(x), *extras[0], **extras[1])
+    def staged(function: Callable[..., Any], check: Callable[[Any], Any]) -> Staged:
+        def call(arguments: Any, x: Vector) -> Any:
+            return check(function(layout.unflatten(x), *arguments[0], **arguments[1]))
 
-    def value(extras: Any, x: Vector) -> tuple[Any, Any]:
-        output = call(fun, extras, x)
-        return _split(_with_jac(output)[0] if jac is True else output, has_aux, name)
+        try:
+            return stage_with((args, kwargs or {}), call, x)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                f"`{name}` cannot be traced by JAX. Use jax.numpy in place of NumPy and `math`, and "
+                "jnp.where in place of `if` on the parameters. Code that must stay outside JAX can "
+                "be wrapped in jax.pure_callback, with its gradient given as `jac`."
+            ) from error
 
-    def with_gradient(extras: Any, x: Vector) -> tuple[Any, Any, Vector]:
-        if jac is True:
-            output, given = _with_jac(call(fun, extras, x))
-            output, gradient = _split(output, has_aux, name), _as_vector(given, layout, x, "jac")
-        elif callable(jac):
-            output, gradient = value(extras, x), _as_vector(call(jac, extras, x), layout, x, "jac")
+    def check_gradient(gradient: Any) -> Vector:
+        return _as_vector(gradient, layout, x, "jac")
+
+    def check_both(output: Any) -> tuple[Any, Any, Vector]:
+        output, gradient = _with_jac(output)
+        return *_split(output, has_aux, name), _uphill(check_gradient(gradient))
+
+    if jac is True:
+        both = staged(fun, check_both)
+        return Objective(stage_on((both,), lambda both, x: both(x)[:2], x), both)
+    value = staged(fun, lambda output: _split(output, has_aux, name))
+    if not differentiate:
+        return Objective(value, None)
+    given = staged(jac, check_gradient) if callable(jac) else None
+
+    def with_gradient(value: Staged, given: Staged | None, x: Vector) -> tuple[Any, Any, Vector]:
+        if given is None:
+            output, gradient = jax.value_and_grad(value, has_aux=True)(x)
         else:
-            output, gradient = jax.value_and_grad(value, 1, has_aux=True)(extras, x)
-        return output[0], output[1], vectors.widen(vectors.conjugate(gradient))
+            output, gradient = value(x), given(x)
+        return *output, _uphill(gradient)
 
-    try:
-        staged = stage_with((args, kwargs or {}), [value, with_gradient][: 1 + differentiate], x)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            f"`{name}` cannot be traced by JAX. Use jax.numpy in place of NumPy and `math`, and "
-            "jnp.where in place of `if` on the parameters. Code that must stay outside JAX can "
-            "be wrapped in jax.pure_callback, with its gradient given as `jac`."
-        ) from error
-    return Objective(staged[0], staged[1] if differentiate else None)
+    return Objective(value, stage_on((value, given), with_gradient, x), given)
+
+
+def _uphill(gradient: Vector) -> Vector:
+    return vectors.widen(vectors.conjugate(gradient))
 
 
 def stage_preconditioner(preconditioner: Any, layout: Layout, x: Vector) -> Staged | None:
@@ -75,10 +98,10 @@ def stage_preconditioner(preconditioner: Any, layout: Layout, x: Vector) -> Stag
         )
 
     def apply(x: Vector, vector: Vector) -> Vector:
-        product = preconditioner(layout.unflatten(x), layout.unflatten(vector))
+        product = preconditioner(layout.unflatten(x), layout.unflatten(vector, is_point=False))
         return _as_vector(product, layout, vector, "preconditioner")
 
-    return stage(apply, x, vectors.types_of(x))
+    return stage(apply, x, vectors.widen(x))
 
 
 def _as_vector(tree: Any, layout: Layout, like: Vector, name: str) -> Vector:

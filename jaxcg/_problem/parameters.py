@@ -11,57 +11,96 @@ import numpy as np
 from jaxcg._iteration.vectors import Vector
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
-    """The structure, shapes and dtypes of the parameters.
+    """The structure of the parameters, and what each leaf is.
 
     Vectors omit empty leaves, which have no maximum and which checkpoint libraries refuse.
     """
 
     structure: Any
-    shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[Any, ...]
+    types: tuple[Any, ...]
+    """Each leaf's shape and dtype, or None if it cannot be optimised."""
+    fixed: tuple[Any, ...]
+    """The leaves that cannot, which ride along, and None for the others."""
 
     @staticmethod
     def of(tree: Any) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
-        return Layout(structure, tuple(map(jnp.shape, leaves)), tuple(map(jnp.result_type, leaves)))
+        types = tuple(
+            jax.ShapeDtypeStruct(jnp.shape(v), jnp.result_type(v)) if _is_numeric(v) else None
+            for v in leaves
+        )
+        fixed = tuple(v if kind is None else None for v, kind in zip(leaves, types, strict=True))
+        return Layout(structure, types, fixed)
 
     def flatten(self, tree: Any, name: str) -> Vector:
         """The leaves of `tree`. `name` tells the user what it is, should it not fit."""
-        leaves, structure = jax.tree.flatten(tree)
-        shapes = tuple(map(jnp.shape, leaves))
-        if structure != self.structure or shapes != self.shapes:
+        wanted = [kind.shape for kind in self.types if kind is not None]
+        try:
+            nodes = zip(self.structure.flatten_up_to(tree), self.types, strict=True)
+            leaves = [leaf for leaf, kind in nodes if kind is not None]
+        except ValueError:
+            leaves = []
+        if [np.shape(leaf) if _is_array(leaf) else None for leaf in leaves] != wanted:
+            found, structure = jax.tree.flatten(tree)
             raise ValueError(
                 f"{name} must have the structure and shapes of the parameters, {self.structure} "
-                f"with {self.shapes}, but has {structure} with {shapes}."
+                f"with {wanted}, but has {structure} with {list(map(np.shape, found))}."
             )
         return [jnp.asarray(leaf) for leaf in leaves if jnp.size(leaf)]
 
-    def unflatten(self, vector: Vector) -> Any:
+    def unflatten(self, vector: Vector, *, is_point: bool = True) -> Any:
+        """A gradient or a direction has None where a point has a leaf that rides along."""
         rest = iter(vector)
-        return self.structure.unflatten(
-            jnp.zeros(shape, dtype) if 0 in shape else next(rest).astype(dtype)
-            for shape, dtype in zip(self.shapes, self.dtypes, strict=True)
-        )
+
+        def leaf(kind: Any, fixed: Any) -> Any:
+            if kind is None:
+                return fixed if is_point else None
+            return next(rest).astype(kind.dtype) if kind.size else jnp.zeros(kind.shape, kind.dtype)
+
+        return self.structure.unflatten(map(leaf, self.types, self.fixed))
 
 
 def as_parameters(x0: Any) -> Any:
-    """`x0` as a pytree of floating-point arrays. A flat list of numbers is one vector."""
-    if isinstance(x0, list) and x0 and all(isinstance(v, numbers.Number) for v in x0):
-        x0 = np.asarray(x0)
+    """`x0` with its numbers as floating-point arrays. A flat list of numbers is one vector."""
+    if isinstance(x0, list) and _is_vector(x0):
+        x0 = jnp.asarray(x0) if any(isinstance(v, jax.Array) for v in x0) else np.asarray(x0)
     parameters = jax.tree.map(_as_float_array, x0)
-    if not any(leaf.size for leaf in jax.tree.leaves(parameters)):
+    leaves = jax.tree.leaves(parameters)
+    if leaves and not any(map(_is_numeric, leaves)):
+        raise TypeError(
+            f"`x0` has no number to optimise, only {leaves[0]!r} and its like. Pass such things "
+            "through `args`."
+        )
+    if not any(leaf.size for leaf in filter(_is_numeric, leaves)):
         raise ValueError("`x0` is empty. Give it at least one number to optimise.")
     return parameters
 
 
-def _as_float_array(leaf: Any) -> jax.Array:
-    if not isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number):
-        raise TypeError(
-            f"`x0` must hold only numbers and arrays, but has {leaf!r}. Pass other things "
-            "through `args`."
-        )
+def _is_vector(entries: list[Any]) -> bool:
+    """A list of nothing but JAX's scalars is a pytree like any other."""
+    are_scalars = all(_is_numeric(v) and np.ndim(v) == 0 for v in entries)
+    return are_scalars and any(isinstance(v, numbers.Number) for v in entries)
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+        return bool(jnp.issubdtype(leaf.dtype, jnp.number))
+    return isinstance(leaf, numbers.Number) and not isinstance(leaf, bool)
+
+
+def _as_float_array(leaf: Any) -> Any:
+    if not _is_array(leaf) and hasattr(leaf, "__array__"):
+        leaf = np.asarray(leaf)
+    if not _is_numeric(leaf):
+        return leaf
+    if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind in "iuO":
+        leaf = np.asarray(leaf, float)  # By way of int32, a large integer would wrap around.
     array = jnp.asarray(leaf)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(jnp.result_type(float))

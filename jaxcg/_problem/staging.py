@@ -12,12 +12,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxcg._problem.jaxprs import fingerprint, opened
+
+# Enough for a program that alternates between a dozen objectives.
 _CACHED_PROGRAMS = 32
-# These differ on every trace, and matter only to a derivative, which is staged separately.
-_DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 
 
 @dataclass(frozen=True)
@@ -34,11 +33,10 @@ class Staged:
 
     program: _Program = field(metadata={"static": True})
     captured: list[Any]
-    bound: list[Any]
 
     def __call__(self, *inputs: Any) -> Any:
         leaves = jax.tree.leaves(inputs)
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.captured, *self.bound, *leaves)
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.captured, *leaves)
         return self.program.output_structure.unflatten(map(jnp.asarray, outputs))
 
     @property
@@ -46,108 +44,36 @@ class Staged:
         return self.program.output_structure.unflatten(v.aval for v in self.program.jaxpr.outvars)
 
 
-def stage(function: Callable[..., Any], *inputs: Any) -> Staged:
-    return _trace(lambda _, *rest: function(*rest), [], inputs)
+def stage(function: Callable[..., Any], *inputs: Any, numbers_too: bool = False) -> Staged:
+    """With `numbers_too`, functions that differ only in their numbers are one program."""
+    closed, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    if any(map(_is_reference, closed.consts)):
+        closed = _reading_copies(closed, inputs)
+    jaxpr, captured = opened(closed, numbers_too=numbers_too)
+    program = _Program(jaxpr, fingerprint(jaxpr), jax.tree.structure(outputs))
+    return Staged(program, list(map(jnp.asarray, captured)))
 
 
-def stage_with(extras: Any, functions: list[Callable[..., Any]], *inputs: Any) -> list[Staged]:
-    """Stage each `function(extras, *inputs)` with the extras bound.
-
-    Numbers among the extras are traced, so that a sweep over them compiles once. If the function
-    cannot take that, as when it uses one for a shape, they are passed as they are.
-    """
-    leaves, structure = jax.tree.flatten(extras)
-
-    def attempt(places: tuple[int, ...]) -> list[Staged]:
-        def call(function: Callable[..., Any], values: list[Any], *rest: Any) -> Any:
-            traced = dict(zip(places, values, strict=True))
-            filled = (traced.get(i, leaf) for i, leaf in enumerate(leaves))
-            return function(jax.tree.unflatten(structure, filled), *rest)
-
-        bound = [jnp.asarray(leaves[i]) for i in places]
-        return [_trace(functools.partial(call, f), bound, inputs) for f in functions]
-
-    *hopeful, last = dict.fromkeys(
-        tuple(i for i, leaf in enumerate(leaves) if _is_numeric(leaf, kinds))
-        for kinds in (_ARRAYS | float | complex | int, _ARRAYS | float | complex, jax.Array)
-    )
-    for places in hopeful:
-        try:
-            return attempt(places)
-        except Exception:  # If the fault is the function's own, the last attempt raises it.
-            continue
-    return attempt(last)
+def stage_on(known: tuple[Any, ...], function: Callable[..., Any], *inputs: Any) -> Staged:
+    """Stage `function(*known, *inputs)` with the leaves of `known` as inputs, scalars included."""
+    staged = stage(function, *known, *inputs)
+    return Staged(staged.program, [*staged.captured, *jax.tree.leaves(known)])
 
 
-_ARRAYS = jax.Array | np.ndarray | np.generic
+def _is_reference(constant: Any) -> bool:
+    return isinstance(constant, jax.Ref)
 
 
-def _is_numeric(leaf: Any, kinds: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "OSU":
-        return False
-    return isinstance(leaf, kinds) and not isinstance(leaf, bool)
+def _reading_copies(closed: Any, inputs: Any) -> Any:
+    """A mutable array cannot be carried through a loop, so use a copy of what it holds now."""
+    contents = [c[...] if _is_reference(c) else c for c in closed.consts]
 
+    def with_copies(*leaves: Any) -> Any:
+        pairs = zip(closed.consts, contents, strict=True)
+        constants = [jax.new_ref(held) if _is_reference(c) else held for c, held in pairs]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
 
-def _trace(function: Callable[..., Any], bound: list[Any], inputs: tuple[Any, ...]) -> Staged:
-    closed, outputs = jax.make_jaxpr(function, return_shape=True)(bound, *inputs)
-    program = _Program(closed.jaxpr, _fingerprint(closed.jaxpr), jax.tree.structure(outputs))
-    return Staged(program, [jnp.asarray(constant) for constant in closed.consts], bound)
-
-
-def _fingerprint(jaxpr: Any) -> Hashable:
-    """Equal for jaxprs that compute the same thing from the same inputs."""
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, Literal):
-            return atom.aval, _key(atom.val)
-        return atom.aval, numbers.setdefault(atom, len(numbers))
-
-    def equation(eqn: Any) -> Hashable:
-        is_custom = eqn.primitive.name.startswith("custom_")
-        settings = tuple(
-            (key, _key(value))
-            for key, value in eqn.params.items()
-            if not (is_custom and key in _DERIVATIVE_RULES)
-        )
-        return eqn.primitive, settings, *map(name, eqn.invars), *map(name, eqn.outvars)
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
-
-
-@dataclass(frozen=True, eq=False)
-class _Identity:
-    """Compares by identity, and keeps the object alive so that its identity is not reused."""
-
-    held: Any
-
-    def __hash__(self) -> int:
-        return id(self.held)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.held is self.held
-
-
-def _key(value: Any) -> Hashable:
-    if isinstance(value, ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(map(_key, value.consts))
-    if isinstance(value, Jaxpr):
-        return _fingerprint(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_key, value))
-    if isinstance(value, jax.Array):
-        return _Identity(value)
-    if isinstance(value, float | complex) or (
-        hasattr(value, "shape") and hasattr(value, "__array__")
-    ):
-        array = np.asarray(value)
-        return array.dtype, array.shape, array.tobytes()
-    try:
-        hash(value)
-    except TypeError:
-        return _Identity(value)
-    return value
+    return jax.make_jaxpr(with_copies)(*jax.tree.leaves(inputs))
 
 
 def compiled(function: Callable[..., Any], fixed: Any, *inputs: Any, donate: bool = False) -> Any:

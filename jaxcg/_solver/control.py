@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Recurrence, Request, choose_direction
+from jaxcg._iteration.learning import Occasion
 from jaxcg._iteration.line import (
     LineSearch,
     Step,
@@ -22,9 +23,10 @@ from jaxcg._iteration.line import (
     step_taken,
 )
 from jaxcg._iteration.state import DescentScalars
-from jaxcg._solver import stopping
-from jaxcg._solver.result import Iteration, Status
-from jaxcg._solver.stopping import RUNNING, Counts, Limits, Progress
+from jaxcg._solver import accuracy, stopping
+from jaxcg._solver.result import Iteration
+from jaxcg._solver.stopping import RUNNING, TO_BE_TESTED, Counts, Limits, Progress, Situation
+from jaxcg.methods._rule import Products
 from jaxcg.searches._protocol import ACCEPTED, FAILED, Line
 
 # What the gradient of a pass is for.
@@ -33,7 +35,8 @@ SEARCH = 1  # The trial that the search asks for.
 VERIFY = 2  # A leap seems to have converged: replace its estimates with the truth.
 FALL_BACK = 3  # The search failed: move to its lowest trial, if any, and restart.
 CLOSE = 4  # The run is over: evaluate the point to return, and leave the state as it is.
-DONE = 5
+TEST = 5  # Not a pass: the default stop tests the point, and ends the run or lets it go on.
+DONE = 6
 
 # A leap's bound on its error is rough, so a resumed value may miss it by this factor.
 _LEAP_ERROR_MARGIN = 100
@@ -47,43 +50,41 @@ class Control(NamedTuple):
     status: Array
     is_new_line: Array
     """Whether the last search is over, so that the next pass starts another."""
+    has_started_over: Array
     trial_step: Array
     """Where along the direction the latest gradient is taken, from the current point."""
     report: Iteration
 
 
-class Move(NamedTuple):
-    """What is to happen to the vectors."""
-
-    moves: Array
-    step: Array
-    returns_to_start: Array
-    recurrence: Recurrence
-
-
-class _Verdict(NamedTuple):
+class Verdict(NamedTuple):
     """What a gradient has shown."""
 
     moves: Array
     leaps: Array
     """Implies `moves`."""
-    returns_to_start: Array
+    step: Step
+    distance: Array
+    """`step.size` if the point moves, else 0."""
+    starts_over: Array
+    """Go back to where the call began, and there a little off any bound."""
     is_new_objective: Array
+    occasion: Occasion
 
 
 def first_control(
-    descent: DescentScalars, progress: Progress, counts: Counts, is_finite: Array
+    descent: DescentScalars, progress: Progress, counts: Counts, status: Array
 ) -> Control:
-    zero = jnp.zeros_like(descent.slope)
+    zero, no = jnp.zeros_like(descent.slope), jnp.bool_(False)
     return Control(
         descent=descent,
         progress=progress,
         counts=counts,
         phase=jnp.int32(START),
-        status=jnp.where(is_finite, jnp.int32(RUNNING), Status.NONFINITE_START.value),
+        status=status,
         is_new_line=jnp.bool_(True),
+        has_started_over=no,
         trial_step=zero,
-        report=Iteration(counts.nit, zero, zero, zero, counts.nfev, jnp.bool_(False)),
+        report=Iteration(counts.nit, zero, zero, zero, counts.nfev, no),
     )
 
 
@@ -116,64 +117,90 @@ def choose_trial(
     return control._replace(phase=phase, trial_step=step, counts=counts), search.set(step=step)
 
 
-def decide(
+def judge_trial(
     algorithm: Algorithm,
     control: Control,
     line: Line,
     search: LineSearch,
     trial: TrialScalars,
     limits: Limits,
-) -> tuple[Control, LineSearch, Move]:
-    """Take the step or not, choose the next direction, and say whether the run is over."""
-    search = report_gradient(algorithm, line, search, trial, control.progress.may_leap)
-    verdict = _judge(control, line, search, trial, limits)
-    request = _request(control.phase, verdict, trial)
-    step = step_taken(search.state, verdict.leaps, control.trial_step, trial.value)
-    descent, recurrence = choose_direction(algorithm, control.descent, trial.sums, step, request)
-    descent = descent._replace(estimated=descent.estimated & ~verdict.returns_to_start)
-
-    # After a leap the norm is estimated, as the same multiple of the 2-norm as at the trial.
-    shrinkage = jnp.sqrt(descent.gradient_square / trial.sums.gg)
-    norm = trial.sums.norm * jnp.where(verdict.leaps, shrinkage, 1)
-    new = control._replace(
-        descent=descent,
-        progress=_progress(control, verdict, step.value, norm, line.noise),
-        counts=_counts(control, verdict.moves),
-        is_new_line=request.is_wanted | verdict.returns_to_start | (control.phase == START),
-        trial_step=jnp.where(verdict.moves, 0, control.trial_step),
-    )
-    # Only a point whose own gradient is at hand may be returned.
-    is_at_hand = request.is_wanted & ~verdict.leaps
-    is_at_hand |= (control.phase == START) | (control.phase == CLOSE)
-    status = _status(new, trial, limits, is_at_hand)
-    seems_converged = verdict.leaps & stopping.is_small(limits, new.progress, norm)
-    new = new._replace(
-        status=status,
-        phase=_next_phase(status, verdict, is_at_hand, seems_converged),
-        report=_report(new, verdict, step, norm, is_at_hand),
-    )
-    search = search.set(action=jnp.where(control.phase == SEARCH, search.state.action, FAILED))
-    return new, search, Move(verdict.moves, step.size, verdict.returns_to_start, recurrence)
-
-
-def _judge(
-    control: Control, line: Line, search: LineSearch, trial: TrialScalars, limits: Limits
-) -> _Verdict:
+) -> tuple[LineSearch, Verdict]:
     """A step is taken if the search accepts it or leaps, if it ends the run, or as a fall-back."""
     phase, progress = control.phase, control.progress
-    ends_run = stopping.is_small(limits, progress, trial.sums.norm)
+    search = report_gradient(algorithm, line, search, trial, progress.may_leap)
+    ends_run = stopping.is_small(limits, trial.sums.norm)
     ends_run |= stopping.is_unbounded(progress, trial.value)
     ends_run &= trial.is_finite & (trial.value <= line.value)
     accepts = (phase == SEARCH) & ((search.state.action == ACCEPTED) | ends_run)
     leaps = (phase == SEARCH) & ~accepts & has_leapt(search)
     leaps &= stopping.spare_evaluations(limits, control.counts.nfev, leaps) >= 0
     falls_back = (phase == FALL_BACK) & trial.is_finite & (control.trial_step > 0)
+    moves = accepts | leaps | falls_back
 
-    # A leap ends unseen. If that was in a hole or a wall, begin again without leaps.
-    sees_leap = line.estimated & (phase != SEARCH) & (phase != START) & (control.trial_step == 0)
-    is_sound = trial.is_finite & (trial.value <= line.value + line.headroom)
+    step = step_taken(search.state, leaps, control.trial_step, trial.value)
     is_new_objective = (phase == START) & ~_is_same_objective(control, line, trial.value)
-    return _Verdict(accepts | leaps | falls_back, leaps, sees_leap & ~is_sound, is_new_objective)
+    # A stall may be an unknown that its unit hides, so try the point's own magnitudes first.
+    is_stuck = (phase == FALL_BACK) & ~moves & (progress.failed_searches == 0)
+    occasion = Occasion(
+        has_pair=moves & (trial.sums.gd > line.slope),
+        is_start=trial.is_finite & (is_new_objective | (is_stuck & (limits.tol is not None))),
+        trial_step=control.trial_step,
+    )
+    starts_over = _must_start_over(algorithm, control, line, trial, limits)
+    distance = jnp.where(moves, step.size, 0)
+    search = search.set(action=jnp.where(phase == SEARCH, search.state.action, FAILED))
+    return search, Verdict(moves, leaps, step, distance, starts_over, is_new_objective, occasion)
+
+
+def plan_next_pass(
+    algorithm: Algorithm,
+    control: Control,
+    line: Line,
+    trial: TrialScalars,
+    verdict: Verdict,
+    limits: Limits,
+) -> tuple[Control, Recurrence]:
+    """Choose the next direction, and say whether the run is over."""
+    phase, step = control.phase, verdict.step
+    request = _request(phase, verdict, trial)
+    descent, recurrence = choose_direction(algorithm, control.descent, trial.sums, step, request)
+    # After a leap the norm is estimated, as the same multiple of the 2-norm as at the trial.
+    shrinkage = jnp.sqrt(descent.gradient_square / trial.sums.gg)
+    norm = trial.sums.norm * jnp.where(verdict.leaps, shrinkage, 1)
+    new = control._replace(
+        descent=descent._replace(estimated=descent.estimated & ~verdict.starts_over),
+        progress=_progress(control, line, trial, verdict, norm),
+        counts=_counts(control, verdict.moves),
+        is_new_line=request.is_wanted | verdict.starts_over | (phase == START),
+        has_started_over=control.has_started_over | verdict.starts_over,
+        trial_step=jnp.where(verdict.moves, 0, control.trial_step),
+    )
+    if limits.tol is None:
+        new = _note_settling(new, verdict, recurrence.products)
+
+    # Only a point whose own gradient is at hand may be returned.
+    is_at_hand = (request.is_wanted & ~verdict.leaps) | (phase == START) | (phase == CLOSE)
+    status = _status(algorithm, new, trial, limits, is_at_hand)
+    seems_converged = verdict.leaps & stopping.is_small(limits, norm)
+    return new._replace(
+        status=jnp.where(verdict.starts_over, RUNNING, status),
+        phase=_next_phase(status, verdict, is_at_hand, seems_converged),
+        report=_report(new, verdict, norm, is_at_hand),
+    ), recurrence
+
+
+def _must_start_over(
+    algorithm: Algorithm, control: Control, line: Line, trial: TrialScalars, limits: Limits
+) -> Array:
+    """A leap ends unseen, perhaps in a hole or a wall. A start may be singular on a bound."""
+    phase = control.phase
+    sees_leap = line.estimated & (phase != SEARCH) & (phase != START) & (control.trial_step == 0)
+    has_fallen = sees_leap & ~(trial.is_finite & (trial.value <= line.value + line.headroom))
+    if algorithm.space.box is None:
+        return has_fallen
+    is_singular = (phase == START) & ~trial.is_finite & ~control.has_started_over
+    is_singular &= stopping.spare_evaluations(limits, control.counts.nfev, jnp.bool_(False)) >= 0
+    return has_fallen | (is_singular & (control.status == RUNNING))
 
 
 def _is_same_objective(control: Control, line: Line, value: Array) -> Array:
@@ -183,25 +210,38 @@ def _is_same_objective(control: Control, line: Line, value: Array) -> Array:
     return control.progress.has_started & (jnp.abs(value - line.value) <= leeway)
 
 
-def _request(phase: Array, verdict: _Verdict, trial: TrialScalars) -> Request:
+def _request(phase: Array, verdict: Verdict, trial: TrialScalars) -> Request:
     forgets = verdict.is_new_objective | (phase == FALL_BACK)
     is_wanted = verdict.moves | forgets | (phase == VERIFY)
-    is_wanted &= trial.is_finite & ~verdict.returns_to_start
+    is_wanted &= trial.is_finite & ~verdict.starts_over
     return Request(is_wanted, forgets, keeps_direction=phase == VERIFY)
 
 
 def _progress(
-    control: Control, verdict: _Verdict, value: Array, norm: Array, noise: Array
+    control: Control, line: Line, trial: TrialScalars, verdict: Verdict, norm: Array
 ) -> Progress:
-    old = control.progress
-    new = optax.tree.where(verdict.is_new_objective, stopping.first_progress(value, norm), old)
-    new = optax.tree.where(verdict.moves, stopping.after_move(new, value, norm, noise), new)
+    old, value = control.progress, verdict.step.value
+    first = stopping.first_progress(value, norm, old.bounds_checksum)
+    new = optax.tree.where(verdict.is_new_objective, first, old)
+    new = optax.tree.where(verdict.moves, stopping.after_move(new, value, norm, line.noise), new)
     is_stuck = (control.phase == FALL_BACK) & ~verdict.moves
+    is_barred = (trial.value <= line.value) & ~trial.is_finite & jnp.isfinite(trial.value)
+    has_escaped = (
+        verdict.moves & (control.descent.since_restart > 0) & (value < old.best_value - line.noise)
+    )
     return new._replace(
         failed_searches=new.failed_searches + jnp.where(is_stuck, 1, 0),
-        may_leap=old.may_leap & ~verdict.returns_to_start,
-        has_started=new.has_started & ~verdict.returns_to_start,
+        may_leap=old.may_leap & ~(verdict.starts_over & (control.phase != START)),
+        has_started=new.has_started & ~verdict.starts_over,
+        met_nan_gradient=(new.met_nan_gradient & ~has_escaped) | (is_barred & old.has_started),
     )
+
+
+def _note_settling(control: Control, verdict: Verdict, p: Products) -> Control:
+    old, descent = control.progress.settling, control.descent
+    new = accuracy.after_move(old, p, descent.gradient_square, control.counts.nit)
+    new = optax.tree.where(verdict.moves, new, old)
+    return control._replace(progress=control.progress._replace(settling=new))
 
 
 def _counts(control: Control, moves: Array) -> Counts:
@@ -214,25 +254,28 @@ def _counts(control: Control, moves: Array) -> Counts:
     )
 
 
-def _status(control: Control, trial: TrialScalars, limits: Limits, is_at_hand: Array) -> Array:
-    is_start = control.phase == START
-    situation = limits, control.progress, control.counts, control.descent, trial
-    status = stopping.status(*situation, is_at_hand, is_start)
-    return jnp.where(control.status == Status.NONFINITE_START.value, control.status, status)
+def _status(
+    algorithm: Algorithm, control: Control, trial: TrialScalars, limits: Limits, is_at_hand: Array
+) -> Array:
+    """A run that was refused before it began keeps that status."""
+    known = control.progress, control.counts, control.descent
+    situation = Situation(*known, trial, is_at_hand, control.phase == START)
+    status = stopping.status(situation, limits, algorithm.eps)
+    was_refused = (control.phase == START) & (control.status != RUNNING)
+    return jnp.where(was_refused, control.status, status)
 
 
 def _next_phase(
-    status: Array, verdict: _Verdict, is_at_hand: Array, seems_converged: Array
+    status: Array, verdict: Verdict, is_at_hand: Array, seems_converged: Array
 ) -> Array:
-    phase = jnp.where(status == RUNNING, SEARCH, jnp.where(is_at_hand, DONE, CLOSE))
+    last = jnp.where(status == TO_BE_TESTED, TEST, DONE)
+    phase = jnp.where(status == RUNNING, SEARCH, jnp.where(is_at_hand, last, CLOSE))
     phase = jnp.where(seems_converged, VERIFY, phase)
-    return jnp.where(verdict.returns_to_start, START, phase).astype(jnp.int32)
+    return jnp.where(verdict.starts_over, START, phase).astype(jnp.int32)
 
 
-def _report(
-    control: Control, verdict: _Verdict, step: Step, norm: Array, is_at_hand: Array
-) -> Iteration:
+def _report(control: Control, verdict: Verdict, norm: Array, is_at_hand: Array) -> Iteration:
     old, counts = control.report, control.counts
-    size = jnp.where(verdict.moves, step.size, old.step)
-    new = Iteration(counts.nit, step.value, norm, size, counts.nfev, verdict.leaps)
+    size = jnp.where(verdict.moves, verdict.step.size, old.step)
+    new = Iteration(counts.nit, verdict.step.value, norm, size, counts.nfev, verdict.leaps)
     return optax.tree.where(verdict.moves | (is_at_hand & (control.trial_step == 0)), new, old)

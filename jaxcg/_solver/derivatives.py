@@ -1,141 +1,211 @@
 """Derivatives of the solution, by the implicit function theorem.
 
-At a solution `g(x, θ) = 0`, so `dx = −H⁻¹ (∂g/∂θ) dθ`. Where that does not hold, because the solve
-did not converge or the Hessian is singular, the derivative is NaN.
+At a solution `g(x, θ) = 0`, so `dx = −H⁻¹ (∂g/∂θ) dθ`. An entry on a bound follows that bound, and
+the others solve the reduced system. Where the theorem does not hold, because the solve did not
+converge or the Hessian is singular, the derivative is NaN.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.sparse.linalg import cg
-from jax.sharding import auto_axes, explicit_axes, use_abstract_mesh
+from jax.custom_derivatives import SymbolicZero
 
+from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.scale import Scale
 from jaxcg._iteration.vectors import Vector
+from jaxcg._solver import hessian
+from jaxcg._solver.state import Evaluation
 
-Operator = Callable[[Vector], Vector]
+
+class _Found(NamedTuple):
+    """What the loop found. No derivative goes through it."""
+
+    x: Vector
+    gradient: Vector
+    converged: Array
+    scale: Scale | None
+
+
+def attach(
+    algorithm: Algorithm, x: Vector, at_x: Evaluation, converged: Array, scale: Scale | None
+) -> tuple[Vector, Evaluation]:
+    """The same results, as functions of the arrays that the objective and the bounds use."""
+    found = _Found(x, at_x.gradient, converged, scale)
+    x = _solution(algorithm, found)
+    value = _value(algorithm, found._replace(x=x), at_x.value)
+    aux = None if at_x.aux is None else _aux(algorithm, x, converged, at_x.aux)
+    return x, at_x._replace(value=value, aux=aux)
 
 
 @jax.custom_jvp
-def solution(algorithm: Algorithm, x: Vector, converged: Array) -> Vector:
-    """`x`, as a function of the arrays that the objective uses."""
-    return x
+def _solution(algorithm: Algorithm, found: _Found) -> Vector:
+    return found.x
 
 
-@solution.defjvp
+@partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    algorithm, x, converged = primals
-    x = solution(algorithm, x, converged)
-    real_x = vectors.to_real(x)
+    algorithm, found = primals
+    x = _solution(algorithm, found)
+    units = _units(found)
+    origin = vectors.zeros_like(units)
 
-    def gradient(algorithm: Any, real_x: Vector) -> Vector:
-        return vectors.to_real(algorithm.objective.with_gradient(vectors.from_real(real_x, x))[2])
+    def point(algorithm: Algorithm, move: Vector) -> Vector:
+        """`move` is in the learned units, in which the Hessian is far better conditioned."""
+        moved = [a + u * m for a, u, m in zip(vectors.to_real(x), units, move, strict=True)]
+        return _on_bounds(algorithm, found, vectors.from_parts(moved, x))
+
+    def residual(algorithm: Algorithm, move: Vector) -> Vector:
+        gradient = vectors.to_real(algorithm.objective.gradient(point(algorithm, move)))
+        leaves = zip(_is_held(algorithm, found), move, units, gradient, strict=True)
+        return [jnp.where(is_held, m, u * g) for is_held, m, u, g in leaves]
 
     def precondition(vector: Vector) -> Vector:
-        like = vectors.widen(x)
-        return vectors.to_real(algorithm.space.precondition(x, vectors.from_real(vector, like)))
+        whole = vectors.from_parts(vector, vectors.widen(x))
+        return vectors.to_real(algorithm.space.precondition(x, whole))
 
-    def hessian_at(real_x: Vector) -> Operator:
-        # Reverse mode, which `custom_vjp` supports. The Hessian is its own transpose.
-        pull_back = jax.vjp(lambda point: gradient(algorithm, point), real_x)[1]
-        return lambda vector: pull_back(vector)[0]
+    def feasible(move: Vector) -> Vector:
+        if algorithm.space.box is None:
+            return move
+        whole = vectors.from_parts(vectors.multiply(units, move), vectors.widen(x))
+        cut = vectors.to_real(algorithm.space.box.shorten(x, [2 * leaf for leaf in whole]))
+        return [c / (2 * u) for c, u in zip(cut, units, strict=True)]
 
-    unit = max(float(jnp.finfo(leaf.dtype).eps) for leaf in vectors.widen(x))
-    residual, push = jax.jvp(lambda a: gradient(a, real_x), (algorithm,), (tangents[0],))
-    is_regular = _is_regular(hessian_at, precondition, real_x, residual, unit)
+    eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in vectors.widen(x))
+    system = hessian.System(partial(residual, algorithm), precondition, feasible, origin, eps)
+    is_valid = found.converged & hessian.is_regular(system, _is_held(algorithm, found))
 
-    def solve(hessian: Operator, target: Vector) -> Vector:
-        return _solve(hessian, precondition, target, unit)
+    def change(along: Callable[..., Any]) -> Vector:
+        move = hessian.solve(system, along(lambda a: residual(a, origin)), is_valid)
+        free = vectors.from_parts(vectors.multiply(units, vectors.negative(move)), x)
+        if algorithm.space.box is None:
+            return free
+        held = along(lambda a: _on_bounds(a, found, jax.lax.stop_gradient(x)))
+        return [a + b for a, b in zip(free, held, strict=True)]
 
-    change = jax.lax.custom_linear_solve(hessian_at(real_x), push, solve, symmetric=True)
-    sign = -_one_or_nan(converged & is_regular, real_x[0].dtype)
-    return x, vectors.from_real(vectors.scale(sign, change), x)
+    return x, _if_valid(is_valid, change, algorithm, tangents[0], x)
 
 
 @jax.custom_jvp
-def value(algorithm: Algorithm, x: Vector, converged: Array, known: Array) -> Array:
+def _value(algorithm: Algorithm, found: _Found, known: Array) -> Array:
     """The `known` value at the solution. It is stationary in `x`, so no solve is needed."""
     return known
 
 
-@value.defjvp
+@partial(_value.defjvp, symbolic_zeros=True)
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    algorithm, x, converged, known = primals
-    change = jax.jvp(lambda a: a.objective.value(x)[0], (algorithm,), (tangents[0],))[1]
-    return value(*primals), change * _one_or_nan(converged, known.dtype)
+    algorithm, found, known = primals
+
+    def change(along: Callable[..., Any]) -> Array:
+        return along(lambda a: a.objective.value(_on_bounds(a, found, found.x))[0])
+
+    try:
+        tangent = _if_valid(found.converged, change, algorithm, tangents[0], known)
+    except ValueError:  # JAX cannot differentiate a callback, and `x` may be all that is wanted.
+        never = found.converged & False
+        tangent = _if_valid(never, lambda _: jnp.zeros_like(known), algorithm, tangents[0], known)
+    return _value(*primals), tangent
 
 
 @jax.custom_jvp
-def aux(algorithm: Algorithm, x: Vector, known: Any) -> Any:
+def _aux(algorithm: Algorithm, x: Vector, converged: Array, known: Any) -> Any:
     """The `known` aux data at the solution."""
     return known
 
 
-@aux.defjvp
+@partial(_aux.defjvp, symbolic_zeros=True)
 def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    change = jax.jvp(lambda a, x: a.objective.value(x)[1], primals[:2], tangents[:2])[1]
-    return aux(*primals), change
+    algorithm, x, converged, _ = primals
+    # Where the solve failed, the tangent of `x` says so.
+    masked = _masked(converged, tangents[0]), tangents[1]
+    change = _jvp(lambda both: both[0].objective.value(both[1])[1], (algorithm, x), masked)
+    return _aux(*primals), change
 
 
-def _solve(hessian: Operator, precondition: Operator, target: Vector, unit: float) -> Vector:
-    """`H⁻¹ target`, or NaN if the true residual shows that it was not found."""
-    largest = vectors.norm(target, jnp.inf)
-    size = jnp.where(largest > 0, largest, 1)
-    target = vectors.scale(1 / size, target)
-    maxiter = min(10 * vectors.real_size(target) + 100, 20_000)
-    answer = _linear_cg(hessian, precondition, target, unit**0.8, maxiter)
-    miss = vectors.norm(vectors.subtract(hessian(answer), target), jnp.inf)
-    return vectors.scale(size * _one_or_nan(miss <= unit**0.35, size.dtype), answer)
+def _units(found: _Found) -> Vector:
+    like = vectors.to_real(found.x)
+    if found.scale is None:
+        return [leaf + 1 for leaf in vectors.zeros_like(jax.lax.stop_gradient(like))]
+    return list(
+        map(jnp.sqrt, found.scale._replace(factor=jnp.ones_like(found.scale.factor)).diagonal(like))
+    )
 
 
-def _linear_cg(
-    hessian: Operator, precondition: Operator, target: Vector, tol: float, maxiter: int
-) -> Vector:
-    def solve(hessian: Operator, precondition: Operator, target: Vector) -> Vector:
-        return cg(hessian, target, tol=tol, maxiter=maxiter, M=precondition)[0]
-
-    shardings = [jax.typeof(leaf).sharding for leaf in target]
-    mesh = next((sharding.mesh for sharding in shardings if any(sharding.spec)), None)
-    if mesh is None:
-        return solve(hessian, precondition, target)
-    # The inner products of `cg` refuse explicit mesh axes, while the objective may need them.
-    axes, specs = mesh.explicit_axes, [sharding.spec for sharding in shardings]
-    operators = [explicit_axes(f, axes=axes, in_sharding=(specs,)) for f in (hessian, precondition)]
-    with use_abstract_mesh(mesh):
-        return auto_axes(partial(solve, *operators), axes=axes, out_sharding=specs)(target)
+def _is_held(algorithm: Algorithm, found: _Found) -> Vector:
+    box = algorithm.space.box
+    if box is None:
+        return [jnp.zeros((), bool)] * len(found.x)
+    pairs = zip(box.is_on_bound(found.x), found.x, strict=True)
+    return [flag[None] if jnp.iscomplexobj(leaf) else flag for flag, leaf in pairs]
 
 
-def _is_regular(
-    hessian_at: Callable[[Vector], Operator],
-    precondition: Operator,
-    x: Vector,
-    gradient: Vector,
-    unit: float,
-) -> Array:
-    """Whether the Hessian is invertible, and would be much the same at the exact solution.
+def _on_bounds(algorithm: Algorithm, found: _Found, x: Vector) -> Vector:
+    """`x` with each held entry taken from its bound. Of two equal bounds, the one that it presses."""
+    box = algorithm.space.box
+    if box is None:
+        return x
 
-    A singular system can still have a solution, which is then not the derivative. One with a
-    random right side has none. Its solution also points where the curvature is least, and there
-    a Newton step must leave the curvature nearly as it is.
+    def of_leaf(low: Any, high: Any, at: Array, gradient: Array, leaf: Array) -> Array:
+        if low is None:
+            return leaf
+        is_high = (at >= high) & ((at > low) | (gradient < 0))
+        return jnp.where(is_high, high, jnp.where(at <= low, low, leaf))
+
+    return list(map(of_leaf, *box, found.x, found.gradient, x))
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
+
+
+def _masked(keep: Array, tangents: Any) -> Any:
+    return jax.tree.map(lambda t: t if _is_zero(t) else jnp.where(keep, t, 0), tangents)
+
+
+def _jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+    """Along just the leaves that vary. Another may have no derivative, or an infinite one."""
+    leaves, structure = jax.tree.flatten(primal)
+    changes = {i: t for i, t in enumerate(jax.tree.leaves(tangent)) if not _is_zero(t)}
+
+    def of_varying(varying: dict[int, Array]) -> Any:
+        return function(structure.unflatten(varying.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_varying, ({i: leaves[i] for i in changes},), (changes,))[1]
+
+
+def _if_valid(
+    is_valid: Array, change: Callable[..., Any], algorithm: Algorithm, tangent: Any, like: Any
+) -> Any:
+    """`change(along)` if it is valid, where `along(f)` is the derivative of `f(algorithm)`.
+
+    Otherwise NaN, unless that is multiplied by zero. A failed solve that the caller has masked out
+    of a batch then leaves the others' gradient as it is.
     """
-    x, gradient = jax.lax.stop_gradient((x, gradient))
-    hessian = hessian_at(x)
-    keys = jax.random.split(jax.random.key(0), len(x))
-    noise = [
-        0 * leaf + jax.random.normal(key, leaf.shape, leaf.dtype)
-        for key, leaf in zip(keys, x, strict=True)
-    ]
-    softest = jax.lax.stop_gradient(_solve(hessian, precondition, noise, unit))
-    newton = _linear_cg(hessian, precondition, gradient, 1e-2, 200)
-    refined = hessian_at(vectors.subtract(x, jax.lax.stop_gradient(newton)))
-    drift = vectors.dot(softest, refined(softest)) / vectors.dot(softest, noise) - 1
-    return jnp.abs(drift) < 0.1
+    kept = _masked(is_valid, tangent)
+    valid = change(lambda function: _jvp(function, algorithm, kept))
+    lost = [t for t in jax.tree.leaves(_masked(~is_valid, tangent)) if not _is_zero(t)]
+    if not lost:
+        return valid
+    total = vectors.total([jnp.real(_nan_unless_zero(t)) for t in lost])
+
+    def of_leaf(leaf: Array, primal: Array) -> Array:
+        spread = jnp.zeros_like(leaf) + total.astype(leaf.dtype)
+        return jnp.where(
+            is_valid, leaf, _nan_unless_zero(_shards.vary(spread, _shards.varying_axes(primal)))
+        )
+
+    return jax.tree.map(of_leaf, valid, like)
 
 
-def _one_or_nan(condition: Array, dtype: Any) -> Array:
-    return jnp.where(condition, 1, jnp.nan).astype(dtype)
+def _nan_unless_zero(tangent: Array) -> Array:
+    """Posing as the solution of a linear system, so that reverse mode applies it as it is."""
+
+    def spoil(_: Any, t: Array) -> Array:
+        return jnp.where(t == 0, t, jnp.nan)
+
+    return jax.lax.custom_linear_solve(lambda t: t, tangent, spoil, symmetric=True)

@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcg._problem.staging import is_traced
 from jaxcg._solver.result import Iteration
 
 
 def blank(rows: int, dtype: Any) -> Iteration:
-    real, count = jnp.full(rows, jnp.nan, dtype), jnp.full(rows, -1, jnp.int32)
+    real, count = jnp.zeros(rows, dtype), jnp.full(rows, -1, jnp.int32)
     return Iteration(count, real, real, real, count, jnp.zeros(rows, bool))
 
 
@@ -20,11 +21,16 @@ def record(history: Iteration, row: Iteration) -> Iteration:
     return jax.tree.map(lambda column, entry: column.at[index].set(entry), history, row)
 
 
+def _padded(column: Array, is_unused: Array) -> Array:
+    is_real = jnp.issubdtype(column.dtype, jnp.floating)
+    return jnp.where(is_unused, jnp.nan, column) if is_real else column
+
+
 def in_order(history: Iteration) -> Iteration:
     """Oldest first. Unused rows are dropped, or come last where shapes must stay fixed."""
     if is_traced(history):
         order = jnp.argsort(history.nit.astype(jnp.uint32))
-        return jax.tree.map(lambda column: column[order], history)
+        return jax.tree.map(lambda column: _padded(column, history.nit < 0)[order], history)
     # On the host, because every new length would compile a program of its own.
     nit = np.asarray(history.nit)
     rows = np.argsort(nit)[np.count_nonzero(nit < 0) :]

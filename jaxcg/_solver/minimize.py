@@ -8,28 +8,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._formats import choice_of_auto, from_stored, solver_contents, stored_solver_state
+from jaxcg import _formats, _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm, assemble
+from jaxcg._iteration.scale import first_scale
 from jaxcg._iteration.space import Space
 from jaxcg._iteration.vectors import Vector
-from jaxcg._problem import arguments
+from jaxcg._problem import options
+from jaxcg._problem.bounds import as_box
+from jaxcg._problem.cost import cost
 from jaxcg._problem.objective import stage_objective, stage_preconditioner
 from jaxcg._problem.parameters import Layout, as_parameters
+from jaxcg._problem.placement import placed_for, shard_like, with_transfers
 from jaxcg._problem.staging import compiled, is_traced
 from jaxcg._solver import derivatives
 from jaxcg._solver.conclusion import conclude
 from jaxcg._solver.history import in_order
-from jaxcg._solver.loop import Run, open_run
 from jaxcg._solver.result import Iteration, Result, Status
-from jaxcg._solver.state import State, first_state
+from jaxcg._solver.state import Run, State, first_state, open_run
 from jaxcg._solver.stopping import Limits
 from jaxcg._solver.watching import Watcher, drive
-from jaxcg.methods._table import METHODS, Method, automatic, resolve_method
+from jaxcg.methods._automatic import by_cost
+from jaxcg.methods._table import METHODS, Method, name_of, resolve_method
 from jaxcg.searches._protocol import Search
-from jaxcg.searches._table import resolve_search
+from jaxcg.searches._table import is_published, resolve_search
 
 
+@with_transfers
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -48,9 +53,11 @@ def minimize(
     progress: bool = False,
     history: bool | int = False,
     state: dict[str, Any] | None = None,
+    scale: bool | None = None,
+    bounds: Any = None,
     **unsupported: Any,
 ) -> Result:
-    """Minimise a smooth function without constraints.
+    """Minimise a smooth function, within bounds if there are any.
 
     Works called plainly and under `jit`, `vmap` and `grad`. Numerical trouble never raises: it
     gives a `status` and the best point so far.
@@ -58,12 +65,14 @@ def minimize(
     Args:
         fun: `fun(x, *args)`, written with JAX, which returns a real scalar.
         x0: the start: any pytree of real or complex arrays. A flat list of numbers is a vector.
-        args: further arguments of `fun` and `jac`. A sweep over their values compiles once.
+            Booleans, keys, functions and strings in it ride along unchanged.
+        args: further arguments of `fun` and `jac`, which act as if closed over. A sweep over
+            floats or arrays compiles once.
         method: a name from `METHODS`, an object from `jaxcg.methods`, or a rule of your own.
         line_search: "wolfe", "strong-wolfe", "backtracking", "armijo", "nonmonotone",
             "published", or an object from `jaxcg.searches`. None is the best for the method.
-        tol: success means that the gradient's norm is at most this. With None, it must be below
-            1e-6 and 1e-8 of its first value, or as small as rounding permits.
+        tol: success means that the gradient's norm is at most this. With None, it means that
+            `x` is a minimiser for every practical purpose, in whatever units.
         norm: the order of that norm, over all leaves together.
         maxiter: the most iterations in this call. With no budget at all, 100,000.
         maxfev: the most evaluated points in this call.
@@ -77,6 +86,10 @@ def minimize(
         history: record the last 4,096 iterations, or as many as the number given.
         state: `result.state` of an earlier call, to go on from there. `x0` then gives only the
             structure. Counts go on too, while budgets apply to each call.
+        scale: learn each unknown's scale during the solve. None is yes, unless there is a
+            preconditioner, the search is "published", or `state` has no scale.
+        bounds: `jaxcg.Bounds(lower, upper)`, or one of SciPy's forms. `fun` is never called outside
+            them, and the stopping tests apply to the projected gradient.
         **unsupported: only there to explain what replaces SciPy's other arguments.
 
     Example:
@@ -85,53 +98,57 @@ def minimize(
         >>> print(result.success, f"{result.x[0]:.3f}")
         True 7.000
     """
-    arguments.reject_unknown(unsupported, _KEYWORDS)
-    arguments.check_functions(fun, jac, callback)
+    options.reject_unknown(unsupported, _KEYWORDS)
+    options.check_functions(fun, jac, callback)
     name, chosen = resolve_method(method)
-    search = resolve_search(line_search, name)
+    search, order = resolve_search(line_search, name), options.as_norm(norm)
     parameters = as_parameters(x0)
     layout = Layout.of(parameters)
-    x = layout.flatten(parameters, "`x0`")
-    dtype = vectors.scalar_dtype(x)
-    limits = Limits(arguments.as_tolerance(tol, dtype), *arguments.as_budgets(maxiter, maxfev))
-    rows = arguments.history_rows(history, maxiter)
-    saved = None if state is None else solver_contents(state, name)
-    if chosen is None:
-        chosen = automatic(vectors.real_size(x)) if saved is None else choice_of_auto(saved)
+    given = layout.flatten(parameters, "`x0`")
+    dtype = vectors.scalar_dtype(given)
+    limits = Limits(options.as_tolerance(tol, dtype), *options.as_budgets(maxiter, maxfev))
+    rows = options.history_rows(history, maxiter)
+    saved = None if state is None else _formats.solver_contents(state, name)
+    is_usual = not is_published(line_search) if saved is None else _formats.has_scale(saved)
+    learns_scale = options.wants_scale(scale, preconditioner, by_default=is_usual)
+    box = as_box(bounds, layout)
 
     args = args if isinstance(args, tuple) else (args,)
-    objective = stage_objective(fun, layout, x, args, jac=jac, has_aux=has_aux)
-    space = Space(stage_preconditioner(preconditioner, layout, x))
-    order, fuses = arguments.as_norm(norm), name in METHODS
-    algorithm = assemble(objective, space, chosen, search, x, order, fuses)
-    start = x
-    if saved is not None:
-        start = from_stored(saved, jax.eval_shape(first_state, algorithm, x))
+    x, objective = placed_for(
+        given,
+        (box, limits),
+        lambda x: stage_objective(fun, layout, x, args, jac=jac, has_aux=has_aux),
+    )
+    if chosen is None and saved is not None:
+        chosen = _formats.choice_of_auto(saved)
+    elif chosen is None:
+        assert objective.with_gradient is not None
+        chosen = by_cost(vectors.real_size(x), cost(objective.with_gradient.program.jaxpr))
+    space = Space(stage_preconditioner(preconditioner, layout, x), box)
+    settings: Any = {"learns_scale": learns_scale, "norm": order, "fuses": name in METHODS}
+    algorithm = assemble(objective, space, chosen, search, x, **settings)
+    start = x if saved is None else _resumed(saved, algorithm, x)
 
-    # No derivative goes through the loop. Those of the solution are attached below.
+    # No derivative goes through the loop. Those of the solution are attached afterwards.
     fixed, start = _constant(algorithm), _constant(start)
     origin = start.x if isinstance(start, State) else start
     run, limits = compiled(_open, (fixed, _Rows(rows)), start, limits)
     run, stopped = drive(fixed, run, origin, limits, layout, Watcher(callback, progress))
-    point, (value, aux, gradient), status, counts = conclude(fixed, run, limits, stopped)
-
+    point, found, status = compiled(conclude, fixed.space, run, stopped)
     if is_traced(algorithm):
         converged = status == Status.CONVERGED.value
-        point = derivatives.solution(algorithm, point, converged)
-        value = derivatives.value(algorithm, point, converged, value)
-        aux = derivatives.aux(algorithm, point, aux) if has_aux else None
+        point, found = derivatives.attach(algorithm, point, found, converged, run.descent.scale)
     return Result(
-        x=layout.unflatten(_shard_like(point, x)),
-        fun=value,
-        jac=layout.unflatten(vectors.conjugate(gradient)),
-        aux=aux,
-        **counts._asdict(),
+        x=layout.unflatten(shard_like(point, given)),
+        fun=found.value,
+        jac=layout.unflatten(vectors.conjugate(found.gradient), is_point=False),
+        aux=found.aux,
+        **run.control.counts._asdict(),
         status=status,
         history=run.history and in_order(run.history),
-        state=stored_solver_state(
-            State(run.x, run.descent, run.control.descent, run.control.progress, counts, run.best),
-            name,
-        ),
+        state=_formats.stored_solver_state(run.state(), name),
+        method=name_of(chosen) if name == "auto" else name,
+        _has_tol=tol is not None,
     )
 
 
@@ -147,6 +164,16 @@ def _constant(tree: Any) -> Any:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
+def _resumed(saved: dict[str, Any], algorithm: Algorithm, x: Vector) -> State:
+    """A state that has no scale starts to learn one, if that is asked for."""
+    template = jax.eval_shape(first_state, algorithm, x)
+    if _formats.has_scale(saved) or not algorithm.learns_scale:
+        return _formats.from_stored(saved, template)
+    unscaled = template._replace(vectors=template.vectors._replace(scale=None))
+    state = _formats.from_stored(saved, unscaled)
+    return state._replace(vectors=state.vectors._replace(scale=first_scale(state.x)))
+
+
 def _open(
     fixed: tuple[Algorithm, _Rows], start: Vector | State, limits: Limits
 ) -> tuple[Run, Limits]:
@@ -156,15 +183,6 @@ def _open(
         maxiter=limits.maxiter + state.counts.nit,
         maxfev=None if limits.maxfev is None else limits.maxfev + state.counts.nfev,
     )
+    run = _shards.vary(open_run(algorithm, state, int(rows)), _shards.varying_axes(state.x))
     # The run is updated in place, so it must share no memory with what the user holds.
-    return jax.tree.map(jnp.copy, open_run(algorithm, state, int(rows))), limits
-
-
-def _shard_like(vector: Vector, like: Vector) -> Vector:
-    """The compiler may have spread the parameters as the data are. Put them back as they came."""
-    if is_traced(vector, like):
-        return vector
-    return [
-        jax.device_put(leaf, other.sharding) if len(other.sharding.device_set) > 1 else leaf
-        for leaf, other in zip(vector, like, strict=True)
-    ]
+    return jax.tree.map(jnp.copy, run), limits

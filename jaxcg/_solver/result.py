@@ -1,10 +1,11 @@
 """What a solve returns."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -25,10 +26,11 @@ class Status(enum.IntEnum):
     NONFINITE_GRADIENT = 8
     BAD_PRECONDITIONER = 9
     STOPPED_BY_CALLBACK = 10
+    INVALID_BOUNDS = 11
 
 
 _MESSAGES = {
-    Status.CONVERGED: "Converged: the gradient passed the stopping test.",
+    Status.CONVERGED: "Converged: the point passed the stopping test.",
     Status.MAX_ITERATIONS: (
         "The budget of iterations ran out. Raise `maxiter`, or go on with state=result.state."
     ),
@@ -36,13 +38,14 @@ _MESSAGES = {
         "The budget of evaluations ran out. Raise `maxfev`, or go on with state=result.state."
     ),
     Status.PRECISION_LIMIT: (
-        "Progress stopped with a gradient that is small but above the tolerance, most likely at "
-        "the limit of floating-point precision. Loosen `tol`, rescale the problem or use float64."
+        "Progress stopped at a point that does not pass the stopping test, most likely at the "
+        "limit of floating-point precision, or else at a kink such as that of abs, max or relu. "
+        "Make `fun` smooth, or compute it with less cancellation.{remedies}"
     ),
     Status.SEARCH_FAILED: (
         "The line search found no lower value although the gradient promises one. Check that the "
-        "gradient (`jac` or a custom derivative) matches `fun`, and that `fun` is smooth here. "
-        "If both hold, precision is the limit: loosen `tol`, rescale the problem or use float64."
+        "gradient (`jac` or a custom derivative) matches `fun`, and that `fun` has no kink here, "
+        "such as that of abs, max or relu. If both hold, precision is the limit.{remedies}"
     ),
     Status.UNBOUNDED: "The objective seems unbounded below. Check its sign, or add a penalty.",
     Status.NONFINITE_START: "The start `x0` is not finite. Remove its NaN or infinite entries.",
@@ -51,14 +54,17 @@ _MESSAGES = {
         "the domain."
     ),
     Status.NONFINITE_GRADIENT: (
-        "The gradient is not finite at the start, or too large to square. Start away from kinks "
-        "such as sqrt(0), or scale the objective down."
+        "The gradient is NaN, infinite or too large to square, at the start or wherever the value "
+        "is lower. jnp.where gives NaN if the branch that it does not take has no derivative, so "
+        "guard that branch's input too. Or start away from kinks such as sqrt(0), or scale the "
+        "objective down."
     ),
     Status.BAD_PRECONDITIONER: (
         "The preconditioner is not positive definite: g·P(g) was not a positive number. Check its "
         "sign, or add a multiple of the identity."
     ),
     Status.STOPPED_BY_CALLBACK: "The callback stopped the run. Go on with state=result.state.",
+    Status.INVALID_BOUNDS: "A lower bound is above its upper bound, or one is NaN. Check `bounds`.",
 }
 
 
@@ -93,6 +99,7 @@ class Result:
         status: a `Status`, as an integer array.
         history: an `Iteration` of columns, with `history=True`.
         state: nested dictionaries of arrays, from which `minimize(state=...)` goes on.
+        method: the name of the method that ran, which for `auto` is the one that it chose.
     """
 
     x: Any
@@ -106,21 +113,29 @@ class Result:
     status: Array
     history: Iteration | None
     state: dict[str, Any]
+    # The defaults also serve pickles that lack these fields.
+    method: str | None = field(default=None, metadata={"static": True})
+    _has_tol: bool = field(default=True, metadata={"static": True})
 
     @property
     def success(self) -> Array:
         """Whether the stopping test holds at `x`."""
-        return self.status == Status.CONVERGED.value
+        with jax.transfer_guard("allow"):
+            return self.status == Status.CONVERGED.value
 
     @property
     def message(self) -> Any:
         """What happened and what to try: a string, or nested lists of them for a batch."""
         if is_traced(self.status):
             raise TypeError("`message` is text, so read it outside `jit`. Use `status` inside.")
-        return np.vectorize(_MESSAGES.get, otypes=[object])(np.asarray(self.status)).tolist()
+        dtypes = [self.fun.dtype, *(leaf.dtype for leaf in jax.tree.leaves(self.jac))]
+        is_double = all(jnp.finfo(dtype).bits > 32 for dtype in dtypes)
+        remedies = " Or loosen `tol`." * self._has_tol + " Or use float64." * (not is_double)
+        texts = {status: text.format(remedies=remedies) for status, text in _MESSAGES.items()}
+        return np.vectorize(texts.get, otypes=[object])(jax.device_get(self.status)).tolist()
 
     def __repr__(self) -> str:
-        names = ["status", "fun", "x", "jac", "aux", "nit", "nfev", "njev"]
+        names = ["status", "fun", "x", "jac", "aux", "nit", "nfev", "njev", "method"]
         rows = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         if isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self.status):
             rows = {"success": self.success} | rows

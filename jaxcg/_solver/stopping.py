@@ -1,4 +1,7 @@
-"""When to stop, and what to call it. docs/stopping.md gives the rules in words."""
+"""When to stop, and what to call it. A new stopping rule is one more row in `status`.
+
+docs/stopping.md gives the rules in words.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,9 +10,24 @@ from jax import Array
 
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.state import DescentScalars
+from jaxcg._solver import accuracy
+from jaxcg._solver.accuracy import Settling
 from jaxcg._solver.result import Status
 
+# Two states of a run that no result has.
 RUNNING = -1
+TO_BE_TESTED = -2  # Without `tol`, `review` has the last word.
+
+# No model has a value below this. Nor does one fall so many times the size of its first value, and
+# then stall or come within a tenth of the exponent of overflow.
+_LOWEST_VALUE, _LOWEST_MULTIPLE, _FAR_FALL, _OVERFLOW_EXPONENT = -1e30, 1e6, 1e15, 0.9
+# A norm within this power of the number range can be squared, with room for a preconditioner.
+_SQUARABLE_EXPONENT = 0.4
+# A stall is a failed search along `−g` too, or so many idle iterations and a quarter of the run: a
+# gradient's norm can stand still for long in a long run that is going well.
+_MOST_FAILED_SEARCHES, _PATIENCE, _PATIENCE_DIVISOR = 2, 30, 4
+# A gradient that has fallen this far was the right one, so what stalls the run is precision.
+_CONVINCING_FALL = 1e-3
 
 
 class Limits(NamedTuple):
@@ -35,14 +53,23 @@ class Progress(NamedTuple):
     best_value: Array
     best_norm: Array
     idle_iterations: Array
+    """Since the value or the gradient's norm was last lowered."""
     failed_searches: Array
     may_leap: Array
     has_started: Array
+    met_nan_gradient: Array
+    """Whether a point lower than all so far had a gradient that is not finite."""
+    bounds_checksum: Array
+    settling: Settling
 
 
-def first_progress(value: Array, norm: Array) -> Progress:
-    none, yes = jnp.int32(0), jnp.bool_(True)
-    return Progress(value, norm, value, norm, none, none, yes, jnp.isfinite(value))
+def first_progress(value: Array, norm: Array, bounds_checksum: Array) -> Progress:
+    none, yes, no = jnp.int32(0), jnp.bool_(True), jnp.bool_(False)
+    settling = accuracy.first_settling(jnp.zeros_like(value))
+    started = jnp.isfinite(value)
+    return Progress(
+        value, norm, value, norm, none, none, yes, started, no, bounds_checksum, settling
+    )
 
 
 def after_move(progress: Progress, value: Array, norm: Array, noise: Array) -> Progress:
@@ -56,56 +83,92 @@ def after_move(progress: Progress, value: Array, norm: Array, noise: Array) -> P
     )
 
 
-def is_small(limits: Limits, progress: Progress, norm: Array) -> Array:
-    if limits.tol is not None:
-        return norm <= limits.tol
-    # Relative, for an objective that is scaled down. Absolute, for a start that is far out.
-    return norm <= jnp.minimum(1e-6, 1e-8 * progress.first_norm)
+def is_small(limits: Limits, norm: Array) -> Array:
+    """Without `tol`, no size of gradient but zero means anything by itself."""
+    return norm <= (0 if limits.tol is None else limits.tol)
 
 
 def is_unbounded(progress: Progress, value: Array) -> Array:
-    return value < jnp.minimum(-1e30, 1e6 * progress.first_value)
+    return value < jnp.minimum(_LOWEST_VALUE, _LOWEST_MULTIPLE * progress.first_value)
+
+
+def is_slow(progress: Progress, counts: Counts) -> Array:
+    """The first sign of a stall."""
+    return (progress.failed_searches > 0) | accuracy.is_idle(progress.idle_iterations, counts.nit)
+
+
+def name_stall(progress: Progress, norm: Array) -> Array:
+    has_fallen = norm < _CONVINCING_FALL * progress.first_norm
+    name = jnp.where(has_fallen, Status.PRECISION_LIMIT.value, Status.SEARCH_FAILED.value)
+    return jnp.where(progress.met_nan_gradient, Status.NONFINITE_GRADIENT.value, name)
 
 
 def spare_evaluations(limits: Limits, nfev: Array, estimated: Array) -> Array:
-    """The budget left, less one to close with and, after a leap, one to retreat with."""
+    """The budget left, less one to close with and, after a leap, one to return to the start."""
     if limits.maxfev is None:
         return jnp.int32(2**31 - 1)
     return limits.maxfev - nfev - jnp.where(estimated, 2, 1)
 
 
-def status(
-    limits: Limits,
-    progress: Progress,
-    counts: Counts,
-    descent: DescentScalars,
-    trial: TrialScalars,
-    is_answer: Array,
-    is_start: Array,
-) -> Array:
-    """The first reason to stop that holds. `is_answer` says that the trial may be returned."""
+class Situation(NamedTuple):
+    """Where a run stands at the end of a pass."""
+
+    progress: Progress
+    counts: Counts
+    descent: DescentScalars
+    trial: TrialScalars
+    is_at_hand: Array
+    """Whether the trial is the point that would be returned."""
+    is_start: Array
+
+
+def status(situation: Situation, limits: Limits, eps: float) -> Array:
+    """The first reason to stop that holds."""
+    progress, counts, descent, trial, is_at_hand, is_start = situation
     value, norm, gg = trial.value, trial.sums.norm, trial.sums.gg
-    numbers = jnp.finfo(norm.dtype)
-    can_be_squared = (norm < float(numbers.max) ** 0.4) & (norm > float(numbers.tiny) ** 0.4)
-    # A gradient's norm can stand still for long in a long run that is going well.
-    stalled = (progress.failed_searches >= 2) | (progress.idle_iterations > 30 + counts.nit // 4)
-    fell_far = value < -1e15 * jnp.maximum(1, jnp.abs(progress.first_value))
-    largest_square = jnp.maximum(descent.direction_square, descent.gradient_square)
-    overflows = largest_square > float(numbers.max) ** 0.9
-    converged = jnp.isfinite(value) & ~jnp.isnan(gg) & is_small(limits, progress, norm)
-    reasons: list[tuple[Any, Status]] = [
-        (is_start & ~jnp.isfinite(value), Status.NONFINITE_VALUE),
-        (is_answer & converged, Status.CONVERGED),
-        (is_answer & ((gg < 0) | (can_be_squared & ~(gg > 0))), Status.BAD_PRECONDITIONER),
-        (is_start & ~trial.is_finite, Status.NONFINITE_GRADIENT),
-        (is_unbounded(progress, descent.value), Status.UNBOUNDED),
-        (stalled & (norm < 1e-3 * progress.first_norm), Status.PRECISION_LIMIT),
-        ((stalled | overflows) & fell_far, Status.UNBOUNDED),
-        (stalled, Status.SEARCH_FAILED),
-        (counts.nit >= limits.maxiter, Status.MAX_ITERATIONS),
-        (spare_evaluations(limits, counts.nfev, descent.estimated) <= 0, Status.MAX_EVALUATIONS),
+    is_stalled, name_of_stall = _stall(situation, limits, eps)
+    converged = jnp.isfinite(value) & ~jnp.isnan(gg) & is_small(limits, norm)
+    reasons: list[tuple[Array, Any]] = [
+        (is_start & ~jnp.isfinite(value), Status.NONFINITE_VALUE.value),
+        (is_at_hand & converged, Status.CONVERGED.value),
+        (is_at_hand & _is_indefinite(gg, norm), Status.BAD_PRECONDITIONER.value),
+        (is_start & ~trial.is_finite, Status.NONFINITE_GRADIENT.value),
+        (is_unbounded(progress, descent.value), Status.UNBOUNDED.value),
+        (_has_run_away(situation, is_stalled), Status.UNBOUNDED.value),
+        (is_stalled, name_of_stall),
+        (counts.nit >= limits.maxiter, Status.MAX_ITERATIONS.value),
+        (
+            spare_evaluations(limits, counts.nfev, descent.estimated) <= 0,
+            Status.MAX_EVALUATIONS.value,
+        ),
     ]
     first = jnp.int32(RUNNING)
     for holds, name in reversed(reasons):
-        first = jnp.where(holds, name.value, first)
-    return first
+        first = jnp.where(holds, name, first)
+    return first.astype(jnp.int32)
+
+
+def _stall(situation: Situation, limits: Limits, eps: float) -> tuple[Array, Any]:
+    """Whether the run has come to rest, and what that means."""
+    progress, counts, descent, trial, *_ = situation
+    if limits.tol is None:
+        history = progress.settling, descent.value, progress.first_value, counts.nit
+        return is_slow(progress, counts) | accuracy.has_settled(*history, eps), TO_BE_TESTED
+    is_stalled = progress.failed_searches >= _MOST_FAILED_SEARCHES
+    is_stalled |= progress.idle_iterations > _PATIENCE + counts.nit // _PATIENCE_DIVISOR
+    return is_stalled, name_stall(progress, trial.sums.norm)
+
+
+def _is_indefinite(gg: Array, norm: Array) -> Array:
+    numbers = jnp.finfo(norm.dtype)
+    least, most = (float(end) ** _SQUARABLE_EXPONENT for end in (numbers.tiny, numbers.max))
+    return (gg < 0) | ((norm > least) & (norm < most) & ~(gg > 0))
+
+
+def _has_run_away(situation: Situation, is_stalled: Array) -> Array:
+    progress, _, descent, trial, *_ = situation
+    fell_far = trial.value < -_FAR_FALL * jnp.maximum(1, jnp.abs(progress.first_value))
+    largest_square = jnp.maximum(descent.direction_square, descent.gradient_square)
+    overflows = largest_square > float(jnp.finfo(largest_square.dtype).max) ** _OVERFLOW_EXPONENT
+    is_level = trial.sums.norm < _CONVINCING_FALL * progress.first_norm
+    return fell_far & (overflows | (is_stalled & ~is_level))

@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg import _shards
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.vectors import Vector
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.staging import compiled, is_traced
 from jaxcg._solver.control import DONE
-from jaxcg._solver.loop import Pause, Run, advance
+from jaxcg._solver.loop import Pause, advance
 from jaxcg._solver.result import Iteration
+from jaxcg._solver.state import Run
 from jaxcg._solver.stopping import Limits
 
 _NEVER = 2**31 - 1
@@ -143,5 +145,5 @@ def _from_device(
         return run, Pause(next_nit, run.control.counts.nfev + pace), stopped | stop
 
     start = run, Pause(jnp.int32(0), jnp.int32(0)), jnp.bool_(False)
-    run, _, stopped = jax.lax.while_loop(lambda carry: carry[0].control.phase != DONE, piece, start)
+    run, _, stopped = _shards.while_loop(lambda carry: carry[0].control.phase != DONE, piece, start)
     return run, stopped

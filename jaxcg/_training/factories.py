@@ -24,6 +24,8 @@ Args:{constants}
     value_fn: the loss, unless `update` is given one.
     has_aux: whether the loss returns (value, aux). With None, a pair is taken to be that.
     preconditioner: `(params, vector) -> vector`, a stand-in for the inverse Hessian.
+    scale: learn each parameter's scale while the loss stays the same.
+    bounds: `jaxcg.Bounds(lower, upper)`, which `params + updates` then keeps.
 
 `jaxcg.optimizer` describes `update` and has an example.
 """
@@ -46,6 +48,8 @@ class _Factory(Protocol):
         value_fn: _Function | None = None,
         has_aux: bool | None = None,
         preconditioner: _Function | None = None,
+        scale: bool | None = False,
+        bounds: Any = None,
     ) -> GradientTransformationExtraArgs: ...
 
 
@@ -57,17 +61,18 @@ def _without_constants(name: str, summary: str, formula: str) -> _Factory:
         value_fn: _Function | None = None,
         has_aux: bool | None = None,
         preconditioner: _Function | None = None,
+        scale: bool | None = False,
+        bounds: Any = None,
     ) -> GradientTransformationExtraArgs:
-        return _build(name, line_search, value_fn, has_aux, preconditioner)
+        return _build(name, line_search, value_fn, has_aux, preconditioner, scale, bounds)
 
     factory.__name__ = factory.__qualname__ = name.replace("-", "_").replace("+", "_plus")
     return factory
 
 
-def _build(method: Any, search: Any, loss: Any, has_aux: Any, precondition: Any) -> Any:
-    return optimizer(
-        method, line_search=search, value_fn=loss, has_aux=has_aux, preconditioner=precondition
-    )
+def _build(method: Any, *settings: Any) -> GradientTransformationExtraArgs:
+    names = ("line_search", "value_fn", "has_aux", "preconditioner", "scale", "bounds")
+    return optimizer(method, **dict(zip(names, settings, strict=True)))
 
 
 @_documented(
@@ -82,8 +87,10 @@ def mls(
     value_fn: _Function | None = None,
     has_aux: bool | None = None,
     preconditioner: _Function | None = None,
+    scale: bool | None = False,
+    bounds: Any = None,
 ) -> GradientTransformationExtraArgs:
-    return _build(MLS(t), line_search, value_fn, has_aux, preconditioner)
+    return _build(MLS(t), line_search, value_fn, has_aux, preconditioner, scale, bounds)
 
 
 @_documented(
@@ -100,8 +107,10 @@ def cmls(
     value_fn: _Function | None = None,
     has_aux: bool | None = None,
     preconditioner: _Function | None = None,
+    scale: bool | None = False,
+    bounds: Any = None,
 ) -> GradientTransformationExtraArgs:
-    return _build(CMLS(t, epsilon), line_search, value_fn, has_aux, preconditioner)
+    return _build(CMLS(t, epsilon), line_search, value_fn, has_aux, preconditioner, scale, bounds)
 
 
 @_documented(
@@ -116,8 +125,10 @@ def mdy(
     value_fn: _Function | None = None,
     has_aux: bool | None = None,
     preconditioner: _Function | None = None,
+    scale: bool | None = False,
+    bounds: Any = None,
 ) -> GradientTransformationExtraArgs:
-    return _build(MDY(rho), line_search, value_fn, has_aux, preconditioner)
+    return _build(MDY(rho), line_search, value_fn, has_aux, preconditioner, scale, bounds)
 
 
 @_documented("Dai and Liao's method", "β = (g·y − t g·s)/(d·y)", "t: at least 0.")
@@ -128,8 +139,10 @@ def dl(
     value_fn: _Function | None = None,
     has_aux: bool | None = None,
     preconditioner: _Function | None = None,
+    scale: bool | None = False,
+    bounds: Any = None,
 ) -> GradientTransformationExtraArgs:
-    return _build(DL(t), line_search, value_fn, has_aux, preconditioner)
+    return _build(DL(t), line_search, value_fn, has_aux, preconditioner, scale, bounds)
 
 
 @_documented(
@@ -144,8 +157,10 @@ def lbfgs(
     value_fn: _Function | None = None,
     has_aux: bool | None = None,
     preconditioner: _Function | None = None,
+    scale: bool | None = False,
+    bounds: Any = None,
 ) -> GradientTransformationExtraArgs:
-    return _build(LBFGS(memory), line_search, value_fn, has_aux, preconditioner)
+    return _build(LBFGS(memory), line_search, value_fn, has_aux, preconditioner, scale, bounds)
 
 
 auto = _without_constants(
@@ -202,3 +217,11 @@ scg_fr = _without_constants(
     "scg-fr", "Birgin and Martínez's Fletcher-Reeves form", "θ = s·s/(s·y), β = FR θ/θ_previous"
 )
 bb = _without_constants("bb", "Barzilai and Borwein's method", "θ = s·s/(s·y), β = 0")
+ssbfgs = _without_constants(
+    "ssbfgs", "Self-scaled BFGS", "It keeps a matrix, and takes 10,000 parameters at most."
+)
+ssbroyden = _without_constants(
+    "ssbroyden",
+    "The self-scaled Broyden method",
+    "It keeps a matrix, and takes 10,000 parameters at most.",
+)

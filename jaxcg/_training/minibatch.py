@@ -64,6 +64,7 @@ def direction_from_averages(
     else:
         scaled = algorithm.space.precondition(x, gradient)
 
+    direction = algorithm.space.free_direction(x, gradient, direction)
     gg, gd = vectors.dot(gradient, scaled), vectors.dot(gradient, direction)
     cosine = gd / (jnp.sqrt(gg) * jnp.sqrt(scalars.direction_square))
     goes_on &= jnp.isfinite(cosine)
@@ -80,6 +81,7 @@ def direction_from_averages(
         first_step=jnp.where(goes_on, scalars.first_step, unit_step(gg)),
     )
     direction = vectors.subtract(vectors.scale(beta, direction), scaled)
+    direction = algorithm.space.free_direction(x, gradient, direction)
     share = jnp.clip(averages.share * change, _LEAST_SHARE, _MOST_CREDIT)
     return scalars, direction, Averages(squares, share)
 

@@ -11,18 +11,23 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg import _shards
 from jaxcg._formats import choice_of_auto, from_stored, to_stored
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm, assemble
 from jaxcg._iteration.space import Space
 from jaxcg._iteration.state import blank_vectors
 from jaxcg._iteration.vectors import Vector
+from jaxcg._problem.bounds import as_box
 from jaxcg._problem.objective import stage_objective, stage_preconditioner
+from jaxcg._problem.options import wants_scale
 from jaxcg._problem.parameters import Layout
+from jaxcg._problem.placement import with_transfers
 from jaxcg._problem.staging import compiled, is_traced
 from jaxcg._training.state import Carried, StepInfo, first_carried
 from jaxcg._training.update import Given, update
-from jaxcg.methods._table import Method, QuasiNewton, automatic, resolve_method
+from jaxcg.methods._automatic import by_size
+from jaxcg.methods._table import Method, QuasiNewton, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import resolve_search
 
@@ -52,6 +57,8 @@ def optimizer(
     value_fn: Callable[..., Any] | None = None,
     has_aux: bool | None = None,
     preconditioner: Callable[[Any, Any], Any] | None = None,
+    scale: bool | None = False,
+    bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Any method as an optax optimizer, with a line search in place of a learning rate.
 
@@ -65,6 +72,8 @@ def optimizer(
         value_fn: the loss, `value_fn(params, **keywords)`, unless `update` is given one.
         has_aux: whether the loss returns (value, aux). With None, a pair is taken to be that.
         preconditioner: `(params, vector) -> vector`, a stand-in for the inverse Hessian.
+        scale: learn each parameter's scale while the loss stays the same. It adds to the state.
+        bounds: `jaxcg.Bounds(lower, upper)`. `params + updates` then lies within them.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxcg, optax
@@ -81,19 +90,21 @@ def optimizer(
     """
     name, fixed_method = resolve_method(method)
     search = resolve_search("backtracking" if line_search is None else line_search, name)
-    bound_fn = value_fn
+    bound_fn, learns_scale = value_fn, wants_scale(scale, preconditioner, by_default=False)
 
     def blank(x: Vector, method: Method) -> Carried:
         quasi_newton = method if isinstance(method, QuasiNewton) else None
         return first_carried(
-            x, blank_vectors(x, quasi_newton, preconditioner is not None), search.window
+            x,
+            blank_vectors(x, quasi_newton, preconditioner is not None, learns_scale),
+            search.window,
         )
 
+    @with_transfers
     def init_fn(params: optax.Params) -> OptimizerState:
         layout, x = _flatten(params)
-        carried = blank(
-            x, automatic(vectors.real_size(x)) if fixed_method is None else fixed_method
-        )
+        as_box(bounds, layout)  # Wrong bounds raise at once.
+        carried = blank(x, by_size(vectors.real_size(x)) if fixed_method is None else fixed_method)
         zero, count, no = carried.first_value, jnp.int32(0), jnp.bool_(False)
         state = OptimizerState(
             count=count,
@@ -103,8 +114,9 @@ def optimizer(
             carried=to_stored(carried),
         )
         # No two leaves may share memory, or the state could not be donated.
-        return jax.tree.map(jnp.copy, state)
+        return jax.tree.map(jnp.copy, _shards.vary(state, _shards.varying_axes(x)))
 
+    @with_transfers
     def update_fn(
         updates: optax.Updates,
         state: OptimizerState,
@@ -133,7 +145,14 @@ def optimizer(
             name="value_fn",
         )
         staged = stage_preconditioner(preconditioner, layout, x)
-        algorithm = assemble(objective, Space(staged), method, search, x)
+        algorithm = assemble(
+            objective,
+            Space(staged, as_box(bounds, layout)),
+            method,
+            search,
+            x,
+            learns_scale=learns_scale,
+        )
         template = jax.eval_shape(lambda x: blank(x, method), x)
         given = Given(
             updates=layout.flatten(updates, "`updates`"),
@@ -196,7 +215,9 @@ def _flatten(params: Any) -> tuple[Layout, Vector]:
         )
     layout = Layout.of(params)
     x = layout.flatten(params, "`params`")
-    if not x or not all(jnp.issubdtype(dtype, jnp.inexact) for dtype in layout.dtypes):
+    if not x or not all(
+        kind is not None and jnp.issubdtype(kind.dtype, jnp.inexact) for kind in layout.types
+    ):
         raise TypeError(
             "`params` must hold floating-point arrays, at least one. Filter other leaves out, as "
             "equinox.filter(model, equinox.is_inexact_array) does."

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg import _shards
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import LineSearch, evaluate, report_gradient, run_probes, start_search
 from jaxcg._iteration.state import DescentVectors
@@ -53,4 +53,4 @@ def search_line(
     start = Searched(search, jnp.int32(0), jnp.int32(0), search.lowest_step, None)
     if not algorithm.search.uses_slopes:
         return after_probes(start)
-    return jax.lax.while_loop(goes_on, after_gradient, start._replace(gradient=descent.gradient))
+    return _shards.while_loop(goes_on, after_gradient, start._replace(gradient=descent.gradient))

@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Request, choose_direction, form_direction
+from jaxcg._iteration.learning import Occasion, learn_scale
 from jaxcg._iteration.line import Step, compare, has_leapt, line_of, step_taken, value_at
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._iteration.vectors import Vector
@@ -21,8 +22,8 @@ from jaxcg.searches._protocol import FAILED, Line
 # Two compilations of one loss agree to this share of the digits, however their sums cancel, or
 # else to this fraction of the last decrease.
 _AGREEMENT_EXPONENT, _AGREEMENT_IN_DECREASE = 0.6, 1e-3
-# Once batches are changing, two losses further apart than so many roundings are taken for chance.
-_STRICT_ROUNDINGS = 4
+# Once batches are changing, two close losses may be chance, so they must agree to so many roundings.
+_STRICT_ROUNDINGS = 256
 
 
 class Given(NamedTuple):
@@ -69,19 +70,25 @@ class _Taken(NamedTuple):
 
 
 def update(
-    algorithm: Algorithm, x: Vector, old: Carried, last: StepInfo, given: Given, distrust: bool
+    algorithm: Algorithm, params: Vector, old: Carried, last: StepInfo, given: Given, distrust: bool
 ) -> Outcome:
     """`distrust` asks for a check that a value taken from the cache is still the objective's."""
-    start = _inspect(algorithm, x, old, last, given, distrust)
-    scalars, descent, averages = jax.lax.cond(
+    x = algorithm.space.clip(params)
+    start = _inspect(algorithm, x, params, old, last, given, distrust)
+    scalars, descent, averages = _shards.switch(
         start.has_changed,
-        lambda: _follow_averages(algorithm, x, old, last, given, start),
-        lambda: (*_follow_method(algorithm, x, old, given, start), old.averages),
+        [
+            lambda: (*_follow_method(algorithm, x, old, given, start), old.averages),
+            lambda: _follow_averages(algorithm, x, old, last, given, start),
+        ],
+        like=x,
     )
     first_value = jnp.where(old.has_started & ~start.has_changed, old.first_value, start.value)
     line = line_of(algorithm, scalars, first_value)
     if given.gradient is not None:  # The updates may have been clipped. The line has not.
-        true_slope = vectors.dot(given.gradient, descent.direction)
+        true_slope = vectors.dot(
+            algorithm.space.free_gradient(x, given.gradient), descent.direction
+        )
         line = line._replace(slope=jnp.where(start.is_plain, line.slope, true_slope))
 
     descends, may_leap = start.is_usable & (line.slope < 0), start.is_plain & ~start.has_changed
@@ -92,7 +99,7 @@ def update(
     first_step = jnp.where(start.has_changed & (size > 0), taken.searched_size, scalars.first_step)
     carried = Carried(
         scalars=scalars._replace(first_step=first_step),
-        vectors=descent,
+        vectors=descent._replace(direction=algorithm.space.travelled(x, size, descent.direction)),
         last_step=taken.step,
         averages=averages,
         expected_value=value,
@@ -103,7 +110,7 @@ def update(
     is_cached = (size > 0) & (size == searched.trial_step) & ~start.has_changed
     gradient = searched.gradient or given.cached_gradient
     return Outcome(
-        updates=_displacement(algorithm, x, size, descent.direction),
+        updates=algorithm.space.difference(_destination(algorithm, x, size, descent), params),
         carried=optax.tree.where(start.is_usable, carried, old),
         info=_info(last, start, searched, taken, old.has_started & (scalars.since_restart == 0)),
         value=jnp.where(algorithm.search.uses_slopes & is_cached, value, jnp.inf),
@@ -112,16 +119,25 @@ def update(
 
 
 def _inspect(
-    algorithm: Algorithm, x: Vector, old: Carried, last: StepInfo, given: Given, distrust: bool
+    algorithm: Algorithm,
+    x: Vector,
+    params: Vector,
+    old: Carried,
+    last: StepInfo,
+    given: Given,
+    distrust: bool,
 ) -> _Start:
     value, is_stale, nfev = _true_value(algorithm, x, old, given, distrust)
-    is_finite = jnp.isfinite(value) & jnp.isfinite(vectors.dot(given.updates, given.updates))
+    free = algorithm.space.free_gradient(x, given.updates)
+    is_finite = jnp.isfinite(value) & jnp.isfinite(vectors.dot(free, free))
     strict = _STRICT_ROUNDINGS * algorithm.eps * jnp.abs(value)
     leeway = jnp.where(last.objective_changed, strict, _leeway(algorithm, old))
     has_changed = old.has_started & (jnp.abs(value - old.expected_value) > leeway)
+    if algorithm.space.box is not None:  # Parameters outside the box are only moved into it.
+        is_finite &= vectors.are_equal(x, params)
     is_plain = jnp.bool_(True)
     if given.gradient is not None:
-        is_plain = vectors.norm(vectors.subtract(given.updates, given.gradient), jnp.inf) == 0
+        is_plain = vectors.are_equal(given.updates, given.gradient)
     return _Start(value, nfev, is_stale, is_finite & ~is_stale, has_changed, is_plain)
 
 
@@ -139,7 +155,7 @@ def _true_value(
     if not (distrust and algorithm.search.uses_slopes):
         return claimed, jnp.bool_(False), jnp.int32(0)
     is_from_cache = jnp.isfinite(claimed) & (claimed == given.cached_value.astype(claimed.dtype))
-    value = jax.lax.cond(is_from_cache, compute, lambda: claimed)
+    value = _shards.switch(is_from_cache, [lambda: claimed, compute], like=x)
     is_stale = is_from_cache & ~(jnp.abs(value - claimed) <= _leeway(algorithm, old))
     return claimed, is_stale, is_from_cache.astype(jnp.int32)
 
@@ -162,8 +178,13 @@ def _follow_method(
         gradient = vectors.where(from_trial, given.cached_gradient, gradient)
     trial, at_trial = compare(algorithm, x, old.vectors, start.value, gradient)
     request = Request(jnp.bool_(True), old.must_forget, keeps_direction=jnp.bool_(False))
-    scalars, recurrence = choose_direction(algorithm, old.scalars, trial.sums, step, request)
-    return form_direction(algorithm, x, scalars, old.vectors, at_trial, recurrence)
+    has_pair = ~old.must_forget & (trial.sums.gd > old.scalars.slope)
+    occasion = Occasion(has_pair, ~old.has_started, trial_step=step.size / step.ratio)
+    descent, sums = learn_scale(
+        algorithm, x, old.vectors, at_trial.free_gradient, trial.sums, occasion
+    )
+    scalars, recurrence = choose_direction(algorithm, old.scalars, sums, step, request)
+    return form_direction(algorithm, x, scalars, descent, at_trial, recurrence)
 
 
 def _follow_averages(
@@ -171,7 +192,11 @@ def _follow_averages(
 ) -> tuple[DescentScalars, DescentVectors, Averages]:
     previous = old.scalars, old.vectors.direction, old.averages
     scalars, direction, averages = direction_from_averages(
-        algorithm, x, given.updates, previous, last.objective_changed
+        algorithm,
+        x,
+        algorithm.space.free_gradient(x, given.updates),
+        previous,
+        last.objective_changed,
     )
     earlier = scalars.earlier_values and [start.value] * len(scalars.earlier_values)
     scalars = scalars._replace(value=start.value, earlier_values=earlier)
@@ -196,7 +221,9 @@ def _take_step(
 
     # A leap or a shortened step ends where nothing was computed, so look before going there.
     is_unseen = (leapt | (size != found)) & (size > 0)
-    value = jax.lax.cond(is_unseen, lambda: value_at(algorithm, x, direction, size), lambda: known)
+    value = _shards.switch(
+        is_unseen, [lambda: known, lambda: value_at(algorithm, x, direction, size)], like=x
+    )
     is_sound = jnp.isfinite(value) & (value <= start.value + jnp.where(leapt, line.slack, 0))
     is_refused = is_unseen & ~is_sound
     size, leapt = jnp.where(is_refused, 0, size), leapt & ~is_refused
@@ -206,10 +233,9 @@ def _take_step(
     return _Taken(step, value, found, failed | is_refused, jnp.where(is_unseen, 1, 0))
 
 
-def _displacement(algorithm: Algorithm, x: Vector, size: Array, direction: Vector) -> Vector:
-    """As a difference of points, so that adding it gives the very point that was evaluated."""
-    moved = vectors.subtract(algorithm.space.point(x, size, direction), x)
-    return [jnp.where(size > 0, leaf, 0) for leaf in moved]
+def _destination(algorithm: Algorithm, x: Vector, size: Array, descent: DescentVectors) -> Vector:
+    """Without a step, the direction may not even be finite."""
+    return vectors.where(size > 0, algorithm.space.point(x, size, descent.direction), x)
 
 
 def _info(

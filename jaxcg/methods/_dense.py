@@ -5,16 +5,15 @@ The inverse Hessian is `scale·WᵀPW + B`: `W` is what the updates have done to
 which plain BFGS cannot do and which saves about a tenth of its evaluations.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxcg._iteration import vectors
 from jaxcg._iteration.vectors import Vector
+from jaxcg.methods._pair import Pair, Precondition
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,9 @@ class DenseBFGS:
         identity = jnp.eye(vectors.real_size(zeros), dtype=vectors.scalar_dtype(zeros))
         return Matrices(identity, jnp.zeros_like(identity), jnp.zeros((), identity.dtype))
 
+    def remember(self, memory: "Matrices", pair: Pair, precondition: Precondition) -> "Matrices":
+        return memory.including(pair)
+
 
 class Matrices(NamedTuple):
     projection: Array
@@ -34,14 +36,18 @@ class Matrices(NamedTuple):
     scale: Array
 
     def forget(self, when: Array) -> "Matrices":
-        # `remember` reads a zero scale as a clean slate, which spares a pass over the matrices.
+        # `including` reads a zero scale as a clean slate, which spares a pass over the matrices.
         return self._replace(scale=jnp.where(when, 0, self.scale))
 
-    def remember(self, s: Vector, y: Vector, sy: Array, yy: Array, when: Array) -> "Matrices":
+    def including(self, pair: Pair) -> "Matrices":
+        s, y, sy, yy, _, when = pair
         is_clean = self.scale == 0
         w = jnp.where(is_clean, jnp.eye(len(self.projection), dtype=sy.dtype), self.projection)
         b = jnp.where(is_clean, 0, self.learned)
-        unit, change = jnp.where(when, _join(s)[0] / sy, 0), jnp.where(when, _join(y)[0], 0)
+        unit, change = (
+            jnp.where(when, vectors.join(s)[0] / sy, 0),
+            jnp.where(when, vectors.join(y)[0], 0),
+        )
         # Products with `w` and `b` themselves would make XLA store those first.
         wy = jnp.where(is_clean, change, vectors.times(self.projection, change))
         by = jnp.where(is_clean, 0, vectors.times(self.learned, change))
@@ -52,14 +58,9 @@ class Matrices(NamedTuple):
             scale=jnp.where(when, sy / yy, self.scale),
         )
 
-    def direction(self, gradient: Vector, precondition: Callable[[Vector], Vector]) -> Vector:
+    def direction(self, gradient: Vector, precondition: Precondition) -> Vector:
         """`−H g`."""
-        g, split = _join(gradient)
-        reduced = _join(precondition(split(vectors.times(self.projection, g))))[0]
+        g, split = vectors.join(gradient)
+        reduced = vectors.join(precondition(split(vectors.times(self.projection, g))))[0]
         guessed = self.scale * vectors.times(reduced, self.projection)
         return split(-guessed - vectors.times(self.learned, g))
-
-
-def _join(vector: Vector) -> tuple[Array, Callable[[Array], Vector]]:
-    flat, unravel = ravel_pytree(vectors.to_real(vector))
-    return flat, lambda flat: vectors.from_real(unravel(flat), vector)

@@ -1,11 +1,10 @@
-"""Limited-memory BFGS, the one method that needs vectors of its own.
+"""Limited-memory BFGS.
 
 With `R` the upper triangle of `sᵢ·yⱼ`, each loop of the two-loop recursion is one product with
 `R⁻¹`. Keeping that inverse makes an update a few matrix-vector products, whatever the memory:
 few kernels on one device, and few all-reduces on many.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from jax import Array
 from jaxcg._checks import check_size
 from jaxcg._iteration import vectors
 from jaxcg._iteration.vectors import Vector
+from jaxcg.methods._pair import Pair, Precondition
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,9 @@ class LBFGS:
         rows = [jnp.broadcast_to(leaf, (self.memory, *leaf.shape)) for leaf in zeros]
         square = jnp.zeros((self.memory, self.memory), dtype)
         return Pairs(rows, rows, square, square[0], jnp.zeros((), dtype), jnp.int32(0))
+
+    def remember(self, memory: "Pairs", pair: Pair, precondition: Precondition) -> "Pairs":
+        return memory.including(pair)
 
 
 class Pairs(NamedTuple):
@@ -50,7 +53,8 @@ class Pairs(NamedTuple):
             inverse=jnp.where(when, 0, self.inverse), scale=jnp.where(when, 0, self.scale)
         )
 
-    def remember(self, s: Vector, y: Vector, sy: Array, yy: Array, when: Array) -> "Pairs":
+    def including(self, pair: Pair) -> "Pairs":
+        s, y, sy, yy, _, when = pair
         steps = vectors.set_row(self.steps, self.slot, s, when)
         changes = vectors.set_row(self.changes, self.slot, y, when)
         memory = self.curvatures.size
@@ -67,7 +71,7 @@ class Pairs(NamedTuple):
             slot=jnp.where(when, (self.slot + 1) % memory, self.slot),
         )
 
-    def direction(self, gradient: Vector, precondition: Callable[[Vector], Vector]) -> Vector:
+    def direction(self, gradient: Vector, precondition: Precondition) -> Vector:
         """`−H g`."""
         first = vectors.times(self.inverse, vectors.row_products(self.steps, gradient))
         reduced = precondition(vectors.add_rows(gradient, -first, self.changes))

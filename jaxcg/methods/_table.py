@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import optax
 
 from jaxcg._checks import look_up
@@ -15,10 +14,11 @@ from jaxcg.methods._ghanbari import shs, shs_cd
 from jaxcg.methods._lbfgs import LBFGS, Pairs
 from jaxcg.methods._li_chen_qu import CMLS, MLS
 from jaxcg.methods._rule import Rule
+from jaxcg.methods._self_scaled import SSBFGS, InverseHessian, SSBroyden
 from jaxcg.methods._zeng_liu import scd
 
-QuasiNewton = LBFGS | DenseBFGS
-Memory = Pairs | Matrices
+QuasiNewton = LBFGS | DenseBFGS | SSBFGS
+Memory = Pairs | Matrices | InverseHessian
 Method = Rule | QuasiNewton
 
 BY_NAME: dict[str, Method | None] = {
@@ -47,6 +47,8 @@ BY_NAME: dict[str, Method | None] = {
     "scg-fr": spectral.scg_fr,
     "bb": spectral.bb,
     "lbfgs": LBFGS(),
+    "ssbfgs": SSBFGS(),
+    "ssbroyden": SSBroyden(),
 }
 
 METHODS = tuple(BY_NAME)
@@ -67,12 +69,10 @@ def resolve_method(method: Any) -> tuple[str, Method | None]:
     return _NAME_OF_CLASS.get(type(method), "custom"), method
 
 
-def automatic(n: int) -> Method:
-    """More memory saves evaluations, until the passes over it cost more than they do."""
-    # A matrix would gather the parameters, if they are spread over devices.
-    if n <= 200 and jax.device_count() == 1:
-        return DenseBFGS()
-    return LBFGS(memory=20) if n <= 20_000 else MLS()
+def name_of(method: Method) -> str:
+    """What a result calls the method that `auto` chose."""
+    names = {DenseBFGS: "bfgs", SSBroyden: "ssbroyden", **_NAME_OF_CLASS}
+    return names[type(method)]
 
 
 def scales_direction(method: Method) -> bool:

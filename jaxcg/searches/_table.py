@@ -32,6 +32,10 @@ _PUBLISHED: dict[str, Search] = {
 }
 
 
+def is_published(search: str | Search | None) -> bool:
+    return isinstance(search, str) and search.lower() == "published"
+
+
 def resolve_search(search: str | Search | None, method: str) -> Search:
     if search is None:
         # An exact search would turn `bb` into steepest descent.

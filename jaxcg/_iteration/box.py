@@ -1,0 +1,112 @@
+"""Bounds on each entry, by masks and clipping alone, so that they shard and batch."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._iteration import vectors
+from jaxcg._iteration.vectors import Vector
+
+# A start on a bound where the objective is singular moves in by this share of the room it has.
+_INSET = 0.01
+
+
+class Box(NamedTuple):
+    """Each side broadcasts to its leaf and has its dtype. An open side is the largest finite number,
+    and a complex leaf has None for both."""
+
+    lower: list[Array | None]
+    upper: list[Array | None]
+
+    def clip(self, x: Vector) -> Vector:
+        return self._map(lambda low, high, x: jnp.minimum(jnp.maximum(x, low), high), x)
+
+    def restrict(self, x: Vector, direction: Vector) -> Vector:
+        """`direction` without the entries that point out of the box from a bound."""
+
+        def of_leaf(low: Array, high: Array, d: Array, x: Array) -> Array:
+            return jnp.where(((x <= low) & (d < 0)) | ((x >= high) & (d > 0)) | (low == high), 0, d)
+
+        return self._map(of_leaf, direction, x)
+
+    def free_gradient(self, x: Vector, gradient: Vector) -> Vector:
+        """The gradient without its *held* entries: those that it pushes against their bound."""
+        return vectors.negative(self.restrict(x, vectors.negative(gradient)))
+
+    def free_direction(self, x: Vector, free_gradient: Vector, direction: Vector) -> Vector:
+        def of_leaf(low: Array, high: Array, d: Array, x: Array, g: Array) -> Array:
+            return jnp.where(((x <= low) | (x >= high)) & (g == 0), 0, d)
+
+        return self._map(of_leaf, self.restrict(x, direction), x, free_gradient)
+
+    def shorten(self, x: Vector, displacement: Vector) -> Vector:
+        """What is left of `displacement` in the box. `clip(x + d) − x` would round where x is large."""
+
+        def of_leaf(low: Array, high: Array, d: Array, x: Array) -> Array:
+            low, high, x = vectors.widen([low, high, x])
+            return jnp.minimum(jnp.maximum(d, low - x), high - x)
+
+        return self._map(of_leaf, displacement, x)
+
+    def round_inward(self, x: Vector, displacement: Vector) -> Vector:
+        def of_leaf(low: Array, high: Array, d: Array, x: Array) -> Array:
+            # The barrier keeps XLA from taking `x + (point − x)` for `point`.
+            d = jax.lax.optimization_barrier(d)
+            is_low, is_high = x + d < low, x + d > high
+            towards = jnp.where(is_low, jnp.inf, -jnp.inf).astype(d.dtype)
+            inward = jax.lax.stop_gradient(jnp.nextafter(jax.lax.stop_gradient(d), towards) - d)
+            return jnp.where(is_low | is_high, d + inward, d)
+
+        return self._map(of_leaf, displacement, x)
+
+    def crowding(self, x: Vector, direction: Vector) -> Array:
+        """The inverse of the step at which `direction` first meets a bound."""
+
+        def of_leaf(low: Array, high: Array, d: Array, x: Array) -> Array:
+            low, high, x = vectors.widen([low, high, x])
+            return jnp.where(d == 0, 0, d / jnp.where(d > 0, high - x, low - x))
+
+        return vectors.norm(self._map(of_leaf, direction, x, unbounded=lambda d: 0 * d), jnp.inf)
+
+    def is_on_bound(self, x: Vector) -> Vector:
+        return self._map(
+            lambda low, high, x: (x <= low) | (x >= high), x, unbounded=lambda x: x != x
+        )
+
+    def inside(self, x: Vector) -> Vector:
+        """`x`, moved a little off any bound that it is on."""
+
+        def of_leaf(low: Array, high: Array, x: Array) -> Array:
+            inset = _INSET * jnp.minimum(high - low, jnp.maximum(jnp.abs(x), 1))
+            return jnp.where(x <= low, x + inset, jnp.where(x >= high, x - inset, x))
+
+        return self._map(of_leaf, x)
+
+    def is_valid(self) -> Array:
+        ordered = [jnp.all(low <= high) for low, high in zip(*self, strict=True) if low is not None]
+        return jnp.all(jnp.stack(ordered))
+
+    def checksum(self, x: Vector) -> Array:
+        """Tells a resumed state whether the bounds are those that it was made with."""
+        total = jnp.int32(1)
+        for side in self:
+            for bound, leaf in zip(side, x, strict=True):
+                if bound is not None:
+                    bits = jax.lax.bitcast_convert_type(bound.astype(jnp.float32), jnp.int32)
+                    mixed = (bits ^ (bits >> 15)) * (vectors.scrambled_index(leaf) | 1)
+                    total = 31 * total + jnp.sum(mixed, dtype=jnp.int32)
+        return total
+
+    def _map(
+        self,
+        function: Callable[..., Array],
+        *operands: Vector,
+        unbounded: Callable[[Array], Array] = lambda leaf: leaf,
+    ) -> Vector:
+        return [
+            unbounded(leaves[0]) if low is None else function(low, high, *leaves)
+            for low, high, *leaves in zip(self.lower, self.upper, *operands, strict=True)
+        ]

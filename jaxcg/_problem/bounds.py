@@ -1,0 +1,187 @@
+"""`Bounds`, and the way from every form of `bounds=` to a box around the solver's leaves."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._iteration.box import Box
+from jaxcg._problem.parameters import Layout
+from jaxcg._problem.staging import is_traced
+
+_REMEDY = "Write bounds=jaxcg.Bounds(lower, upper)."
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bounds:
+    """Limits on the unknowns, `lower ≤ x ≤ upper`. A pytree, so it passes through `jit` and `vmap`.
+
+    Each side is None, a number, or a pytree like the parameters or a prefix of them. Its leaves
+    broadcast to the parameters' and may be None. Where the two sides are equal, the entry is fixed.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def loss(p):
+        ...     return jnp.sum((p["rates"] + 1) ** 2) + (p["shift"] + 1) ** 2
+        >>> start = {"rates": jnp.ones(2), "shift": 0.0}
+        >>> x = jaxcg.minimize(loss, start, bounds=jaxcg.Bounds({"rates": 0, "shift": None})).x
+        >>> print(x["rates"], f"{x['shift']:.3f}")
+        [0. 0.] -1.000
+    """
+
+    lower: Any = None
+    upper: Any = None
+
+
+def as_box(bounds: Any, layout: Layout) -> Box | None:
+    if bounds is None:
+        return None
+    given = bounds if isinstance(bounds, Bounds) else _from_other_form(bounds, layout)
+    # Any leaf will do as a stand-in for a parameter, since only the structure is read.
+    outline = layout.structure.unflatten([0] * layout.structure.num_leaves)
+    sides = (_by_leaf(given.lower, outline, "lower"), _by_leaf(given.upper, outline, "upper"))
+    pairs = [
+        _as_limits(low, high, kind)
+        for low, high, kind in zip(*sides, layout.types, strict=True)
+        if kind is not None and kind.size
+    ]
+    if all(low is None and high is None for low, high in zip(*sides, strict=True)):
+        return None
+    box = Box([low for low, _ in pairs], [high for _, high in pairs])
+    return box if jax.tree.leaves(box) else None
+
+
+def _from_other_form(bounds: Any, layout: Layout) -> Bounds:
+    is_array = jax.tree_util.treedef_is_leaf(layout.structure) and layout.types[0] is not None
+    shape = layout.types[0].shape if is_array else None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's, which makes a number a vector.
+        return Bounds(
+            *(
+                v.reshape(()) if np.size(v) == 1 else v
+                for v in map(np.asarray, (bounds.lb, bounds.ub))
+            )
+        )
+    if isinstance(bounds, zip):
+        bounds = list(bounds)
+    as_pairs = None if shape is None else _as_pairs(bounds, shape)
+    has_two_sides = isinstance(bounds, tuple | list) and len(bounds) == 2
+    if as_pairs is not None and has_two_sides and _may_be_two_sides(bounds):
+        raise ValueError(
+            f"`bounds={bounds!r}` has two readings for two unknowns: a (low, high) pair for each, "
+            f"or all the lower bounds and then all the upper ones. {_REMEDY}"
+        )
+    if as_pairs is not None:
+        return as_pairs
+    if has_two_sides:
+        return Bounds(*bounds)
+    raise ValueError(
+        "`bounds` must be a tuple (lower, upper), scipy.optimize.Bounds, or one (low, high) pair "
+        f"for each entry of a flat `x0`. {_REMEDY}"
+    )
+
+
+def _as_pairs(bounds: Any, shape: tuple[int, ...]) -> Bounds | None:
+    """SciPy's reading, if `bounds` has that form."""
+    if isinstance(bounds, np.ndarray | jax.Array) and bounds.dtype != object:
+        if bounds.shape != (int(np.prod(shape)), 2):
+            return None
+        return Bounds(bounds[:, 0].reshape(shape), bounds[:, 1].reshape(shape))
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) not in (1, np.prod(shape)):
+        return None
+    if not all(_is_pair(pair) for pair in bounds):
+        return None
+    sides = (
+        _as_array([open_side if pair[k] is None else pair[k] for pair in bounds])
+        for k, open_side in enumerate((-np.inf, np.inf))
+    )
+    return Bounds(*(side.reshape(shape if len(bounds) > 1 else ()) for side in sides))
+
+
+def _is_pair(pair: Any) -> bool:
+    if isinstance(pair, tuple | list):
+        return len(pair) == 2 and all(v is None or jnp.ndim(v) == 0 for v in pair)
+    return getattr(pair, "shape", None) == (2,)
+
+
+def _may_be_two_sides(pairs: Any) -> bool:
+    """A tuple is jaxopt's form. A list is SciPy's, unless that reading would fix both unknowns."""
+    (a, b), (c, d) = pairs
+    if any(v is None for v in (a, b, c, d)):
+        return False
+    if is_traced(pairs):
+        return isinstance(pairs, tuple)
+    return bool(b != c and (isinstance(pairs, tuple) or (a == b and c == d)))
+
+
+def _as_array(values: Any) -> Any:
+    return jnp.asarray(values) if is_traced(values) else np.asarray(values)
+
+
+def _by_leaf(side: Any, outline: Any, name: str) -> list[Any]:
+    """One bound for each leaf of `outline`, of which `side` is a prefix."""
+    if side is None or isinstance(side, numbers.Number) or hasattr(side, "shape"):
+        return [side] * len(jax.tree.leaves(outline))
+    if isinstance(outline, int) and isinstance(side, list | tuple):
+        open_side = np.inf if name == "upper" else -np.inf
+        return [_as_array([open_side if entry is None else entry for entry in side])]
+    children, structure = jax.tree.flatten(outline, is_leaf=lambda node: node is not outline)
+    try:
+        if isinstance(outline, int):
+            raise ValueError(f"Expected a number or an array, got {side!r}.")
+        sides = structure.flatten_up_to(side)
+    except ValueError as error:
+        raise ValueError(
+            f"`bounds`: the {name} side must have the structure of the parameters, with None for "
+            f"whatever is free. {error}"
+        ) from None
+    pairs = zip(sides, children, strict=True)
+    return [bound for part, child in pairs for bound in _by_leaf(part, child, name)]
+
+
+def _as_limits(low: Any, high: Any, kind: Any) -> tuple[Array | None, Array | None]:
+    if jnp.issubdtype(kind.dtype, jnp.complexfloating):
+        if low is None and high is None:
+            return None, None
+        raise TypeError(
+            "`bounds` cannot apply to a complex leaf. Give it None, or optimise its real and "
+            "imaginary parts as real leaves."
+        )
+    low, high = (
+        _as_limit(open_side if bound is None else bound, kind)
+        for bound, open_side in ((low, -np.inf), (high, np.inf))
+    )
+    if not is_traced(low, high) and not _is_ordered(low, high):
+        raise ValueError(
+            "`bounds` must have lower ≤ upper in every entry, and no NaN. Use None or infinity "
+            "for an open side."
+        )
+    return jax.device_put(low), jax.device_put(high)
+
+
+def _is_ordered(low: Any, high: Any) -> bool:
+    with jax.ensure_compile_time_eval():
+        return bool((low <= high).all())
+
+
+def _as_limit(bound: Any, kind: Any) -> Any:
+    """In the leaf's dtype and rank. The largest finite number stands for an open side."""
+    xp: Any = jnp if isinstance(bound, jax.Array) else np
+    bound, rank, largest = xp.asarray(bound), len(kind.shape), float(jnp.finfo(kind.dtype).max)
+    fits = bound.ndim <= rank and all(
+        size in (1, wanted)
+        for size, wanted in zip(bound.shape[::-1], kind.shape[::-1], strict=False)
+    )
+    if not fits or bound.dtype.kind not in "iufV":
+        raise ValueError(
+            f"`bounds` has {bound.dtype} of shape {bound.shape} for a leaf of shape {kind.shape}. "
+            "Give a real number, or an array that broadcasts to the leaf."
+        )
+    with np.errstate(over="ignore"):
+        bound = bound.astype(kind.dtype)
+    bound = xp.where(xp.isinf(bound), xp.sign(bound) * xp.asarray(largest, kind.dtype), bound)
+    return bound.reshape((1,) * (rank - bound.ndim) + bound.shape)

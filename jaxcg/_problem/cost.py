@@ -1,0 +1,57 @@
+"""About how long a traced function takes, read from its operations and their sizes.
+
+The unit is the time to stream one number through the processor. It is the same on every machine,
+so that `auto` is too, and it need only be right to a factor of three.
+"""
+
+import math
+from typing import Any
+
+from jaxcg._problem.jaxprs import inner_jaxprs
+
+# Arithmetic is fused, so most of it never goes to memory.
+_ARITHMETIC = 0.25
+_MULTIPLY_ADD = 0.15
+_PER_ENTRY = {
+    **dict.fromkeys(["exp", "log", "log1p", "expm1", "tanh", "logistic", "erf", "erfc"], 4.0),
+    **dict.fromkeys(["sin", "cos", "tan", "pow", "atan2", "lgamma", "digamma", "sort"], 15.0),
+    **dict.fromkeys(["gather", "scatter", "scatter-add", "scatter_add", "cumsum"], 4.0),
+    **dict.fromkeys(["sqrt", "rsqrt", "div", "reduce_sum", "reduce_max"], 1.0),
+    **dict.fromkeys(["reshape", "broadcast_in_dim", "squeeze", "convert_element_type"], 0.0),
+}
+_FACTORISATIONS = frozenset({"cholesky", "lu", "qr", "eigh", "svd", "triangular_solve"})
+# A loop of unknown length is an iterative solver as a rule, and a call to the host a simulation.
+_TURNS_OF_A_LOOP, _CALL_TO_HOST = 50, 1e6
+_CALLS_TO_HOST = frozenset({"pure_callback", "io_callback", "ffi_call"})
+# Even on scalars, a turn of a loop takes as long as this many numbers do.
+_TURN = 500
+
+
+def cost(jaxpr: Any) -> float:
+    return sum(map(_of_equation, jaxpr.eqns))
+
+
+def _of_equation(eqn: Any) -> float:
+    name = eqn.primitive.name
+    sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*eqn.invars, *eqn.outvars)] or [0]
+    if name.startswith("scatter"):
+        return _PER_ENTRY["scatter"] * sizes[2] + sizes[0]
+    if inner := [cost(jaxpr) for jaxpr in inner_jaxprs(eqn)]:
+        if name in ("scan", "while"):
+            return eqn.params.get("length", _TURNS_OF_A_LOOP) * (sum(inner) + _TURN)
+        return max(inner) if name == "cond" else sum(inner)
+    if name == "dot_general":
+        contracted = eqn.params["dimension_numbers"][0][0]
+        terms = math.prod(eqn.invars[0].aval.shape[axis] for axis in contracted)
+        return max(_MULTIPLY_ADD * terms * sizes[-1], *sizes)
+    if name == "conv_general_dilated":
+        features = eqn.invars[1].aval.shape[eqn.params["dimension_numbers"].rhs_spec[0]]
+        return _MULTIPLY_ADD * sizes[-1] * sizes[1] / max(features, 1)
+    if name in _FACTORISATIONS:
+        return _MULTIPLY_ADD * max(sizes) * eqn.invars[0].aval.shape[-1]
+    if name == "fft":
+        return max(sizes) * math.log2(max(*sizes, 2))
+    if name in _CALLS_TO_HOST:
+        return _CALL_TO_HOST + _TURNS_OF_A_LOOP * max(sizes)
+    is_extract = name in ("gather", "slice", "dynamic_slice")
+    return _PER_ENTRY.get(name, _ARITHMETIC) * (sizes[-1] if is_extract else max(sizes))

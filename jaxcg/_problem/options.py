@@ -1,0 +1,119 @@
+"""Checks of the options of `minimize`."""
+
+import difflib
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._checks import check_range, check_size
+from jaxcg._problem.staging import is_traced
+
+_DEFAULT_MAXITER = 100_000
+_DEFAULT_HISTORY_ROWS = 4096
+# Half of int32's range, so that a resumed count can be added.
+_LARGEST_BUDGET = 2**30
+
+_NO_HESSIAN = "These methods use gradients only. Curvature can be given as `preconditioner`."
+_FOREIGN = {
+    "options": "Pass options as keywords: tol=..., maxiter=..., maxfev=..., progress=True.",
+    "constraints": (
+        "jaxcg takes `bounds`, and is otherwise unconstrained. Change variables, add a penalty, or "
+        "use a solver for constraints."
+    ),
+    "ftol": (
+        "A small change of the value is never taken for success, since a slow stretch looks the "
+        "same. Leave it out: the default stop measures the decrease that is left. To stop sooner, "
+        "give `maxiter`, a `callback`, or a bound on the gradient as `tol`."
+    ),
+    "xtol": "Leave it out: the default stop judges each unknown in its own units.",
+    "hess": _NO_HESSIAN,
+    "hessp": _NO_HESSIAN,
+    "gtol": "Use `tol`.",
+    "disp": "Use progress=True.",
+    "max_steps": "Use `maxiter`.",
+}
+
+
+def reject_unknown(keywords: dict[str, Any], known: list[str]) -> None:
+    for name in keywords:
+        nearest = difflib.get_close_matches(name, known, n=1)
+        guess = (
+            f"Did you mean `{nearest[0]}`?"
+            if nearest
+            else (
+                "Give data through `args`, and a method's constants through an object such as "
+                "jaxcg.methods.MLS(t=1.0)."
+            )
+        )
+        raise TypeError(f"`minimize` takes no argument `{name}`. {_FOREIGN.get(name, guess)}")
+
+
+def check_functions(fun: Any, jac: Any, callback: Any) -> None:
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function, not {fun!r}. Call minimize(fun, x0).")
+    if not (jac is None or isinstance(jac, bool) or callable(jac)):
+        raise TypeError(
+            f"`jac` must be a function or True, not {jac!r}. Leave it out to have JAX "
+            "differentiate `fun`."
+        )
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"`callback` must be a function of one argument, not {callback!r}.")
+
+
+def wants_scale(scale: Any, preconditioner: Any, by_default: bool) -> bool:
+    if scale is not None and not isinstance(scale, bool | np.bool_):
+        raise TypeError(
+            f"`scale` must be True, False or None, not {scale!r}. Give scales that you know as "
+            "preconditioner=lambda x, v: scales**2 * v."
+        )
+    if scale and preconditioner is not None:
+        raise ValueError(
+            "scale=True learns a preconditioner, so it cannot be given one too. Leave one out."
+        )
+    return by_default and preconditioner is None if scale is None else bool(scale)
+
+
+def as_norm(norm: Any) -> float:
+    check_range("norm", norm, 1, math.inf, closed=True)
+    return float(norm)
+
+
+def as_tolerance(tol: Any, dtype: Any) -> Array | None:
+    if tol is None:
+        return None
+    check_range("tol", tol, 0, closed=True)
+    if is_traced(tol):
+        return jax.lax.stop_gradient(jnp.asarray(tol, dtype))
+    # Rounded down, since success must not be claimed above the number that was asked for.
+    rounded = dtype.type(min(float(tol), float(np.finfo(dtype).max)))
+    return jnp.asarray(np.nextafter(rounded, dtype.type(0)) if float(rounded) > tol else rounded)
+
+
+def as_budgets(maxiter: Any, maxfev: Any) -> tuple[Array, Array | None]:
+    if maxiter is None:
+        maxiter = _DEFAULT_MAXITER if maxfev is None else _LARGEST_BUDGET
+    return _count("maxiter", maxiter, 0), None if maxfev is None else _count("maxfev", maxfev, 1)
+
+
+def _count(name: str, value: Any, least: int) -> Array:
+    check_range(name, value, least, closed=True)
+    if is_traced(value):
+        return jnp.minimum(value, _LARGEST_BUDGET).astype(jnp.int32)
+    value = min(value, _LARGEST_BUDGET)
+    if value != int(value):
+        raise ValueError(f"`{name}` must be a whole number, but is {value}.")
+    return jnp.asarray(np.int32(value))
+
+
+def history_rows(history: Any, maxiter: Any) -> int:
+    if not isinstance(history, bool):
+        check_size("history", history)
+        return int(history)
+    if not history:
+        return 0
+    is_known = maxiter is not None and not is_traced(maxiter)
+    return int(min(maxiter + 1, _DEFAULT_HISTORY_ROWS)) if is_known else _DEFAULT_HISTORY_ROWS

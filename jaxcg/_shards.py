@@ -1,0 +1,43 @@
+"""Inside `shard_map`, where each array's type says over which mesh axes it varies.
+
+A loop must carry the same types from its first turn on. With one problem per shard everything comes
+to vary, so the loops here make it vary from the start. Elsewhere they are JAX's own.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+
+_T = TypeVar("_T")
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    return frozenset().union(*map(_axes_of, jax.tree.leaves(tree)))
+
+
+def _axes_of(leaf: Any) -> frozenset[Any]:
+    kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+    manual = getattr(kind, "manual_axis_type", None)
+    return frozenset(getattr(kind, "vma", ()) if manual is None else manual.varying)
+
+
+def vary(tree: _T, axes: frozenset[Any]) -> _T:
+    def of_leaf(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - _axes_of(leaf)))
+        if hasattr(jax.lax, "pcast"):
+            return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+        return jax.lax.pvary(leaf, missing)
+
+    return jax.tree.map(of_leaf, tree) if axes else tree
+
+
+def while_loop(goes_on: Callable[[_T], Any], turn: Callable[[_T], _T], start: _T) -> _T:
+    axes = varying_axes(start)
+    return jax.lax.while_loop(goes_on, lambda carry: vary(turn(carry), axes), vary(start, axes))
+
+
+def switch(index: Any, branches: Sequence[Callable[[], _T]], like: Any) -> _T:
+    axes = varying_axes((index, like))
+    alike = [lambda branch=branch: vary(branch(), axes) for branch in branches]
+    return jax.lax.switch(index.astype("int32"), alike)

@@ -1,0 +1,138 @@
+"""The default stop, on scalars: how accurate an answer must be, and when to test whether it is.
+
+Accuracy is measured as a decrease of the value, which does not depend on any unknown's unit.
+`stationarity.py` makes the test.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.methods._rule import Products
+
+# The relative accuracy of the unknowns, in float64 and below it. Its square is that of the value.
+_DOUBLE_ACCURACY, _SINGLE_ACCURACY = 1e-8, 1e-5
+# A fit to exact data ends at a value of zero, so this share of the decrease counts as size too.
+_SHARE_OF_DECREASE = 1e-2
+# A value may be shifted and a start far out, so neither counts for more than the point's own size
+# `x·Hx` does: in full for the value, and by this share for the decrease.
+_SHARE_OF_POINT = 1e-2
+# A point that tends to zero has no size, so these shares of the start's stand in for it.
+_SHARE_OF_START_FOR_VALUE, _SHARE_OF_START_FOR_DECREASE = 1e-8, 1e-6
+
+# The next step takes about 5/nit of what is left. The test is due with this factor to spare.
+_STEPS_PER_ITERATION, _MARGIN = 0.2, 4
+# The expected decrease jumps about, so it is averaged over a twentieth of the run.
+_SMOOTHING = 20
+# A failed test makes the next one wait longer, by this factor at most.
+_LONGEST_DELAY = 100
+# It is also due after this many idle iterations, and an eighth of the run.
+_PATIENCE, _PATIENCE_DIVISOR = 5, 8
+
+# Each test that follows no progress allows ten times more, up to a thousand times.
+_LOOSENING, _MOST_LOOSENING = 10.0, 1e3
+# It also allows so many times the noise in the value, if that is within 0.3% of the point.
+_NOISE_MULTIPLE, _MOST_NOISE = 10, 1e-5
+# From the third on, a shift of the value counts in full, and so does rounding of the start.
+_LATE, _START_ROUNDINGS = 3, 10
+# After this many the solver gives up.
+MOST_FRUITLESS = 6
+
+
+class Settling(NamedTuple):
+    """What the default stop remembers. A field is zero until there is something to remember."""
+
+    expected_decrease: Array
+    inverse_curvature: Array
+    """`s·y/(y·Py)`, which turns the preconditioner `P` into an inverse Hessian."""
+    threshold: Array
+    """The remaining decrease at which the next test is due, once one has failed."""
+    fruitless_tests: Array
+    """Failed tests in a row with no progress between them."""
+    tested_value: Array
+    tested_norm: Array
+    least_decrement: Array
+    measured_noise: Array
+
+
+class Sizes(NamedTuple):
+    """What a decrease is compared with."""
+
+    value: Array
+    decrease: Array
+    point: Array
+    start: Array
+    noise: Array
+
+
+def first_settling(zero: Array) -> Settling:
+    return Settling(zero, zero, zero, jnp.int32(0), zero, zero, zero, zero)
+
+
+def relative_accuracy(eps: float) -> float:
+    return _DOUBLE_ACCURACY if eps < 1e-10 else _SINGLE_ACCURACY
+
+
+def after_move(old: Settling, p: Products, gradient_square: Array, nit: Array) -> Settling:
+    """The next decrease is expected to be the last one, less by as much as the gradient's square."""
+    latest = p.step * -p.pd * jnp.minimum(gradient_square / p.pp, 1)
+    weight = 1 / (1 + nit.astype(latest.dtype) / _SMOOTHING)
+    mean = old.expected_decrease * (latest / old.expected_decrease) ** weight
+    measured = p.step * (p.dy / p.yy)
+    return old._replace(
+        expected_decrease=jnp.where((mean > 0) & (mean < jnp.inf), mean, jnp.fmax(latest, 0)),
+        inverse_curvature=jnp.where(
+            (measured > 0) & (measured < jnp.inf), measured, old.inverse_curvature
+        ),
+    )
+
+
+def remaining_decrease(settling: Settling, nit: Array) -> Array:
+    """A rough forecast, to be on the safe side."""
+    steps = 1 + _STEPS_PER_ITERATION * nit.astype(settling.expected_decrease.dtype)
+    return _MARGIN * steps * settling.expected_decrease
+
+
+def has_settled(settling: Settling, value: Array, first: Array, nit: Array, eps: float) -> Array:
+    size = jnp.abs(value) + _SHARE_OF_DECREASE * (first - value)
+    threshold = settling.threshold
+    threshold = jnp.where(threshold > 0, threshold, relative_accuracy(eps) ** 2 * size)
+    return (settling.expected_decrease > 0) & (remaining_decrease(settling, nit) <= threshold)
+
+
+def is_idle(idle_iterations: Array, nit: Array) -> Array:
+    return idle_iterations > _PATIENCE + nit // _PATIENCE_DIVISOR
+
+
+def loosening(fruitless: Array, dtype: jnp.dtype) -> Array:
+    return jnp.minimum(_LOOSENING ** fruitless.astype(dtype), _MOST_LOOSENING)
+
+
+def tolerance(sizes: Sizes, fruitless: Array, eps: float) -> Array:
+    """The decrease that may be left at a solution, besides what rounding `x` leaves."""
+    value, decrease, point, start, noise = sizes
+    square = relative_accuracy(eps) ** 2
+    size = jnp.minimum(value, point + _SHARE_OF_START_FOR_VALUE * start)
+    most = _SHARE_OF_POINT * point + _SHARE_OF_START_FOR_DECREASE * start
+    size += _SHARE_OF_DECREASE * jnp.clip(decrease, 0, most)
+    noisy = jnp.minimum(_NOISE_MULTIPLE * noise, _MOST_NOISE * point)
+    late = square * value + (_START_ROUNDINGS * eps) ** 2 * start
+    loosened = loosening(fruitless, size.dtype) * square * size
+    return loosened + jnp.where(fruitless > 0, noisy, 0) + jnp.where(fruitless >= _LATE, late, 0)
+
+
+def after_failed_test(
+    old: Settling, nit: Array, allowed: Array, decrement: Array, is_stall: Array
+) -> Settling:
+    """The forecast was too low by a factor that the test has now shown."""
+    forecast = jnp.clip(remaining_decrease(old, nit) / decrement, 1 / _LONGEST_DELAY, 1)
+    threshold = allowed * jnp.where(is_stall | jnp.isnan(forecast), 1, forecast)
+    is_least = (old.least_decrement == 0) | (decrement < old.least_decrement)
+    return old._replace(
+        expected_decrease=jnp.zeros_like(allowed),
+        threshold=jnp.where(jnp.isfinite(threshold), threshold, old.threshold),
+        least_decrement=jnp.where(
+            is_least & jnp.isfinite(decrement), decrement, old.least_decrement
+        ),
+    )
