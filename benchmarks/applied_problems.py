@@ -17,15 +17,15 @@ from sklearn import datasets
 from benchmarks.problems import Problem
 
 
-def _problem(loss: Callable[..., Array], x0: Any, *data: Any) -> Problem:
+def as_problem(loss: Callable[..., Array], x0: Any, *data: Any) -> Problem:
     return Problem(loss, jnp.asarray(x0, float), tuple(map(jnp.asarray, data)))
 
 
-def _with_intercept(features: np.ndarray) -> np.ndarray:
+def with_intercept(features: np.ndarray) -> np.ndarray:
     return np.column_stack([features, np.ones(len(features))])
 
 
-def _zipf(random: np.random.Generator, kinds: int, count: int, power: float = 1.0) -> np.ndarray:
+def zipf(random: np.random.Generator, kinds: int, count: int, power: float = 1.0) -> np.ndarray:
     frequency = 1 / np.arange(1, kinds + 1) ** power
     return random.choice(kinds, count, p=frequency / frequency.sum())
 
@@ -38,7 +38,7 @@ def raw_logistic(seed: int = 0) -> Problem:
     def loss(w: Array, features: Array, signs: Array) -> Array:
         return jnp.sum(jnp.logaddexp(0, -signs * (features @ w))) + w[:-1] @ w[:-1] / 2
 
-    return _problem(loss, np.zeros(31), _with_intercept(features)[rows], 2.0 * labels[rows] - 1)
+    return as_problem(loss, np.zeros(31), with_intercept(features)[rows], 2.0 * labels[rows] - 1)
 
 
 def raw_softmax(seed: int = 0) -> Problem:
@@ -49,25 +49,25 @@ def raw_softmax(seed: int = 0) -> Problem:
     def loss(w: Array, features: Array, targets: Array) -> Array:
         return w @ w / 2 - jnp.sum(targets * jax.nn.log_softmax(features @ w.reshape(65, 10)))
 
-    return _problem(loss, np.zeros(650), _with_intercept(images)[rows], np.eye(10)[labels[rows]])
+    return as_problem(loss, np.zeros(650), with_intercept(images)[rows], np.eye(10)[labels[rows]])
 
 
 def text_logistic(seed: int = 0, n: int = 30_000) -> Problem:
     """Documents of twenty words, a few of them common and most rare."""
     random = np.random.default_rng(seed)
-    words = _zipf(random, n, 160_000).reshape(-1, 20)
+    words = zipf(random, n, 160_000).reshape(-1, 20)
     signs = np.sign(random.normal(size=n)[words].sum(1) + 2 * random.logistic(size=len(words)))
 
     def loss(w: Array, words: Array, signs: Array) -> Array:
         return jnp.sum(jnp.logaddexp(0, -signs * w[words].sum(1))) + w @ w / 2
 
-    return _problem(loss, np.zeros(n), words, signs)
+    return as_problem(loss, np.zeros(n), words, signs)
 
 
 def crossed_poisson(seed: int = 0, n: int = 12_000) -> Problem:
     """Counts with an intercept and two crossed random effects."""
     random = np.random.default_rng(seed)
-    first, second = _zipf(random, n, 60_000), _zipf(random, n, 60_000)
+    first, second = zipf(random, n, 60_000), zipf(random, n, 60_000)
     effects = 0.7 * random.normal(size=(2, n))
     counts = random.poisson(np.exp(1 + effects[0, first] + effects[1, second]))
 
@@ -75,13 +75,13 @@ def crossed_poisson(seed: int = 0, n: int = 12_000) -> Problem:
         log_rate = x[0] + x[1 : n + 1][first] + x[n + 1 :][second]
         return jnp.sum(jnp.exp(log_rate) - counts * log_rate) + x[1:] @ x[1:]
 
-    return _problem(loss, np.zeros(2 * n + 1), first, second, counts.astype(float))
+    return as_problem(loss, np.zeros(2 * n + 1), first, second, counts.astype(float))
 
 
 def ratings(seed: int = 0, n: int = 2500, rank: int = 5) -> Problem:
     """A low-rank factorisation of sparse ratings."""
     random = np.random.default_rng(seed)
-    users, items = _zipf(random, n, 40_000, 0.8), _zipf(random, n, 40_000, 0.8)
+    users, items = zipf(random, n, 40_000, 0.8), zipf(random, n, 40_000, 0.8)
     tastes, traits = random.normal(size=(2, n, rank))
     scores = (tastes[users] * traits[items]).sum(1) + 0.3 * random.normal(size=users.size)
 
@@ -89,7 +89,7 @@ def ratings(seed: int = 0, n: int = 2500, rank: int = 5) -> Problem:
         tastes, traits = x.reshape(2, n, rank)
         return jnp.sum(((tastes[users] * traits[items]).sum(1) - scores) ** 2) / 2 + x @ x
 
-    return _problem(loss, 0.1 * random.normal(size=2 * n * rank), users, items, scores)
+    return as_problem(loss, 0.1 * random.normal(size=2 * n * rank), users, items, scores)
 
 
 def denoising(seed: int = 0, side: int = 192) -> Problem:
@@ -102,7 +102,7 @@ def denoising(seed: int = 0, side: int = 192) -> Problem:
         down, across = u[1:, :-1] - u[:-1, :-1], u[:-1, 1:] - u[:-1, :-1]
         return jnp.sum((u - noisy) ** 2) / 2 + 0.15 * jnp.sum(jnp.sqrt(down**2 + across**2 + 1e-5))
 
-    return _problem(loss, noisy.ravel(), noisy)
+    return as_problem(loss, noisy.ravel(), noisy)
 
 
 def layered_medium(seed: int = 0, side: int = 160) -> Problem:
@@ -115,7 +115,7 @@ def layered_medium(seed: int = 0, side: int = 160) -> Problem:
         squares = jnp.diff(u, axis=0)[:, :-1] ** 2 + jnp.diff(u, axis=1)[:-1] ** 2
         return jnp.sum(conductivity * squares) / 2 + jnp.sum(1e-3 * u**4 - 1e-2 * u)
 
-    return _problem(loss, np.zeros(side * side), conductivity)
+    return as_problem(loss, np.zeros(side * side), conductivity)
 
 
 def _tanh_network(random: np.random.Generator, sizes: Sequence[int]) -> tuple[Any, Array]:
@@ -140,7 +140,7 @@ def wide_network(seed: int = 0) -> Problem:
         likelihoods = jnp.sum(targets * jax.nn.log_softmax(network(x, images)), 1)
         return 5e-5 * x @ x - jnp.mean(likelihoods)
 
-    return _problem(loss, x0, images[:400] / 16, np.eye(10)[labels[:400]])
+    return as_problem(loss, x0, images[:400] / 16, np.eye(10)[labels[:400]])
 
 
 def _collocation(
@@ -157,7 +157,7 @@ def _collocation(
 
         return jnp.mean((jax.vmap(lambda point: operator(u, point))(points) - source) ** 2)
 
-    return _problem(loss, x0, points, jax.vmap(lambda point: operator(exact, point))(points))
+    return as_problem(loss, x0, points, jax.vmap(lambda point: operator(exact, point))(points))
 
 
 def _laplacian(u: Callable[[Array], Array], point: Array) -> Array:

@@ -42,7 +42,7 @@ class _HostObjective:
         inputs = (problem.x0, *problem.args)
         self._value = jax.jit(problem.fun).lower(*inputs).compile()
         self._both = jax.jit(jax.value_and_grad(problem.fun)).lower(*inputs).compile()
-        self._problem, self._maxfev = problem, maxfev
+        self._problem, self._maxfev, self.bounds = problem, maxfev, problem.bounds
         self.reset()
 
     def reset(self) -> None:
@@ -112,7 +112,10 @@ def _scipy_cg(objective: _HostObjective, x: Any, tol: float, maxfev: int) -> Any
 
 def _scipy_lbfgsb(objective: _HostObjective, x: Any, tol: float, maxfev: int) -> Any:
     options = {"gtol": tol, "ftol": 0, "maxiter": maxfev, "maxfun": maxfev}
-    return scipy.optimize.minimize(objective.both, x, jac=True, method="L-BFGS-B", options=options)
+    bounds = objective.bounds and scipy.optimize.Bounds(*map(np.asarray, objective.bounds))
+    return scipy.optimize.minimize(
+        objective.both, x, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
 
 
 def unfinished(gradient: jax.Array, nfev: jax.Array, tol: float, maxfev: int) -> jax.Array:
@@ -152,6 +155,30 @@ def jaxopt_cg(fun: Callable[..., Any], x0: jax.Array, tol: float, maxfev: int) -
     return outcome(x, state.grad, state.num_fun_eval, state.num_grad_eval, tol)
 
 
+def projected_norm(x: Any, gradient: Any, bounds: Any) -> jax.Array:
+    """Written as `clip(x − g) − x`, this would round to zero where x is large."""
+    step = -gradient if bounds is None else jnp.clip(-gradient, bounds[0] - x, bounds[1] - x)
+    return jnp.max(jnp.abs(step))
+
+
+def jaxopt_lbfgsb(
+    fun: Callable[..., Any], x0: jax.Array, tol: float, maxfev: int, bounds: Any
+) -> Outcome:
+    import jaxopt
+
+    solver = jaxopt.LBFGSB(fun)
+
+    def goes_on(carry: Any) -> jax.Array:
+        x, state = carry
+        norm = projected_norm(x, state.grad, bounds)
+        return unfinished(norm, state.num_fun_eval, tol, maxfev) & (state.iter_num < maxfev)
+
+    start = x0, solver.init_state(x0, bounds)
+    x, state = jax.lax.while_loop(goes_on, lambda c: tuple(solver.update(*c, bounds)), start)
+    norm = projected_norm(x, state.grad, bounds)
+    return outcome(x, norm, state.num_fun_eval, state.num_grad_eval, tol)
+
+
 def optimistix_cg(fun: Callable[..., Any], x0: jax.Array, tol: float, maxfev: int) -> Outcome:
     import optimistix
 
@@ -184,3 +211,5 @@ ON_HOST: dict[str, Callable[[Problem, float, int], Run]] = {
 }
 IN_JAX = {"optax_lbfgs": optax_lbfgs, "jaxopt_cg": jaxopt_cg, "optimistix_cg": optimistix_cg}
 PEERS = (*ON_HOST, *IN_JAX)
+IN_JAX["jaxopt_lbfgsb"] = jaxopt_lbfgsb
+BOUNDED_PEERS = ("scipy_lbfgsb", "jaxopt_lbfgsb")

@@ -1,4 +1,4 @@
-"""The unconstrained CUTEst problems, as `sif2jax` defines them."""
+"""The unconstrained and the bounded CUTEst problems, as `sif2jax` defines them."""
 
 import functools
 import importlib
@@ -15,6 +15,14 @@ import jax.numpy as jnp
 NAMES = tuple(Path(__file__).with_name("cutest_names.txt").read_text().split())
 # No constant of the solver was chosen by looking at these.
 HELD_OUT = NAMES[2::3]
+BOUNDED = tuple(Path(__file__).with_name("bounded_names.txt").read_text().split())
+BOUNDED_HELD_OUT = BOUNDED[2::3]
+
+_UNCONSTRAINED_GROUPS = {"_unconstrained_minimisation": "unconstrained_minimisation_problems"}
+_BOUNDED_GROUPS = {
+    "_bounded_minimisation": "bounded_minimisation_problems",
+    "_quadratic_problems": "bounded_quadratic_problems",
+}
 
 
 class Problem(NamedTuple):
@@ -23,11 +31,12 @@ class Problem(NamedTuple):
     fun: Callable[..., jax.Array]
     x0: jax.Array
     args: tuple[Any, ...] = ()
+    bounds: tuple[jax.Array, jax.Array] | None = None
 
 
 @functools.cache
-def catalogue() -> dict[str, Any]:
-    """Every unconstrained problem by name, without the minutes that `import sif2jax` takes."""
+def catalogue(bounded: bool = False) -> dict[str, Any]:
+    """Every problem of one kind by name, without the minutes that `import sif2jax` takes."""
     spec = importlib.util.find_spec("sif2jax")
     if spec is None or spec.origin is None:
         raise ModuleNotFoundError('The problems need sif2jax: pip install ".[benchmarks]"')
@@ -36,11 +45,23 @@ def catalogue() -> dict[str, Any]:
         package = ModuleType(name)
         package.__path__ = [str(folder)]
         sys.modules[name] = package
-    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-    return {problem.name: problem for problem in module.unconstrained_minimisation_problems}
+    # Some problems import their base classes from the package's top.
+    bases = vars(importlib.import_module("sif2jax._problem"))
+    vars(sys.modules["sif2jax"]).update({k: v for k, v in bases.items() if k.startswith("Abstract")})
+    groups = _BOUNDED_GROUPS if bounded else _UNCONSTRAINED_GROUPS
+    return {
+        problem.name: problem
+        for module, group in groups.items()
+        for problem in getattr(importlib.import_module(f"sif2jax.cutest.{module}"), group)
+    }
 
 
 @functools.lru_cache(maxsize=1)
 def load(name: str) -> Problem:
-    source = catalogue()[name]
-    return Problem(lambda x: source.objective(x, source.args), jnp.asarray(source.y0, float))
+    source = catalogue(name in BOUNDED)[name]
+    x0 = jnp.asarray(source.y0, float)
+    problem = Problem(lambda x: source.objective(x, source.args), x0)
+    if name not in BOUNDED:
+        return problem
+    lower, upper = (jnp.broadcast_to(jnp.asarray(side, float), x0.shape) for side in source.bounds)
+    return problem._replace(x0=jnp.clip(x0, lower, upper), bounds=(lower, upper))

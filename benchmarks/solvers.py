@@ -1,4 +1,5 @@
-"""Every solver by name: a peer, `method`, `method/search`, or `optax:method` for the optax form."""
+"""Every solver by name: a peer, `method` or `method/search`. Before a method, `optax:` asks for the
+optax form and `unscaled:` for `scale=False`."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -23,9 +24,11 @@ def _loop_of(name: str) -> Callable[..., Outcome]:
     """The solver as a traceable function of `(fun, x0, tol, maxfev)`."""
     if name in peers.IN_JAX:
         return peers.IN_JAX[name]
-    method, _, search = name.removeprefix("optax:").partition("/")
-    form = _training_loop if name.startswith("optax:") else _minimize
-    return functools.partial(form, method, search or None)
+    form, _, rest = name.rpartition(":")
+    method, _, search = rest.partition("/")
+    if form == "optax":
+        return functools.partial(_training_loop, method, search or None)
+    return functools.partial(_minimize, method, search or None, scale=False if form else None)
 
 
 def build(name: str, problem: Problem, tol: float = 1e-6, maxfev: int = 20_000) -> Run:
@@ -33,7 +36,7 @@ def build(name: str, problem: Problem, tol: float = 1e-6, maxfev: int = 20_000) 
     if name in peers.ON_HOST:
         return peers.ON_HOST[name](problem, tol, maxfev)
     inputs = (problem.x0, *problem.args)
-    if name in PAPER_METHODS[1:]:
+    if name in PAPER_METHODS[1:] and problem.bounds is None:
         function = _paper_methods(problem.fun, tol, maxfev)
         inputs = (jnp.asarray(PAPER_METHODS.index(name)), *inputs)
     else:
@@ -70,13 +73,17 @@ def _paper_methods(fun: Callable[..., Any], tol: float, maxfev: int) -> Any:
 def jitted(name: str, problem: Problem, tol: float, maxfev: int) -> Any:
     """A solver written in JAX, as a jitted function of the problem's start and arguments."""
     loop = _loop_of(name)
+    if problem.bounds is not None:
+        loop = functools.partial(loop, bounds=problem.bounds)
     return jax.jit(lambda x0, *args: loop(lambda x: problem.fun(x, *args), x0, tol, maxfev))
 
 
 def _minimize(
-    method: Any, search: str | None, fun: Callable[..., Any], x0: jax.Array, tol: float, maxfev: int
+    method: Any, search: str | None, fun: Callable[..., Any], x0: jax.Array, tol: float, maxfev: int, *, scale: bool | None = None, bounds: Any = None,
 ) -> Outcome:
-    result = jaxcg.minimize(fun, x0, method=method, line_search=search, tol=tol, maxfev=maxfev)
+    options = {"method": method, "line_search": search, "scale": scale}
+    box = bounds and jaxcg.Bounds(*bounds)
+    result = jaxcg.minimize(fun, x0, tol=tol, maxfev=maxfev, bounds=box, **options)
     return Outcome(result.x, result.nfev, result.njev, result.success)
 
 

@@ -12,6 +12,7 @@ import jaxcg
 
 ROOT = Path(__file__).parent.parent
 PAPER_METHODS = ("mls", "cmls", "shs", "shs-cd", "scd", "mdy", "ali")
+QUASI_NEWTON = ("auto", "lbfgs", "ssbfgs", "ssbroyden")
 SEARCHES = ("wolfe", "strong-wolfe", "backtracking", "armijo", "nonmonotone")
 
 
@@ -31,8 +32,8 @@ def logistic_problem(n=8, rows=40, seed=0):
 
 
 def iterates(fun, x0, count, **options):
-    """The first points of a solve, and its result."""
-    seen = []
+    """The first points of a solve, unscaled unless that is asked for, and its result."""
+    seen, options = [], {"scale": False} | options
     result = jaxcg.minimize(
         fun, x0, tol=0, maxiter=count, callback=lambda it: seen.append(it.x), **options
     )

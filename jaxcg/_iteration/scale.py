@@ -37,6 +37,8 @@ _GAIN_OF_MAGNITUDES = 3.0
 _LEAST_EFFECT = 1e-3
 # The first trial then changes each unknown by this fraction of itself.
 _FIRST_CHANGE = 0.1
+# Products that have used up this share of the exponent range are raised half way back to one.
+_UNDERFLOW_EXPONENT = 0.7
 # Units are kept in float32, and their squares must fit the working precision.
 _WIDEST = {32: 1e9, 64: 1e30}
 
@@ -172,9 +174,13 @@ def _after_pair(
     ratio = inverse_curvature / level / level
     usual_weight = (pairs + 1) / (_FORGETTING + 1) * _retained(old)
     growth = jnp.sqrt(jnp.sqrt((usual_weight + ratio) / (usual_weight + 1 / ratio)))
+    square = old.factor * _of_power(moments.y, old.power)
+    tiny = float(jnp.finfo(square.dtype).tiny)
+    nears_underflow = helps & (square < tiny**_UNDERFLOW_EXPONENT)
+    square = jnp.where(nears_underflow, tiny ** (_UNDERFLOW_EXPONENT / 2), square)
     new = old._replace(
         power=power,
-        factor=old.factor * (_of_power(moments.y, old.power) / _of_power(moments.y, power)),
+        factor=square / _of_power(moments.y, power),
         level=level * growth,
         gains=[half, full],
         pairs=old.pairs + 1,

@@ -21,10 +21,13 @@ _SHARE_OF_POINT = 1e-2
 # A point that tends to zero has no size, so these shares of the start's stand in for it.
 _SHARE_OF_START_FOR_VALUE, _SHARE_OF_START_FOR_DECREASE = 1e-8, 1e-6
 
-# The next step takes about 5/nit of what is left. The test is due with this factor to spare.
-_STEPS_PER_ITERATION, _MARGIN = 0.2, 4
+# The longer a run, the smaller the part of what is left that its next step takes: about 4/nit.
+_STEPS_PER_ITERATION = 0.25
 # The expected decrease jumps about, so it is averaged over a twentieth of the run.
 _SMOOTHING = 20
+# Rounding `x` leaves a decrease too. Until a test has measured it, it is put at the square of so
+# many roundings times the decrease so far.
+_ROUNDINGS_OF_DECREASE = 40
 # A failed test makes the next one wait longer, by this factor at most.
 _LONGEST_DELAY = 100
 # It is also due after this many idle iterations, and an eighth of the run.
@@ -32,8 +35,9 @@ _PATIENCE, _PATIENCE_DIVISOR = 5, 8
 
 # Each test that follows no progress allows ten times more, up to a thousand times.
 _LOOSENING, _MOST_LOOSENING = 10.0, 1e3
-# It also allows so many times the noise in the value, if that is within 0.3% of the point.
-_NOISE_MULTIPLE, _MOST_NOISE = 10, 1e-5
+# That applies to the noise in the gradient too, up to an error of so many times the usual accuracy:
+# 0.3% in float32.
+_MOST_NOISE = 300
 # From the third on, a shift of the value counts in full, and so does rounding of the start.
 _LATE, _START_ROUNDINGS = 3, 10
 # After this many the solver gives up.
@@ -74,30 +78,30 @@ def relative_accuracy(eps: float) -> float:
     return _DOUBLE_ACCURACY if eps < 1e-10 else _SINGLE_ACCURACY
 
 
-def after_move(old: Settling, p: Products, gradient_square: Array, nit: Array) -> Settling:
+def after_move(old: Settling, p: Products, gradient_square: Array, nit: Array, has_pair: Array) -> Settling:
     """The next decrease is expected to be the last one, less by as much as the gradient's square."""
     latest = p.step * -p.pd * jnp.minimum(gradient_square / p.pp, 1)
-    weight = 1 / (1 + nit.astype(latest.dtype) / _SMOOTHING)
+    weight = jnp.minimum(_SMOOTHING / nit.astype(latest.dtype), 1)
     mean = old.expected_decrease * (latest / old.expected_decrease) ** weight
     measured = p.step * (p.dy / p.yy)
     return old._replace(
         expected_decrease=jnp.where((mean > 0) & (mean < jnp.inf), mean, jnp.fmax(latest, 0)),
         inverse_curvature=jnp.where(
-            (measured > 0) & (measured < jnp.inf), measured, old.inverse_curvature
+            has_pair & (measured > 0) & (measured < jnp.inf), measured, old.inverse_curvature
         ),
     )
 
 
 def remaining_decrease(settling: Settling, nit: Array) -> Array:
-    """A rough forecast, to be on the safe side."""
+    """A rough forecast."""
     steps = 1 + _STEPS_PER_ITERATION * nit.astype(settling.expected_decrease.dtype)
-    return _MARGIN * steps * settling.expected_decrease
+    return steps * settling.expected_decrease
 
 
 def has_settled(settling: Settling, value: Array, first: Array, nit: Array, eps: float) -> Array:
     size = jnp.abs(value) + _SHARE_OF_DECREASE * (first - value)
-    threshold = settling.threshold
-    threshold = jnp.where(threshold > 0, threshold, relative_accuracy(eps) ** 2 * size)
+    guess = relative_accuracy(eps) ** 2 * size + (_ROUNDINGS_OF_DECREASE * eps) ** 2 * (first - value)
+    threshold = jnp.where(settling.threshold > 0, settling.threshold, guess)
     return (settling.expected_decrease > 0) & (remaining_decrease(settling, nit) <= threshold)
 
 
@@ -116,9 +120,10 @@ def tolerance(sizes: Sizes, fruitless: Array, eps: float) -> Array:
     size = jnp.minimum(value, point + _SHARE_OF_START_FOR_VALUE * start)
     most = _SHARE_OF_POINT * point + _SHARE_OF_START_FOR_DECREASE * start
     size += _SHARE_OF_DECREASE * jnp.clip(decrease, 0, most)
-    noisy = jnp.minimum(_NOISE_MULTIPLE * noise, _MOST_NOISE * point)
+    factor = loosening(fruitless, size.dtype)
+    noisy = jnp.minimum(factor * noise, _MOST_NOISE**2 * square * jnp.minimum(point, value + decrease))
     late = square * value + (_START_ROUNDINGS * eps) ** 2 * start
-    loosened = loosening(fruitless, size.dtype) * square * size
+    loosened = factor * square * size
     return loosened + jnp.where(fruitless > 0, noisy, 0) + jnp.where(fruitless >= _LATE, late, 0)
 
 

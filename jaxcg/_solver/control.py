@@ -27,6 +27,7 @@ from jaxcg._solver import accuracy, stopping
 from jaxcg._solver.result import Iteration
 from jaxcg._solver.stopping import RUNNING, TO_BE_TESTED, Counts, Limits, Progress, Situation
 from jaxcg.methods._rule import Products
+from jaxcg.searches._probing import values_inform
 from jaxcg.searches._protocol import ACCEPTED, FAILED, Line
 
 # What the gradient of a pass is for.
@@ -40,6 +41,8 @@ DONE = 6
 
 # A leap's bound on its error is rough, so a resumed value may miss it by this factor.
 _LEAP_ERROR_MARGIN = 100
+# Slopes alone find a step in fewer trials than this, unless they are rounding too.
+_TRIALS_IN_ROUNDING = 7
 
 
 class Control(NamedTuple):
@@ -142,13 +145,16 @@ def judge_trial(
     # A stall may be an unknown that its unit hides, so try the point's own magnitudes first.
     is_stuck = (phase == FALL_BACK) & ~moves & (progress.failed_searches == 0)
     occasion = Occasion(
-        has_pair=moves & (trial.sums.gd > line.slope),
+        has_pair=moves & (trial.sums.gd > line.slope) & ~_is_noise(control, line, step),
         is_start=trial.is_finite & (is_new_objective | (is_stuck & (limits.tol is not None))),
         trial_step=control.trial_step,
     )
     starts_over = _must_start_over(algorithm, control, line, trial, limits)
     distance = jnp.where(moves, step.size, 0)
-    search = search.set(action=jnp.where(phase == SEARCH, search.state.action, FAILED))
+    is_over = phase != SEARCH
+    if limits.tol is None:
+        is_over |= _is_lost_in_rounding(control, line, search, trial)
+    search = search.set(action=jnp.where(is_over, FAILED, search.state.action))
     return search, Verdict(moves, leaps, step, distance, starts_over, is_new_objective, occasion)
 
 
@@ -187,6 +193,24 @@ def plan_next_pass(
         phase=_next_phase(status, verdict, is_at_hand, seems_converged),
         report=_report(new, verdict, norm, is_at_hand),
     ), recurrence
+
+
+def _is_noise(control: Control, line: Line, step: Step) -> Array:
+    """Whether a step says nothing of the curvature: it gains next to nothing, after a failed test."""
+    settling = control.progress.settling
+    least = jnp.maximum(line.noise, settling.measured_noise)
+    return (settling.fruitless_tests > 0) & (-step.size * line.slope < least)
+
+
+def _is_lost_in_rounding(
+    control: Control, line: Line, search: LineSearch, trial: TrialScalars
+) -> Array:
+    """Whether the point had better be tested than searched from any longer."""
+    is_unmoved = (trial.sums.yy == 0) & (trial.value == line.value)
+    # The first step of a run is a blind guess, and may simply be too short.
+    is_unmoved &= (control.counts.nit > 0) | (control.trial_step < line.first_step)
+    is_unseen = ~values_inform(line, control.trial_step * line.slope)
+    return is_unmoved | (is_unseen & (search.state.trials >= _TRIALS_IN_ROUNDING))
 
 
 def _must_start_over(
@@ -239,7 +263,7 @@ def _progress(
 
 def _note_settling(control: Control, verdict: Verdict, p: Products) -> Control:
     old, descent = control.progress.settling, control.descent
-    new = accuracy.after_move(old, p, descent.gradient_square, control.counts.nit)
+    new = accuracy.after_move(old, p, descent.gradient_square, control.counts.nit, verdict.occasion.has_pair)
     new = optax.tree.where(verdict.moves, new, old)
     return control._replace(progress=control.progress._replace(settling=new))
 
@@ -260,7 +284,7 @@ def _status(
     """A run that was refused before it began keeps that status."""
     known = control.progress, control.counts, control.descent
     situation = Situation(*known, trial, is_at_hand, control.phase == START)
-    status = stopping.status(situation, limits, algorithm.eps)
+    status = stopping.status(situation, limits, algorithm)
     was_refused = (control.phase == START) & (control.status != RUNNING)
     return jnp.where(was_refused, control.status, status)
 

@@ -81,23 +81,17 @@ class Neighbourhood(NamedTuple):
         allowed = jnp.minimum(measured, self.tolerance(inverse_curvature))
         return energy, free, allowed + jnp.maximum(rounded, 0)
 
-    def evaluate(self, multiple: Array, direction: Vector) -> tuple[Vector, Array]:
-        """The change of gradient along a move, and what its value differs from the slopes' by."""
+    def evaluate(self, multiple: Array, direction: Vector) -> Vector:
+        """The change of gradient along a move."""
         space, with_gradient = self.algorithm.space, self.algorithm.objective.with_gradient
         assert with_gradient is not None
         move = self._feasible(vectors.scale(multiple, direction))
         point = space.point(self.x, jnp.ones_like(multiple), self._whole(move))
-        value, _, gradient = with_gradient(point)
-        there, moved = vectors.parts(gradient), vectors.parts(vectors.subtract(point, self.x))
-        sums = [
-            jnp.where(d == 0, 0, g + h) for d, g, h in zip(moved, self.gradient, there, strict=True)
-        ]
-        predicted = vectors.dot(vectors.widen(moved), sums) / 2
-        change = vectors.subtract(there, self.gradient)
+        change = vectors.subtract(vectors.parts(with_gradient(point)[2]), self.gradient)
         if space.box is not None:  # A held entry's gradient is left out here, and may be infinite.
             is_free = self.move(self.inverse_curvature)
             change = [jnp.where(m == 0, 0, c) for m, c in zip(is_free, change, strict=True)]
-        return change, value.astype(predicted.dtype) - self.value - predicted
+        return change
 
     def is_cut(self, move: Vector) -> Vector:
         """Where a bound leaves no room for the move in both senses."""

@@ -29,6 +29,8 @@ _SPARE_STEPS, _LEAST_STEPS, _STEPS_DIVISOR = 2, 10, 10
 _MOST_GROWTH = 1e8
 # A gradient or a decrement that has fallen by this factor shows progress.
 _PROGRESS = 0.5
+# An asymmetry that has grown by this factor with the move is no noise.
+_CURVATURE = 100.0
 
 
 def review(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits) -> Run:
@@ -68,7 +70,7 @@ def review(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits) -> Ru
 
 def _count_fruitless(algorithm: Algorithm, control: Control, value: Array) -> Progress:
     progress, settling = control.progress, control.progress.settling
-    noise = line_of(algorithm, control.descent, value).noise + settling.measured_noise
+    noise = line_of(algorithm, control.descent, value).noise
     has_gained = value < settling.tested_value - noise
     has_gained |= progress.best_norm < _PROGRESS * settling.tested_norm
     fruitless = jnp.where(has_gained, 0, settling.fruitless_tests)
@@ -87,7 +89,7 @@ def _neighbourhood(
         leaves = zip(vectors.parts(free), diagonal, strict=True)
         return vectors.total([jnp.where(d > 0, x * (x / d), 0) for x, d in leaves])
 
-    noise = jnp.maximum(scalars.value_noise, settling.measured_noise)
+    noise = settling.measured_noise
     if not algorithm.search.sees_through_noise:  # It stalls where values stop telling points apart.
         noise = jnp.maximum(noise, line_of(algorithm, scalars, value).noise)
     known = settling.inverse_curvature
@@ -153,7 +155,7 @@ def _next_line(
 
 
 def _growth(near: Neighbourhood, finding: Finding, goes_on: Array) -> Vector:
-    """For each suspect, the factor on its unit that gives it as much say as the test's move had."""
+    """For each neglected unknown, the factor on its unit that gives it as much say as the test's move had."""
     share = jnp.sqrt(near.intended_energy(finding.inverse_curvature) / near.n)
     effects = vectors.multiply(near.units(finding.inverse_curvature), near.gradient)
     applies = goes_on & finding.has_suspects & (share > 0) & jnp.isfinite(share)
@@ -163,7 +165,7 @@ def _growth(near: Neighbourhood, finding: Finding, goes_on: Array) -> Vector:
             jnp.clip(1 / jnp.abs(effect), 1, _MOST_GROWTH),
             1,
         )
-        for suspect, effect in zip(finding.suspects, vectors.scale(1 / share, effects), strict=True)
+        for suspect, effect in zip(finding.neglected, vectors.scale(1 / share, effects), strict=True)
     ]
 
 
@@ -182,11 +184,19 @@ def _after_failure(
     settling = settling._replace(
         fruitless_tests=old.fruitless_tests
         + jnp.where(has_gained & (old.fruitless_tests > 0), 0, 1),
+        inverse_curvature=finding.inverse_curvature,
         tested_value=value,
         tested_norm=progress.best_norm,
-        measured_noise=jnp.maximum(
-            finding.noise, jnp.where(old.fruitless_tests > 0, old.measured_noise, 0)
-        ),
+        measured_noise=_noise(old, finding),
     )
     none = jnp.int32(0)
     return progress._replace(settling=settling, idle_iterations=none, failed_searches=none)
+
+
+def _noise(old: accuracy.Settling, finding: Finding) -> Array:
+    """Moves that were widened for the sake of noise may see curvature instead. They have if they
+    were rough although every entry of the gradient answered, and the next must then be shorter."""
+    is_curvature = finding.is_rough & ~finding.has_suspects
+    kept = jnp.where(finding.has_suspects, jnp.maximum(old.measured_noise, finding.noise), old.measured_noise)
+    kept = jnp.where(is_curvature & (finding.noise > _CURVATURE * kept), kept / _CURVATURE, kept)
+    return jnp.where(old.fruitless_tests == 0, finding.noise, kept)

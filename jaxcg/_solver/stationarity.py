@@ -27,6 +27,8 @@ _FORTH, _BACK, _NEWTON, _OVER = range(4)
 # How many times its own size an entry must change. When suspects move alone, a gradient that
 # merely dies away passes too, as it does where an unknown's best value is infinite.
 _CHANGE_TOGETHER, _CHANGE_ALONE = 4.0, 0.5
+# Noise and curvature may spoil the mirror image by this fraction. A kink spoils it wholly.
+_MOST_ASYMMETRY = 0.3
 # Suspects move again while their number falls by this factor, or their moves still grow.
 _MOST_ROUNDS, _FEWER, _MOST_GROWTH = 5, 0.7, 1e3
 # A first round whose energy is off by more than this factor had the wrong curvature, and is made
@@ -42,14 +44,16 @@ class Finding(NamedTuple):
     is_complete: Array
     """False if the budget ran out first."""
     evaluations: Array
-    suspects: Vector
-    """Not zero where an unknown failed the first part."""
+    neglected: Vector
+    """If there are suspects, not zero for those whose gradient hardly changed."""
     has_suspects: Array
     newton: Vector
     decrement: Array
     allowed: Array
     inverse_curvature: Array
     noise: Array
+    """Of the gradient, as a decrement."""
+    is_rough: Array
 
 
 class _Scalars(NamedTuple):
@@ -64,7 +68,7 @@ class _Scalars(NamedTuple):
     energy: Array
     """`δ·Hδ` of the first round's move `δ`."""
     allowed: Array
-    misfit: Array
+    is_rough: Array
     noise: Array
     residual_square: Array
     direction_square: Array
@@ -78,7 +82,7 @@ class _Test(NamedTuple):
     scalars: _Scalars
     direction: Vector
     residual: Vector
-    """In the first part, the change of gradient on the way forth."""
+    """In the first part, the change of gradient on the way forth, and then the neglected suspects."""
     newton: Vector
 
 
@@ -87,10 +91,10 @@ def test_point(near: Neighbourhood, most_newton_steps: Array, budget: Array) -> 
         return (test.scalars.stage != _OVER) & (test.scalars.evaluations < budget)
 
     def one_gradient(test: _Test) -> _Test:
-        change, misfit = near.evaluate(test.scalars.multiple, test.direction)
+        change = near.evaluate(test.scalars.multiple, test.direction)
         stages: list[Callable[[], _Test]] = [
-            lambda: _after_forth(test, change, misfit),
-            lambda: _after_back(near, test, change, misfit),
+            lambda: _after_forth(test, change),
+            lambda: _after_back(near, test, change),
             lambda: _after_newton(near, test, change, most_newton_steps),
         ]
         after = _shards.switch(test.scalars.stage, stages, test)
@@ -99,23 +103,25 @@ def test_point(near: Neighbourhood, most_newton_steps: Array, budget: Array) -> 
     zero, none = jnp.zeros_like(near.inverse_curvature), jnp.int32(0)
     counts = ("stage", "evaluations", "corrections", "rounds", "newton_steps")
     blank = _Scalars(*(none if name in counts else zero for name in _Scalars._fields))
+    blank = blank._replace(is_rough=jnp.bool_(False))
     zeros = vectors.zeros_like(near.gradient)
     start = _Test(blank, near.move(near.inverse_curvature), zeros, zeros)
     start = _set(start, inverse_curvature=near.inverse_curvature, multiple=1, suspects=near.n)
-    s, direction, _, newton = _shards.while_loop(goes_on, one_gradient, start)
+    s, _, residual, newton = _shards.while_loop(goes_on, one_gradient, start)
 
     is_complete, has_suspects = s.stage == _OVER, s.suspects > 0
     return Finding(
-        passed=is_complete & ~has_suspects & (s.decrement <= s.allowed),
+        passed=is_complete & ~has_suspects & ~s.is_rough & (s.decrement <= s.allowed),
         is_complete=is_complete,
         evaluations=s.evaluations,
-        suspects=direction,
+        neglected=residual,
         has_suspects=has_suspects,
         newton=newton,
         decrement=s.decrement,
         allowed=s.allowed,
         inverse_curvature=s.inverse_curvature,
         noise=s.noise,
+        is_rough=s.is_rough,
     )
 
 
@@ -124,18 +130,19 @@ def _set(test: _Test, **scalars: Array | int) -> _Test:
     return test._replace(scalars=test.scalars._replace(**cast))
 
 
-def _after_forth(test: _Test, change: Vector, misfit: Array) -> _Test:
-    return _set(test._replace(residual=change), stage=_BACK, multiple=-1, misfit=misfit)
+def _after_forth(test: _Test, change: Vector) -> _Test:
+    return _set(test._replace(residual=change), stage=_BACK, multiple=-1)
 
 
-def _after_back(near: Neighbourhood, test: _Test, back: Vector, misfit: Array) -> _Test:
-    test, corrected = _calibrate(near, test, back, misfit)
+def _after_back(near: Neighbourhood, test: _Test, back: Vector) -> _Test:
+    test, corrected = _calibrate(near, test, back)
     s = test.scalars
-    suspects, count, grew = _suspects(near, test, back)
+    suspects, unmoved, count = _suspects(near, test, back)
+    suspects, grew = _lengthened(near, suspects, unmoved, s.allowed / count)
     is_corrected = corrected != s.inverse_curvature
     goes_again = ((count <= _FEWER * s.suspects) | grew) & (s.rounds + 1 < _MOST_ROUNDS)
     stage = jnp.where(count == 0, _NEWTON, jnp.where(goes_again, _FORTH, _OVER))
-    again = _set(test._replace(direction=suspects), stage=stage, multiple=1, rounds=s.rounds + 1)
+    again = _set(test._replace(direction=suspects, residual=unmoved), stage=stage, multiple=1, rounds=s.rounds + 1)
     again = _set(again, suspects=count)
     anew = _set(
         test._replace(direction=near.move(corrected)),
@@ -149,7 +156,7 @@ def _after_back(near: Neighbourhood, test: _Test, back: Vector, misfit: Array) -
 
 
 def _calibrate(
-    near: Neighbourhood, test: _Test, back: Vector, misfit: Array
+    near: Neighbourhood, test: _Test, back: Vector
 ) -> tuple[_Test, Array]:
     """Set the tolerance by the first round, and say what inverse curvature it should have had."""
     s = test.scalars
@@ -164,36 +171,51 @@ def _calibrate(
     factor = jnp.where(jnp.isfinite(energy), factor, 1 / _BLIND_CHANGE)
     is_first = s.rounds == 0
     may_correct = is_first & (s.corrections < _MOST_CORRECTIONS) & (factor > 0)
-    # The odd terms of the two misfits cancel, which leaves noise and a term of fourth order.
-    noise = jnp.nan_to_num(jnp.abs(s.misfit + misfit), posinf=0)
-    measured = _set(test, energy=energy, allowed=allowed, noise=noise)
+    noise, is_rough = _asymmetry(near, test, back)
+    measured = _set(test, energy=energy, allowed=allowed, noise=noise, is_rough=is_rough)
     test = test._replace(scalars=optax.tree.where(is_first, measured.scalars, s))
     return test, s.inverse_curvature * jnp.where(may_correct, factor, 1)
 
 
-def _suspects(near: Neighbourhood, test: _Test, back: Vector) -> tuple[Vector, Array, Array]:
-    """Their next moves, their number, and whether any move is much longer than its last."""
-    s = test.scalars
-    required = vectors.scale(
-        jnp.where(s.rounds == 0, _CHANGE_TOGETHER, _CHANGE_ALONE), near.gradient
-    )
+def _asymmetry(near: Neighbourhood, test: _Test, back: Vector) -> tuple[Array, Array]:
+    """By how much the two changes of gradient fail to mirror each other, as a decrement, and whether
+    that is too much for a smooth function. A move that a bound has cut is no mirror image itself."""
 
-    def of_leaf(move: Array, forth: Array, back: Array, least: Array, is_cut: Array) -> Array:
+    def terms(unit: Array, forth: Array, back: Array, is_cut: Array) -> list[Array]:
+        even, odd = jnp.square(unit * (forth + back)), jnp.square(unit * (forth - back))
+        return [even, odd, jnp.where(is_cut, 1, jnp.zeros_like(odd))]
+
+    units, cut = near.units(test.scalars.inverse_curvature), near.is_cut(test.direction)
+    even, odd, cuts = vectors.reduce(map(terms, units, test.residual, back, cut), near.value.dtype)
+    return jnp.nan_to_num(even, posinf=0), (even > _MOST_ASYMMETRY**2 * odd) & (cuts == 0)
+
+
+def _suspects(near: Neighbourhood, test: _Test, back: Vector) -> tuple[Vector, Vector, Array]:
+    """Their next moves, those among them whose gradient hardly changed at all, and their number."""
+    s = test.scalars
+    multiple = jnp.where(s.rounds == 0, _CHANGE_TOGETHER, _CHANGE_ALONE)
+
+    def of_leaf(move: Array, forth: Array, back: Array, least: Array, is_cut: Array) -> Vector:
         smaller, larger = (f(jnp.abs(forth), jnp.abs(back)) for f in (jnp.minimum, jnp.maximum))
         change = jnp.where(is_cut, larger, jnp.where((forth > 0) == (back > 0), 0, smaller))
-        return jnp.where(change >= jnp.abs(least), 0, move)
+        move = jnp.where(change >= jnp.abs(least), 0, move)
+        return [move, jnp.where(larger < jnp.abs(least), move, 0)]
 
-    cut = near.is_cut(test.direction)
-    moves = list(map(of_leaf, test.direction, test.residual, back, required, cut))
-    count = vectors.total([(move != 0).astype(move.dtype) for move in moves])
+    required, cut = vectors.scale(multiple, near.gradient), near.is_cut(test.direction)
+    leaves = map(of_leaf, test.direction, test.residual, back, required, cut)
+    moves, unmoved = map(list, zip(*leaves, strict=True))
+    return moves, unmoved, vectors.total([(move != 0).astype(move.dtype) for move in moves])
 
-    # Whatever its unit, an unknown is finished if its slope turns before it could gain its share.
-    gains = vectors.scale(count / s.allowed, vectors.multiply(moves, near.gradient))
-    growth = [
-        jnp.where(gain == 0, 1, jnp.clip(1 / jnp.abs(gain), 1, _MOST_GROWTH)) for gain in gains
-    ]
-    growth = [jnp.nan_to_num(leaf, nan=1) for leaf in growth]
-    return vectors.multiply(moves, growth), count, vectors.norm(growth, jnp.inf) > 2
+
+def _lengthened(near: Neighbourhood, moves: Vector, unmoved: Vector, share: Array) -> tuple[Vector, Array]:
+    """Whatever its unit, an unknown is finished if its slope turns before it could gain its share
+    of the tolerance. So let it move that far, and say whether that is much further for any."""
+
+    def growth(gain: Array) -> Array:
+        return jnp.where(jnp.abs(gain) > 0, jnp.clip(1 / jnp.abs(gain), 1, _MOST_GROWTH), 1)
+
+    factors = list(map(growth, vectors.scale(1 / share, vectors.multiply(unmoved, near.gradient))))
+    return vectors.multiply(moves, factors), vectors.norm(factors, jnp.inf) > 2
 
 
 def _start_newton(near: Neighbourhood, test: _Test) -> _Test:

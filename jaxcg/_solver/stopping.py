@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.state import DescentScalars
 from jaxcg._solver import accuracy
@@ -122,16 +123,19 @@ class Situation(NamedTuple):
     is_start: Array
 
 
-def status(situation: Situation, limits: Limits, eps: float) -> Array:
+def status(situation: Situation, limits: Limits, algorithm: Algorithm) -> Array:
     """The first reason to stop that holds."""
     progress, counts, descent, trial, is_at_hand, is_start = situation
     value, norm, gg = trial.value, trial.sums.norm, trial.sums.gg
-    is_stalled, name_of_stall = _stall(situation, limits, eps)
+    is_stalled, name_of_stall = _stall(situation, limits, algorithm.eps)
+    is_preconditioned = algorithm.space.preconditioner is not None
     converged = jnp.isfinite(value) & ~jnp.isnan(gg) & is_small(limits, norm)
+    if limits.tol is None:
+        converged |= _has_vanished(progress, value, norm, algorithm.eps)
     reasons: list[tuple[Array, Any]] = [
         (is_start & ~jnp.isfinite(value), Status.NONFINITE_VALUE.value),
         (is_at_hand & converged, Status.CONVERGED.value),
-        (is_at_hand & _is_indefinite(gg, norm), Status.BAD_PRECONDITIONER.value),
+        (is_at_hand & is_preconditioned & _is_indefinite(gg, norm), Status.BAD_PRECONDITIONER.value),
         (is_start & ~trial.is_finite, Status.NONFINITE_GRADIENT.value),
         (is_unbounded(progress, descent.value), Status.UNBOUNDED.value),
         (_has_run_away(situation, is_stalled), Status.UNBOUNDED.value),
@@ -157,6 +161,13 @@ def _stall(situation: Situation, limits: Limits, eps: float) -> tuple[Array, Any
     is_stalled = progress.failed_searches >= _MOST_FAILED_SEARCHES
     is_stalled |= progress.idle_iterations > _PATIENCE + counts.nit // _PATIENCE_DIVISOR
     return is_stalled, name_stall(progress, trial.sums.norm)
+
+
+def _has_vanished(progress: Progress, value: Array, norm: Array, eps: float) -> Array:
+    """The end of a loss that falls towards zero for ever, as on classes that a plane separates: its
+    gradient can no longer be squared, and it is nothing beside what it was."""
+    is_tiny = norm < float(jnp.finfo(norm.dtype).tiny) ** _SQUARABLE_EXPONENT
+    return is_tiny & (jnp.abs(value) <= eps**2 * progress.first_value)
 
 
 def _is_indefinite(gg: Array, norm: Array) -> Array:

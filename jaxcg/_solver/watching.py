@@ -6,7 +6,7 @@ looks and says where to pause next.
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,16 @@ from jaxcg._solver.state import Run
 from jaxcg._solver.stopping import Limits
 
 _NEVER = 2**31 - 1
+# Short enough for a bar and for Ctrl-C, and long enough for a pause to cost nothing.
 _SECONDS_PER_PIECE = 0.25
+# Before any time has been measured, and where processes must agree and so cannot go by a clock.
+_FIRST_PIECE, _FIXED_PIECE, _LONGEST_PIECE = 2, 50, 1e6
+
+
+class _Flags(NamedTuple):
+    is_new: Array
+    is_first: Array
+    is_last: Array
 
 
 class Watcher:
@@ -36,29 +45,29 @@ class Watcher:
         self._bar: Any = None
         self._clock, self._nfev = 0.0, 0
 
-    def look(
-        self, report: Iteration, is_new: bool, is_first: bool, is_last: bool
-    ) -> tuple[int, bool]:
-        """How many evaluations to run before the next look, and whether to stop the run."""
+    def call_back(self, report: Iteration) -> bool:
+        """Whether to stop the run."""
+        assert self.callback is not None
+        try:
+            answer = self.callback(report)
+        except StopIteration:
+            return True
+        return np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)
+
+    def show(self, report: Iteration, is_first: Any, is_last: Any) -> int:
+        """Update the bar, and say how many evaluations to run before the next look."""
         if self.progress:
-            self._show(report, is_first)
+            self._draw(report, is_first)
         if is_last:
             self.close()
-        stop = False
-        if self.callback is not None and is_new:
-            try:
-                answer = self.callback(report)
-                stop = np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)
-            except StopIteration:
-                stop = True
-        return self._pace(int(report.nfev), is_first), stop
+        return self._pace(int(report.nfev), is_first)
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
 
-    def _show(self, report: Iteration, is_first: bool) -> None:
+    def _draw(self, report: Iteration, is_first: bool) -> None:
         from tqdm.auto import tqdm
 
         if is_first:
@@ -70,12 +79,12 @@ class Watcher:
             self._bar.update(max(int(report.nit) - self._bar.n, 0))
 
     def _pace(self, nfev: int, is_first: bool) -> int:
-        if jax.process_count() > 1:  # Every process must pause at the same place.
-            return 50
+        if jax.process_count() > 1:
+            return _FIXED_PIECE
         now = time.perf_counter()
         rate = (nfev - self._nfev) / max(now - self._clock, 1e-6)
         self._clock, self._nfev = now, nfev
-        return 2 if is_first else int(np.clip(rate * _SECONDS_PER_PIECE, 1, 1e6))
+        return _FIRST_PIECE if is_first else int(np.clip(rate * _SECONDS_PER_PIECE, 1, _LONGEST_PIECE))
 
 
 def drive(
@@ -103,9 +112,10 @@ def _from_host(
         # Copies, since the next piece takes over the run's memory.
         report, is_last = jax.tree.map(np.array, run.control.report), int(run.control.phase) == DONE
         nit = int(report.nit)
-        if watcher.callback is not None and nit > seen:
-            report = report._replace(x=layout.unflatten([jnp.copy(leaf) for leaf in run.x]))
-        pace, stop = watcher.look(report, nit > seen and not stopped, is_first, is_last)
+        pace, stop = watcher.show(report, is_first, is_last), False
+        if watcher.callback is not None and nit > seen and not stopped:
+            x = layout.unflatten([jnp.copy(leaf) for leaf in run.x])
+            stop = watcher.call_back(report._replace(x=x))
         if is_last:
             return run, stopped or stop
         if stop:
@@ -120,29 +130,40 @@ def _from_host(
 def _from_device(
     algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, layout: Layout, watcher: Watcher
 ) -> tuple[Run, Array]:
-    def look(report: Iteration, flags: Any) -> tuple[Any, Any]:
-        is_new, is_first, is_last, is_idle = np.asarray(flags)
-        if is_idle:  # Under `vmap`, a problem that has ended waits for the others.
-            return np.int32(1), np.bool_(False)
-        pace, stop = watcher.look(jax.tree.map(np.array, report), is_new, is_first, is_last)
-        return np.int32(pace), np.bool_(stop)
+    # A leaf that rides along is known to the host, unless it is traced.
+    riders = [leaf if is_traced(leaf) else None for leaf in layout.fixed]
+    known = [None if is_traced(leaf) else leaf for leaf in layout.fixed]
+    structure, types = layout.structure, layout.types
+
+    def look(report: Iteration, flags: _Flags, riders: list[Any]) -> tuple[Any, Any]:
+        """Under `vmap` every argument has the batch's axes first."""
+        report, flags, riders = jax.tree.map(np.array, (report, flags, riders))
+
+        def of_problem(index: tuple[int, ...]) -> Iteration:
+            own, others = jax.tree.map(lambda leaf: np.array(leaf[index]), (report, riders))
+            fixed = tuple(a if b is None else b for a, b in zip(known, others, strict=True))
+            return own._replace(x=own.x and Layout(structure, types, fixed).unflatten(own.x))
+
+        stops = np.zeros(report.nit.shape, bool)
+        for index in map(tuple, np.argwhere(flags.is_new)):
+            stops[index] = watcher.call_back(of_problem(index))
+        foremost = np.unravel_index(np.argmax(report.nit), report.nit.shape)
+        pace = watcher.show(of_problem(foremost), flags.is_first.all(), flags.is_last.all())
+        return np.full(stops.shape, pace, np.int32), stops
 
     def piece(carry: tuple[Run, Pause, Array]) -> tuple[Run, Pause, Array]:
         before, pause, stopped = carry
         maxiter = jnp.where(stopped, before.control.counts.nit, limits.maxiter)
         run = advance(algorithm, before, origin, limits._replace(maxiter=maxiter), pause)
-        report = run.control.report
-        if watcher.callback is not None:
-            report = report._replace(x=layout.unflatten(run.x))
-        is_new = (run.control.counts.nit > before.control.counts.nit) & ~stopped
-        flags = jnp.stack(
-            [is_new, pause.nfev == 0, run.control.phase == DONE, before.control.phase == DONE]
-        )
-        types = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)
+        counts, has_callback = run.control.counts, watcher.callback is not None
+        report = run.control.report._replace(x=run.x if has_callback else None)
+        is_new = (counts.nit > before.control.counts.nit) & ~stopped & has_callback
+        flags = _Flags(is_new, pause.nfev == 0, run.control.phase == DONE)
+        answer = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)
         # The one kind of callback that returns a value and works in a loop under `vmap`.
-        pace, stop = jax.pure_callback(look, types, report, flags, vmap_method="sequential")
-        next_nit = jnp.int32(_NEVER) if watcher.callback is None else run.control.counts.nit + 1
-        return run, Pause(next_nit, run.control.counts.nfev + pace), stopped | stop
+        pace, stop = jax.pure_callback(look, answer, report, flags, riders, vmap_method="broadcast_all")
+        next_nit = counts.nit + 1 if has_callback else jnp.int32(_NEVER)
+        return run, Pause(next_nit, counts.nfev + pace), stopped | stop
 
     start = run, Pause(jnp.int32(0), jnp.int32(0)), jnp.bool_(False)
     run, _, stopped = _shards.while_loop(lambda carry: carry[0].control.phase != DONE, piece, start)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from common import PAPER_METHODS, iterates, logistic_problem
+from common import PAPER_METHODS, QUASI_NEWTON, iterates, logistic_problem
 from numpy.linalg import norm
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
@@ -16,7 +16,7 @@ from jaxcg.searches import StrongWolfe
 
 LOSS, START = logistic_problem()
 f, slopes = jax.jit(LOSS), jax.jit(jax.grad(LOSS))
-RULES = [name for name in jaxcg.METHODS if name not in ("auto", "lbfgs")]
+RULES = [name for name in jaxcg.METHODS if name not in QUASI_NEWTON]
 
 
 def gradient(x):
@@ -108,6 +108,7 @@ def test_exact_steps_end_a_quadratic_in_n(name):
         line_search=StrongWolfe(delta=1e-12, sigma=1e-10),
         maxiter=5,
         tol=1e-7,
+        scale=False,
     )
     assert result.success == (name != "bb")
 

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import reference
+from common import QUASI_NEWTON
 
 from jaxcg.methods import CMLS, MDY, MLS, Coefficients, Products
 from jaxcg.methods._table import BY_NAME
 
-RULES = [name for name in BY_NAME if name not in ("auto", "lbfgs")]
+RULES = [name for name in BY_NAME if name not in QUASI_NEWTON]
 
 
 def products(g, p, d, step=0.7, theta=1.3, since_restart=1):
