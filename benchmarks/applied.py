@@ -84,7 +84,9 @@ def times() -> None:
             # A peer that fails is charged only the time that it has used.
             speed_ups.append(min(timed[peer][0] for peer in PEERS) / timed["auto"][0])
             cells = (
-                f"{seconds:.3g}" if gradient_norm(problem, found.x) <= 1.05 * tol else f"({seconds:.3g})"
+                f"{seconds:.3g}"
+                if gradient_norm(problem, found.x) <= 1.05 * tol
+                else f"({seconds:.3g})"
                 for seconds, found in timed.values()
             )
             yield [make.__name__, *cells, speed_ups[-1]]
@@ -114,9 +116,13 @@ def _trained(optimizer: Any, problem: Problem, gradients_of: Callable[[Any], Any
 def networks() -> None:
     def row(make: _Make) -> list[Any]:
         problem = make()
-        rival = _trained(optax.lbfgs(), problem, lambda s: optax.tree.get(s, "num_linesearch_steps"))
+        rival = _trained(
+            optax.lbfgs(), problem, lambda s: optax.tree.get(s, "num_linesearch_steps")
+        )
         solved = (
-            jaxcg.minimize(problem.fun, problem.x0, problem.args, method=method, maxfev=GRADIENTS).fun
+            jaxcg.minimize(
+                problem.fun, problem.x0, problem.args, method=method, maxfev=GRADIENTS
+            ).fun
             for method in ("auto", "ssbroyden", "ssbfgs")
         )
         trained = _trained(jaxcg.ssbroyden(), problem, lambda state: state.info.njev)

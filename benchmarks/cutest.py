@@ -1,6 +1,7 @@
-"""Run solvers on the 182 CUTEst problems, and store each result as it comes.
+"""Run solvers on the 182 unconstrained or the 102 bounded CUTEst problems, and store each result.
 
     python -m benchmarks.cutest --solvers auto mls cg_descent --problems ROSENBR WOODS
+    python -m benchmarks.cutest --bounded
 
 Results that are stored already are skipped, unless `--again` is given. `--time` times the solves
 of 50 unknowns or more that succeeded; run nothing else meanwhile. `python -m benchmarks.report`
@@ -17,15 +18,16 @@ import jax.numpy as jnp
 from tqdm import tqdm
 
 from benchmarks import problems, solvers, store
-from benchmarks.peers import PEERS
+from benchmarks.peers import BOUNDED_PEERS, PEERS, projected_norm
 from benchmarks.problems import Problem
 from benchmarks.solvers import PAPER_METHODS
 from benchmarks.timing import best_times
 
-TOL, MAXFEV = 1e-6, 20_000
+TOL, MAXFEV, BOUNDED_MAXFEV = 1e-6, 20_000, 5000
 # On smaller problems a peer's time is that of calling the objective from the host.
 TIMED_FROM = 50
 COUNTS, TIMES = store.RESULTS / "cutest.csv", store.RESULTS / "cutest_times.csv"
+BOUNDED_COUNTS = store.RESULTS / "cutest_bounded.csv"
 
 
 @functools.lru_cache(maxsize=1)
@@ -35,12 +37,15 @@ def _judge(fun: Any) -> Any:
 
 def count(solver: str, problem: Problem) -> dict[str, Any]:
     """One test of success for all: the gradient is recomputed at the returned point."""
-    outcome = solvers.build(solver, problem, TOL, MAXFEV)()
-    value, gradient = _judge(problem.fun)(jnp.asarray(outcome.x))
-    norm = float(jnp.max(jnp.abs(gradient)))
+    maxfev = MAXFEV if problem.bounds is None else BOUNDED_MAXFEV
+    outcome = solvers.build(solver, problem, TOL, maxfev)()
+    x = jnp.asarray(outcome.x)
+    value, gradient = _judge(problem.fun)(x)
+    norm = float(projected_norm(x, gradient, problem.bounds))
+    is_inside = problem.bounds is None or bool(jnp.all(jnp.clip(x, *problem.bounds) == x))
     return {
         "n": problem.x0.size,
-        "solved": int(norm <= TOL and int(outcome.nfev) <= MAXFEV),
+        "solved": int(norm <= TOL and is_inside and int(outcome.nfev) <= maxfev),
         "claimed": int(outcome.claims_success),
         "nfev": int(outcome.nfev),
         "njev": int(outcome.njev),
@@ -59,8 +64,9 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     ours = ["auto", "lbfgs", *PAPER_METHODS, "optax:mls", "mls/strong-wolfe", "mls/published"]
-    parser.add_argument("--solvers", nargs="+", default=[*ours, *PEERS])
-    parser.add_argument("--problems", nargs="+", default=problems.NAMES, metavar="NAME")
+    parser.add_argument("--solvers", nargs="+")
+    parser.add_argument("--problems", nargs="+", metavar="NAME")
+    parser.add_argument("--bounded", action="store_true")
     parser.add_argument("--again", action="store_true")
     parser.add_argument("--time", action="store_true")
     options = parser.parse_args()
@@ -68,10 +74,12 @@ def main() -> None:
     warnings.simplefilter("ignore")
 
     path, measure = (TIMES, time) if options.time else (COUNTS, count)
+    names, chosen = problems.NAMES, [*ours, *PEERS]
+    if options.bounded:
+        path, names, chosen = BOUNDED_COUNTS, problems.BOUNDED, ["auto", "mls", *BOUNDED_PEERS]
+    names, chosen = options.problems or names, options.solvers or chosen
     done = {} if options.again else store.read(path)
-    jobs = [
-        (s, name) for name in options.problems for s in options.solvers if (s, name) not in done
-    ]
+    jobs = [(s, name) for name in names for s in chosen if (s, name) not in done]
     if options.time:
         counts = store.read(COUNTS)
         solved = {job for job, row in counts.items() if row["solved"] == "1"}

@@ -53,14 +53,18 @@ def springs(n: int = 3000) -> Problem:
     rest = np.stack(np.divmod(np.arange(n), 50), 1) + 0.2 * random.normal(size=(n, 2))
     first = np.tile(np.arange(n - 51), 3)
     second = first + np.repeat([1, 50, 51], n - 51)
-    lengths = np.linalg.norm(rest[first] - rest[second], axis=1) * random.uniform(0.9, 1.1, first.size)
+    lengths = np.linalg.norm(rest[first] - rest[second], axis=1) * random.uniform(
+        0.9, 1.1, first.size
+    )
 
     def loss(x: Array, first: Array, second: Array, lengths: Array, stiffness: Array) -> Array:
         points = x.reshape(n, 2)
         stretch = jnp.linalg.norm(points[first] - points[second], axis=1) - lengths
         return jnp.sum(stiffness * stretch**2) / 2 + jnp.sum((points - rest) ** 2) / 200
 
-    return as_problem(loss, rest.ravel(), first, second, lengths, 10 ** random.uniform(-1, 2, first.size))
+    return as_problem(
+        loss, rest.ravel(), first, second, lengths, 10 ** random.uniform(-1, 2, first.size)
+    )
 
 
 def phase_field(side: int = 128) -> Problem:

@@ -47,7 +47,9 @@ def catalogue(bounded: bool = False) -> dict[str, Any]:
         sys.modules[name] = package
     # Some problems import their base classes from the package's top.
     bases = vars(importlib.import_module("sif2jax._problem"))
-    vars(sys.modules["sif2jax"]).update({k: v for k, v in bases.items() if k.startswith("Abstract")})
+    vars(sys.modules["sif2jax"]).update(
+        {k: v for k, v in bases.items() if k.startswith("Abstract")}
+    )
     groups = _BOUNDED_GROUPS if bounded else _UNCONSTRAINED_GROUPS
     return {
         problem.name: problem

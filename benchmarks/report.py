@@ -7,10 +7,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks import problems, store
-from benchmarks.cutest import COUNTS, TIMED_FROM, TIMES
-from benchmarks.peers import PEERS
+from benchmarks.cutest import BOUNDED_COUNTS, COUNTS, TIMED_FROM, TIMES
+from benchmarks.peers import BOUNDED_PEERS, PEERS
 from benchmarks.solvers import PAPER_METHODS
-from benchmarks.tables import geometric_mean, print_table
+from benchmarks.tables import geometric_mean, print_table, run_parts
 
 PICTURES = Path(__file__).parent.parent / "docs" / "pictures"
 Scores = dict[str, dict[str, float]]
@@ -37,7 +37,11 @@ def draw(
     figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
     shares = np.arange(1, len(names) + 1) / len(names)
     for solver, ratios in zip(solvers, profile(scores, solvers, names), strict=True):
-        style = {"linestyle": "--", "linewidth": 1.2} if solver in PEERS else {"linewidth": 2}
+        style = (
+            {"linestyle": "--", "linewidth": 1.2}
+            if solver in PEERS + BOUNDED_PEERS
+            else {"linewidth": 2}
+        )
         axes.step([1, *np.minimum(ratios, 1e9)], [0, *shares], where="post", label=solver, **style)
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:.0f}")
@@ -48,15 +52,38 @@ def draw(
     figure.savefig(PICTURES / file, dpi=100)
 
 
-def main() -> None:
-    counts = store.read(COUNTS)
+def _costs(counts: dict[tuple[str, str], dict[str, str]]) -> tuple[Scores, dict[str, int]]:
+    """Each solver's costs, and its number of false successes."""
     costs: Scores = {solver: {} for solver, _ in counts}
-    times: Scores = {solver: {} for solver in costs}
     false_successes = dict.fromkeys(costs, 0)
     for (solver, name), row in counts.items():
         false_successes[solver] += row["claimed"] == "1" and row["solved"] == "0"
         if row["solved"] == "1":
             costs[solver][name] = int(row["nfev"]) + 2 * int(row["njev"])
+    return costs, false_successes
+
+
+def bounded() -> None:
+    costs, false_successes = _costs(store.read(BOUNDED_COUNTS))
+
+    def figures(solver: str, names: Sequence[str]) -> list[object]:
+        solved = sum(name in costs[solver] for name in names)
+        return [solved, ratio(costs, solver, "scipy_lbfgsb", names)]
+
+    everything, held_out = problems.BOUNDED, problems.BOUNDED_HELD_OUT
+    print_table(
+        f"The {len(everything)} bounded problems, and the {len(held_out)} held out",
+        ["solver", "solved", "cost / L-BFGS-B", "held out: solved", "cost", "false successes"],
+        ([s, *figures(s, everything), *figures(s, held_out), false_successes[s]] for s in costs),
+    )
+    print("\nauto fails on:", *(name for name in everything if name not in costs["auto"]))
+    draw(costs, ("auto", "mls", *BOUNDED_PEERS), everything, "cost", "cost_bounded.png")
+
+
+def unconstrained() -> None:
+    counts = store.read(COUNTS)
+    costs, false_successes = _costs(counts)
+    times: Scores = {solver: {} for solver in costs}
     for (solver, name), row in store.read(TIMES).items():
         if name in costs[solver]:
             times[solver][name] = float(row["seconds"])
@@ -85,6 +112,8 @@ def main() -> None:
     )
     leaders = ["auto", "cg_descent", "optax_lbfgs", "mls", "cg_descent_memory0"]
     print_table(f"The {len(problems.HELD_OUT)} held out", header, rows(leaders, problems.HELD_OUT))
+    others = [name for name in problems.NAMES if not name.startswith("DIXMAAN")]
+    print_table(f"The {len(others)} outside the DIXMAAN family", header, rows(leaders, others))
     print("\nauto fails on:", *(name for name in problems.NAMES if name not in costs["auto"]))
 
     for group, solvers in (("peers", ("auto", "mls", *PEERS)), ("papers", PAPER_METHODS)):
@@ -93,4 +122,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, unconstrained, bounded)

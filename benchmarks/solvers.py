@@ -79,7 +79,15 @@ def jitted(name: str, problem: Problem, tol: float, maxfev: int) -> Any:
 
 
 def _minimize(
-    method: Any, search: str | None, fun: Callable[..., Any], x0: jax.Array, tol: float, maxfev: int, *, scale: bool | None = None, bounds: Any = None,
+    method: Any,
+    search: str | None,
+    fun: Callable[..., Any],
+    x0: jax.Array,
+    tol: float,
+    maxfev: int,
+    *,
+    scale: bool | None = None,
+    bounds: Any = None,
 ) -> Outcome:
     options = {"method": method, "line_search": search, "scale": scale}
     box = bounds and jaxcg.Bounds(*bounds)

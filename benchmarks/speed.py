@@ -13,16 +13,17 @@ import numpy as np
 
 import jaxcg
 from benchmarks import solvers, workloads
-from benchmarks.peers import PEERS
+from benchmarks.peers import projected_norm
 from benchmarks.problems import Problem
 from benchmarks.tables import print_table, run_parts
 from benchmarks.timing import best_times
 
 OURS_AND_OPTAX = ("mls", "auto", "optax_lbfgs")
-WORKLOADS = (workloads.softmax, workloads.quartic, workloads.denoising)
+WORKLOADS = (workloads.softmax, workloads.denoising, workloads.membrane, workloads.quartic)
 # float32 cannot reach 1e-6 on these problems.
 TOLERANCES = {np.float64: 1e-6, np.float32: 1e-4}
 _BARE_STEPS = 50
+_FASTEST_ON_HOST = ("cg_descent_memory0", "cg_descent", "scipy_lbfgsb")
 
 
 def _compile(name: str, problem: Problem, tol: float = 1e-6, maxfev: int = 2000) -> Any:
@@ -52,10 +53,12 @@ def _vectors(program: Any, problem: Problem, *kinds: str) -> float:
 
 
 def solves() -> None:
-    has_peers = all(map(importlib.util.find_spec, ("pycgdescent", "jaxopt", "optimistix")))
+    has_peers = importlib.util.find_spec("pycgdescent") is not None
     for dtype, tol in TOLERANCES.items():
         # The solvers that run on the host have no float32.
-        names = ("mls", "auto", *PEERS) if has_peers and dtype is np.float64 else OURS_AND_OPTAX
+        names = (*OURS_AND_OPTAX, "unscaled:mls")
+        if has_peers and dtype is np.float64:
+            names = (*names, *_FASTEST_ON_HOST)
         for workload in WORKLOADS:
             problem = workload(dtype=dtype)
             runs = {name: solvers.build(name, problem, tol, 1000) for name in names}
@@ -72,6 +75,24 @@ def solves() -> None:
                 ["solver", "solved", "seconds", "nfev", "njev", "time per gradient / bare step"],
                 rows,
             )
+
+
+def bounded() -> None:
+    problem = workloads.membrane()
+    problem = problem._replace(bounds=(jnp.asarray(-0.2), jnp.asarray(0.3)))
+    names = ("auto", "mls", "scipy_lbfgsb")
+    timed = best_times({name: solvers.build(name, problem, 1e-6, 1000) for name in names}, 6)
+
+    def row(name: str, seconds: float, found: Any) -> list[Any]:
+        x = jnp.asarray(found.x)
+        norm = projected_norm(x, jax.grad(problem.fun)(x, *problem.args), problem.bounds)
+        return [name, float(norm), seconds, found.njev, timed["scipy_lbfgsb"][0] / seconds]
+
+    print_table(
+        f"membrane between two walls, n = {problem.x0.size}",
+        ["solver", "projected gradient", "seconds", "njev", "speed-up on L-BFGS-B"],
+        (row(name, *outcome) for name, outcome in timed.items()),
+    )
 
 
 def compilation() -> None:
@@ -169,4 +190,4 @@ def plain_calls() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
-    run_parts(__doc__, solves, compilation, batch, scaling, plain_calls)
+    run_parts(__doc__, solves, bounded, compilation, batch, scaling, plain_calls)

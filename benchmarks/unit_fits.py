@@ -51,7 +51,9 @@ MODELS = {
 # No constant of the solver was chosen by looking at these.
 HELD_OUT = {
     "resonance": Model(
-        lambda p, t: p[0] / (1 + ((t - p[1]) / p[2]) ** 2) + p[3], (2, 1.5, 0.5, 0.5), (4, 2.5, 0.9, 1)
+        lambda p, t: p[0] / (1 + ((t - p[1]) / p[2]) ** 2) + p[3],
+        (2, 1.5, 0.5, 0.5),
+        (4, 2.5, 0.9, 1),
     ),
     "ringing": Model(
         lambda p, t: p[0] * jnp.exp(-p[1] * t) * jnp.cos(p[2] * t + p[3]),
@@ -137,9 +139,24 @@ def main() -> None:
     each = options.count // (len(MODELS) + len(HELD_OUT))
     print_table(
         "Fits in random units",
-        ["method", "dtype", "k", "models", "fits", "right and success", "false success", "median nfev"],
+        [
+            "method",
+            "dtype",
+            "k",
+            "models",
+            "fits",
+            "right and success",
+            "false success",
+            "median nfev",
+        ],
         (
-            [method, dtype.__name__, k, label, *_row(tally(m, method, each, dtype, k) for m in models.values())]
+            [
+                method,
+                dtype.__name__,
+                k,
+                label,
+                *_row(tally(m, method, each, dtype, k) for m in models.values()),
+            ]
             for method in options.methods
             for dtype, k in SETTINGS
             for label, models in (("tuned on", MODELS), ("held out", HELD_OUT))

@@ -22,13 +22,28 @@ def softmax(dtype: type = np.float64) -> Problem:
     return Problem(loss, jnp.zeros(650, dtype), (jnp.asarray(features, dtype), jnp.asarray(labels)))
 
 
+def quartic_loss(x: jax.Array, weights: jax.Array) -> jax.Array:
+    return jnp.sum(weights * (x - 1) ** 2 / 2 + (x - 1) ** 4 / 4)
+
+
 def quartic(n: int = 10**6, dtype: type = np.float64) -> Problem:
     """Separable and as cheap as an objective can be, so the solver's own work shows."""
+    weights = jnp.asarray(np.geomspace(1, 300, n), dtype)
+    return Problem(quartic_loss, jnp.zeros(n, dtype), (weights,))
 
-    def loss(x: jax.Array, weights: jax.Array) -> jax.Array:
-        return jnp.sum(weights * (x - 1) ** 2 / 2 + (x - 1) ** 4 / 4)
 
-    return Problem(loss, jnp.zeros(n, dtype), (jnp.asarray(np.geomspace(1, 300, n), dtype),))
+def membrane(side: int = 1024, dtype: type = np.float64) -> Problem:
+    """A loaded membrane of uneven tension on a stiffening bed: each unknown is tied to four others."""
+    random = np.random.default_rng(0)
+    tension = 10 ** jax.image.resize(random.uniform(-1, 1.5, (32, 32)), (side, side), "linear")
+
+    def loss(x: jax.Array, tension: jax.Array, load: jax.Array) -> jax.Array:
+        u = x.reshape(side, side)
+        squares = (u[1:, :-1] - u[:-1, :-1]) ** 2 + (u[:-1, 1:] - u[:-1, :-1]) ** 2
+        return jnp.sum(tension[:-1, :-1] * squares) / 2 + jnp.sum(u**2 / 2 + u**4 / 4 - load * u)
+
+    data = jnp.asarray(tension, dtype), jnp.asarray(3 * random.normal(size=(side, side)), dtype)
+    return Problem(loss, jnp.zeros(side * side, dtype), data)
 
 
 def denoising(side: int = 1024, dtype: type = np.float64) -> Problem:

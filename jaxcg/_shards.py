@@ -27,7 +27,7 @@ def vary(tree: _T, axes: frozenset[Any]) -> _T:
         missing = tuple(sorted(axes - _axes_of(leaf)))
         if hasattr(jax.lax, "pcast"):
             return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
-        return jax.lax.pvary(leaf, missing)
+        return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]
 
     return jax.tree.map(of_leaf, tree) if axes else tree
 

@@ -107,3 +107,31 @@ def two_loops(g, pairs):
     for (s, y), weight in zip(pairs, reversed(weights), strict=True):
         g = g + (weight - (y @ g) / (s @ y)) * s
     return -g
+
+
+def units(pairs):
+    """The fourth root of `Σs²/Σy²`. Each pair is weighed in the units before it."""
+    a = b = 0
+    unit = np.ones_like(pairs[0][0])
+    for k, (s, y) in enumerate(pairs, 1):
+        size = norm(s / unit) * norm(y * unit)
+        a, b = k / (k + 3) * a + s**2 / size, k / (k + 3) * b + y**2 / size
+        unit = (a / b) ** 0.25
+    return unit
+
+
+def self_scaled(name, matrix, s, y):
+    """The next inverse Hessian of `ssbfgs` or `ssbroyden`."""
+    hy = matrix @ y
+    b, h = s @ np.linalg.solve(matrix, s) / (s @ y), y @ hy / (s @ y)
+    a, theta, tau = b * h - 1, 0, min(1, 1 / b)
+    if name == "ssbroyden":
+        rho = min(1, h * (1 - np.sqrt(a / (1 + a))))
+        theta = max((rho - 1) / a, min(1 / rho, (1 - b) / b))
+        sigma = 1 + a * theta
+        q = abs(sigma) ** (1 / (1 - s.size))
+        tau = min(tau * q, sigma) if theta <= 0 else tau * min(q, 1 / theta)
+    v = s / (s @ y) - hy / (y @ hy)
+    phi = (1 - theta) / (1 + a * theta)
+    kept = matrix - np.outer(hy, hy) / (y @ hy) + phi * (y @ hy) * np.outer(v, v)
+    return kept / tau + np.outer(s, s) / (s @ y)

@@ -15,8 +15,8 @@ _INSET = 0.01
 
 
 class Box(NamedTuple):
-    """Each side broadcasts to its leaf and has its dtype. An open side is the largest finite number,
-    and a complex leaf has None for both."""
+    """Each side broadcasts to its leaf and has its dtype. An open side is the largest finite
+    number, and a complex leaf has None for both."""
 
     lower: list[Array | None]
     upper: list[Array | None]
@@ -43,7 +43,7 @@ class Box(NamedTuple):
         return self._map(of_leaf, self.restrict(x, direction), x, free_gradient)
 
     def shorten(self, x: Vector, displacement: Vector) -> Vector:
-        """What is left of `displacement` in the box. `clip(x + d) − x` would round where x is large."""
+        """What is left of `displacement`. `clip(x + d) − x` would round where x is large."""
 
         def of_leaf(low: Array, high: Array, d: Array, x: Array) -> Array:
             low, high, x = vectors.widen([low, high, x])
@@ -86,7 +86,8 @@ class Box(NamedTuple):
         return self._map(of_leaf, x)
 
     def is_valid(self) -> Array:
-        ordered = [jnp.all(low <= high) for low, high in zip(*self, strict=True) if low is not None]
+        lower, upper = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)
+        ordered = [jnp.all(low <= high) for low, high in zip(lower, upper, strict=True)]
         return jnp.all(jnp.stack(ordered))
 
     def checksum(self, x: Vector) -> Array:

@@ -192,7 +192,7 @@ def _after_pair(
 def apply_lesson(old: Scale, lesson: Lesson, s: Vector, y: Vector) -> Scale:
     def of_leaf(stored_unit: Array, stored_weight: Array, s: Array, y: Array) -> tuple[Array, ...]:
         unit, weight = stored_unit.astype(s.dtype), stored_weight.astype(s.dtype)
-        k = Lesson(*lesson[:3], *(scalar.astype(s.dtype) for scalar in lesson[3:]))  # type: ignore[union-attr]
+        k = Lesson(*lesson[:3], *(scalar.astype(s.dtype) for scalar in lesson[3:]))
         a = k.retained * weight + k.s_weight * (jnp.square(s / (unit * k.s_size)) + _FLOOR)
         b = k.retained * weight + k.y_weight * (jnp.square(y * unit / k.y_size) + _FLOOR)
         change = jnp.sqrt(a / b)

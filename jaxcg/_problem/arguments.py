@@ -91,13 +91,10 @@ def _read_only(leaf: Any) -> Any:
 
 
 def _as_numpy(leaf: Any) -> Any:
-    is_array_like = hasattr(leaf, "__array__") and not hasattr(leaf, "columns")
-    is_own = (
-        isinstance(leaf, jax.Array | np.generic | type) or np.ndim(leaf) == 0
-        if is_array_like
-        else True
-    )
-    return leaf if is_own else np.array(leaf)
+    """A writable copy of a NumPy array, or of its like, such as a pandas Series."""
+    is_array = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | np.generic | type)
+    is_table = hasattr(leaf, "columns")
+    return np.array(leaf) if is_array and not is_table else leaf
 
 
 def _as_jax(leaf: Any) -> Any:
@@ -128,7 +125,7 @@ def _map_in_order(function: Callable[[Any], Any], node: Any) -> Any:
     if all(new is old for new, old in zip(mapped, children, strict=True)):
         return node
     if not isinstance(node, dict):
-        return structure.unflatten(mapped)
+        return jax.tree.unflatten(structure, mapped)
     duplicate = copy.copy(node)
     duplicate.update(zip(node, mapped, strict=True))
     return duplicate

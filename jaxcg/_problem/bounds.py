@@ -129,6 +129,7 @@ def _by_leaf(side: Any, outline: Any, name: str) -> list[Any]:
     if isinstance(outline, int) and isinstance(side, list | tuple):
         open_side = np.inf if name == "upper" else -np.inf
         return [_as_array([open_side if entry is None else entry for entry in side])]
+    structure: Any
     children, structure = jax.tree.flatten(outline, is_leaf=lambda node: node is not outline)
     try:
         if isinstance(outline, int):

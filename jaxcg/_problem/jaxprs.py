@@ -129,7 +129,7 @@ def opened(closed: Any, *, numbers_too: bool = False) -> tuple[Any, list[Any]]:
 
 
 def _is_number(atom: Any) -> bool:
-    return isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+    return type(atom) is Literal and jnp.issubdtype(getattr(atom.aval, "dtype", int), jnp.inexact)
 
 
 def _as_scalar(literal: Any) -> Any:

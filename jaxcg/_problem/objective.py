@@ -54,9 +54,9 @@ def stage_objective(
             return stage_with((args, kwargs or {}), call, x)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
-                f"`{name}` cannot be traced by JAX. Use jax.numpy in place of NumPy and `math`, and "
-                "jnp.where in place of `if` on the parameters. Code that must stay outside JAX can "
-                "be wrapped in jax.pure_callback, with its gradient given as `jac`."
+                f"`{name}` cannot be traced by JAX. Use jax.numpy in place of NumPy and `math`, "
+                "and jnp.where in place of `if` on the parameters. Code that must stay outside JAX "
+                "can be wrapped in jax.pure_callback, with its gradient given as `jac`."
             ) from error
 
     def check_gradient(gradient: Any) -> Vector:
@@ -79,7 +79,7 @@ def stage_objective(
             output, gradient = jax.value_and_grad(value, has_aux=True)(x)
         else:
             output, gradient = value(x), given(x)
-        return *output, _uphill(gradient)
+        return output[0], output[1], _uphill(gradient)
 
     return Objective(value, stage_on((value, given), with_gradient, x), given)
 

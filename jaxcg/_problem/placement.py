@@ -15,7 +15,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 def with_transfers(function: _F) -> _F:
-    """Our own scalars cross between host and device on purpose, so a transfer guard may let them."""
+    """Our scalars cross between host and device on purpose, so a transfer guard may let them."""
 
     @functools.wraps(function)
     def allowed(*args: Any, **kwargs: Any) -> Any:

@@ -78,8 +78,10 @@ def relative_accuracy(eps: float) -> float:
     return _DOUBLE_ACCURACY if eps < 1e-10 else _SINGLE_ACCURACY
 
 
-def after_move(old: Settling, p: Products, gradient_square: Array, nit: Array, has_pair: Array) -> Settling:
-    """The next decrease is expected to be the last one, less by as much as the gradient's square."""
+def after_move(
+    old: Settling, p: Products, gradient_square: Array, nit: Array, has_pair: Array
+) -> Settling:
+    """The next decrease is expected to be the last, less by as much as the gradient's square."""
     latest = p.step * -p.pd * jnp.minimum(gradient_square / p.pp, 1)
     weight = jnp.minimum(_SMOOTHING / nit.astype(latest.dtype), 1)
     mean = old.expected_decrease * (latest / old.expected_decrease) ** weight
@@ -100,7 +102,9 @@ def remaining_decrease(settling: Settling, nit: Array) -> Array:
 
 def has_settled(settling: Settling, value: Array, first: Array, nit: Array, eps: float) -> Array:
     size = jnp.abs(value) + _SHARE_OF_DECREASE * (first - value)
-    guess = relative_accuracy(eps) ** 2 * size + (_ROUNDINGS_OF_DECREASE * eps) ** 2 * (first - value)
+    guess = relative_accuracy(eps) ** 2 * size + (_ROUNDINGS_OF_DECREASE * eps) ** 2 * (
+        first - value
+    )
     threshold = jnp.where(settling.threshold > 0, settling.threshold, guess)
     return (settling.expected_decrease > 0) & (remaining_decrease(settling, nit) <= threshold)
 
@@ -121,7 +125,9 @@ def tolerance(sizes: Sizes, fruitless: Array, eps: float) -> Array:
     most = _SHARE_OF_POINT * point + _SHARE_OF_START_FOR_DECREASE * start
     size += _SHARE_OF_DECREASE * jnp.clip(decrease, 0, most)
     factor = loosening(fruitless, size.dtype)
-    noisy = jnp.minimum(factor * noise, _MOST_NOISE**2 * square * jnp.minimum(point, value + decrease))
+    noisy = jnp.minimum(
+        factor * noise, _MOST_NOISE**2 * square * jnp.minimum(point, value + decrease)
+    )
     late = square * value + (_START_ROUNDINGS * eps) ** 2 * start
     loosened = factor * square * size
     return loosened + jnp.where(fruitless > 0, noisy, 0) + jnp.where(fruitless >= _LATE, late, 0)

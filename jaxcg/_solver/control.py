@@ -196,7 +196,7 @@ def plan_next_pass(
 
 
 def _is_noise(control: Control, line: Line, step: Step) -> Array:
-    """Whether a step says nothing of the curvature: it gains next to nothing, after a failed test."""
+    """A step that gains next to nothing after a failed test says nothing of the curvature."""
     settling = control.progress.settling
     least = jnp.maximum(line.noise, settling.measured_noise)
     return (settling.fruitless_tests > 0) & (-step.size * line.slope < least)
@@ -263,7 +263,9 @@ def _progress(
 
 def _note_settling(control: Control, verdict: Verdict, p: Products) -> Control:
     old, descent = control.progress.settling, control.descent
-    new = accuracy.after_move(old, p, descent.gradient_square, control.counts.nit, verdict.occasion.has_pair)
+    new = accuracy.after_move(
+        old, p, descent.gradient_square, control.counts.nit, verdict.occasion.has_pair
+    )
     new = optax.tree.where(verdict.moves, new, old)
     return control._replace(progress=control.progress._replace(settling=new))
 

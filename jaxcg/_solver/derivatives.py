@@ -145,7 +145,7 @@ def _is_held(algorithm: Algorithm, found: _Found) -> Vector:
 
 
 def _on_bounds(algorithm: Algorithm, found: _Found, x: Vector) -> Vector:
-    """`x` with each held entry taken from its bound. Of two equal bounds, the one that it presses."""
+    """`x` with each held entry taken from its bound: of two equal ones, that which it presses."""
     box = algorithm.space.box
     if box is None:
         return x
@@ -169,11 +169,13 @@ def _masked(keep: Array, tangents: Any) -> Any:
 
 def _jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
     """Along just the leaves that vary. Another may have no derivative, or an infinite one."""
-    leaves, structure = jax.tree.flatten(primal)
+    leaves, structure = jax.tree.leaves(primal), jax.tree.structure(primal)
     changes = {i: t for i, t in enumerate(jax.tree.leaves(tangent)) if not _is_zero(t)}
 
     def of_varying(varying: dict[int, Array]) -> Any:
-        return function(structure.unflatten(varying.get(i, leaf) for i, leaf in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [varying.get(i, v) for i, v in enumerate(leaves)])
+        )
 
     return jax.jvp(of_varying, ({i: leaves[i] for i in changes},), (changes,))[1]
 

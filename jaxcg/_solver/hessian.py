@@ -13,7 +13,7 @@ from jaxcg._iteration.vectors import Vector
 
 Operator = Callable[[Vector], Vector]
 
-# The solve aims at four fifths of the digits, and has failed if the true residual has under a third.
+# The solve aims at four fifths of the digits, and has failed if its residual has under a third.
 _AIM_EXPONENT, _FAILURE_EXPONENT = 0.8, 0.35
 # Rounding makes a badly conditioned system take several times n steps.
 _STEPS_PER_UNKNOWN, _LEAST_STEPS, _MOST_STEPS = 10, 100, 20_000

@@ -68,7 +68,7 @@ class Neighbourhood(NamedTuple):
     def energies(
         self, inverse_curvature: Array, move: Vector, response: Vector
     ) -> tuple[Array, Array, Array]:
-        """That of the move, the part which rounding did not dictate, and the tolerated decrement."""
+        """The move's, the part of it that rounding did not dictate, and the tolerated decrement."""
         roundings, errors = self._roundings()
 
         def terms(move: Array, response: Array, rounding: Array, error: Array) -> list[Array]:
@@ -137,7 +137,7 @@ class Neighbourhood(NamedTuple):
         return vectors.scale(share, self.units(inverse_curvature))
 
     def _roundings(self) -> tuple[Vector, list[Array]]:
-        """The least move of each unknown, and for each leaf the fraction of it that is tolerated."""
+        """Each unknown's least move, and for each leaf the fraction of it that is tolerated."""
         moves, fractions = [], []
         for leaf, part in zip(self.x, vectors.parts(vectors.widen(self.x)), strict=True):
             eps = float(jnp.finfo(leaf.dtype).eps)

@@ -155,7 +155,7 @@ def _next_line(
 
 
 def _growth(near: Neighbourhood, finding: Finding, goes_on: Array) -> Vector:
-    """For each neglected unknown, the factor on its unit that gives it as much say as the test's move had."""
+    """The factor on each neglected unknown's unit that gives it its share of the test's move."""
     share = jnp.sqrt(near.intended_energy(finding.inverse_curvature) / near.n)
     effects = vectors.multiply(near.units(finding.inverse_curvature), near.gradient)
     applies = goes_on & finding.has_suspects & (share > 0) & jnp.isfinite(share)
@@ -165,7 +165,9 @@ def _growth(near: Neighbourhood, finding: Finding, goes_on: Array) -> Vector:
             jnp.clip(1 / jnp.abs(effect), 1, _MOST_GROWTH),
             1,
         )
-        for suspect, effect in zip(finding.neglected, vectors.scale(1 / share, effects), strict=True)
+        for suspect, effect in zip(
+            finding.neglected, vectors.scale(1 / share, effects), strict=True
+        )
     ]
 
 
@@ -197,6 +199,8 @@ def _noise(old: accuracy.Settling, finding: Finding) -> Array:
     """Moves that were widened for the sake of noise may see curvature instead. They have if they
     were rough although every entry of the gradient answered, and the next must then be shorter."""
     is_curvature = finding.is_rough & ~finding.has_suspects
-    kept = jnp.where(finding.has_suspects, jnp.maximum(old.measured_noise, finding.noise), old.measured_noise)
+    kept = jnp.where(
+        finding.has_suspects, jnp.maximum(old.measured_noise, finding.noise), old.measured_noise
+    )
     kept = jnp.where(is_curvature & (finding.noise > _CURVATURE * kept), kept / _CURVATURE, kept)
     return jnp.where(old.fruitless_tests == 0, finding.noise, kept)

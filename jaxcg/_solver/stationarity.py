@@ -82,7 +82,7 @@ class _Test(NamedTuple):
     scalars: _Scalars
     direction: Vector
     residual: Vector
-    """In the first part, the change of gradient on the way forth, and then the neglected suspects."""
+    """In the first part, the change of gradient on the way forth, then the neglected suspects."""
     newton: Vector
 
 
@@ -142,7 +142,12 @@ def _after_back(near: Neighbourhood, test: _Test, back: Vector) -> _Test:
     is_corrected = corrected != s.inverse_curvature
     goes_again = ((count <= _FEWER * s.suspects) | grew) & (s.rounds + 1 < _MOST_ROUNDS)
     stage = jnp.where(count == 0, _NEWTON, jnp.where(goes_again, _FORTH, _OVER))
-    again = _set(test._replace(direction=suspects, residual=unmoved), stage=stage, multiple=1, rounds=s.rounds + 1)
+    again = _set(
+        test._replace(direction=suspects, residual=unmoved),
+        stage=stage,
+        multiple=1,
+        rounds=s.rounds + 1,
+    )
     again = _set(again, suspects=count)
     anew = _set(
         test._replace(direction=near.move(corrected)),
@@ -155,9 +160,7 @@ def _after_back(near: Neighbourhood, test: _Test, back: Vector) -> _Test:
     return optax.tree.where(is_corrected, anew, next_part)
 
 
-def _calibrate(
-    near: Neighbourhood, test: _Test, back: Vector
-) -> tuple[_Test, Array]:
+def _calibrate(near: Neighbourhood, test: _Test, back: Vector) -> tuple[_Test, Array]:
     """Set the tolerance by the first round, and say what inverse curvature it should have had."""
     s = test.scalars
     response = vectors.scale(jnp.full_like(s.energy, 0.5), vectors.subtract(test.residual, back))
@@ -178,8 +181,8 @@ def _calibrate(
 
 
 def _asymmetry(near: Neighbourhood, test: _Test, back: Vector) -> tuple[Array, Array]:
-    """By how much the two changes of gradient fail to mirror each other, as a decrement, and whether
-    that is too much for a smooth function. A move that a bound has cut is no mirror image itself."""
+    """By how much the two changes of gradient fail to mirror each other, as a decrement, and
+    whether that is too much for a smooth function. A move that a bound has cut mirrors nothing."""
 
     def terms(unit: Array, forth: Array, back: Array, is_cut: Array) -> list[Array]:
         even, odd = jnp.square(unit * (forth + back)), jnp.square(unit * (forth - back))
@@ -207,7 +210,9 @@ def _suspects(near: Neighbourhood, test: _Test, back: Vector) -> tuple[Vector, V
     return moves, unmoved, vectors.total([(move != 0).astype(move.dtype) for move in moves])
 
 
-def _lengthened(near: Neighbourhood, moves: Vector, unmoved: Vector, share: Array) -> tuple[Vector, Array]:
+def _lengthened(
+    near: Neighbourhood, moves: Vector, unmoved: Vector, share: Array
+) -> tuple[Vector, Array]:
     """Whatever its unit, an unknown is finished if its slope turns before it could gain its share
     of the tolerance. So let it move that far, and say whether that is much further for any."""
 

@@ -135,7 +135,10 @@ def status(situation: Situation, limits: Limits, algorithm: Algorithm) -> Array:
     reasons: list[tuple[Array, Any]] = [
         (is_start & ~jnp.isfinite(value), Status.NONFINITE_VALUE.value),
         (is_at_hand & converged, Status.CONVERGED.value),
-        (is_at_hand & is_preconditioned & _is_indefinite(gg, norm), Status.BAD_PRECONDITIONER.value),
+        (
+            is_at_hand & is_preconditioned & _is_indefinite(gg, norm),
+            Status.BAD_PRECONDITIONER.value,
+        ),
         (is_start & ~trial.is_finite, Status.NONFINITE_GRADIENT.value),
         (is_unbounded(progress, descent.value), Status.UNBOUNDED.value),
         (_has_run_away(situation, is_stalled), Status.UNBOUNDED.value),

@@ -84,7 +84,9 @@ class Watcher:
         now = time.perf_counter()
         rate = (nfev - self._nfev) / max(now - self._clock, 1e-6)
         self._clock, self._nfev = now, nfev
-        return _FIRST_PIECE if is_first else int(np.clip(rate * _SECONDS_PER_PIECE, 1, _LONGEST_PIECE))
+        return (
+            _FIRST_PIECE if is_first else int(np.clip(rate * _SECONDS_PER_PIECE, 1, _LONGEST_PIECE))
+        )
 
 
 def drive(
@@ -139,7 +141,7 @@ def _from_device(
         """Under `vmap` every argument has the batch's axes first."""
         report, flags, riders = jax.tree.map(np.array, (report, flags, riders))
 
-        def of_problem(index: tuple[int, ...]) -> Iteration:
+        def of_problem(index: tuple[Any, ...]) -> Iteration:
             own, others = jax.tree.map(lambda leaf: np.array(leaf[index]), (report, riders))
             fixed = tuple(a if b is None else b for a, b in zip(known, others, strict=True))
             return own._replace(x=own.x and Layout(structure, types, fixed).unflatten(own.x))
@@ -161,7 +163,9 @@ def _from_device(
         flags = _Flags(is_new, pause.nfev == 0, run.control.phase == DONE)
         answer = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)
         # The one kind of callback that returns a value and works in a loop under `vmap`.
-        pace, stop = jax.pure_callback(look, answer, report, flags, riders, vmap_method="broadcast_all")
+        pace, stop = jax.pure_callback(
+            look, answer, report, flags, riders, vmap_method="broadcast_all"
+        )
         next_nit = counts.nit + 1 if has_callback else jnp.int32(_NEVER)
         return run, Pause(next_nit, counts.nfev + pace), stopped | stop
 

@@ -22,7 +22,7 @@ from jaxcg.searches._protocol import FAILED, Line
 # Two compilations of one loss agree to this share of the digits, however their sums cancel, or
 # else to this fraction of the last decrease.
 _AGREEMENT_EXPONENT, _AGREEMENT_IN_DECREASE = 0.6, 1e-3
-# Once batches are changing, two close losses may be chance, so they must agree to so many roundings.
+# Once batches are changing, close losses may be chance, so they must agree to so many roundings.
 _STRICT_ROUNDINGS = 256
 
 

@@ -1,4 +1,4 @@
-"""What `auto` picks. More memory saves evaluations, until the passes over it cost more than they do."""
+"""What `auto` picks. Memory saves evaluations, until the passes over it cost more than they do."""
 
 import jax
 

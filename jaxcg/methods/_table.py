@@ -71,8 +71,8 @@ def resolve_method(method: Any) -> tuple[str, Method | None]:
 
 def name_of(method: Method) -> str:
     """What a result calls the method that `auto` chose."""
-    names = {DenseBFGS: "bfgs", SSBroyden: "ssbroyden", **_NAME_OF_CLASS}
-    return names[type(method)]
+    names: dict[Any, str] = {DenseBFGS: "bfgs", SSBroyden: "ssbroyden"}
+    return (names | _NAME_OF_CLASS)[type(method)]
 
 
 def scales_direction(method: Method) -> bool:

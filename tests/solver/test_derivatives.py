@@ -107,3 +107,52 @@ def test_an_unused_derivative_costs_nothing():
     with_derivative = jax.jit(jax.jacfwd(through_args)).lower(0.7, TARGETS).as_text()
     assert "threefry" in with_derivative
     assert "threefry" not in program
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.hessian])
+def test_constant_data_need_no_derivative(derivative):
+    """`sqrt` has an infinite one at zero, and `betainc` none in its first arguments."""
+    weights, shapes = jnp.array([0.0, 1, 4]), jnp.ones(3)
+
+    def loss(x, penalty, weights, shapes):
+        targets = jax.scipy.special.betainc(shapes, shapes, 0.5)
+        return jnp.sum((jnp.sqrt(weights) * (x - targets)) ** 2) + penalty * x**2
+
+    found = derivative(lambda a: jaxcg.minimize(loss, 0.0, (a, weights, shapes)).x)(2.0)
+    assert_close(found, derivative(lambda a: 2.5 / (5 + a))(2.0))
+
+
+def test_a_value_from_the_host_with_a_gradient_in_jax():
+    def value(x, a):
+        return jax.pure_callback(
+            lambda x, a: np.exp(x) - a * x, jax.ShapeDtypeStruct((), float), x, a
+        )
+
+    def solve(a):
+        return jaxcg.minimize(value, 0.0, a, jac=lambda x, a: jnp.exp(x) - a)
+
+    assert_close(jax.grad(lambda a: solve(a).x)(4.0), 1 / 4)
+    assert np.isnan(jax.grad(lambda a: solve(a).fun)(4.0))
+
+
+def test_a_failed_solve_that_is_masked_out_leaves_the_others_gradient():
+    def total(a, is_masked):
+        def solve(data):
+            result = jaxcg.minimize(lambda x: jnp.exp(x) - a * data * x, 0.0)
+            return jnp.where(result.success | ~is_masked, result.x + result.fun, 0)
+
+        return jnp.sum(jax.vmap(solve)(jnp.array([1.0, jnp.nan, 2.0])))
+
+    slope = jax.jit(jax.grad(total))
+    # x = log(a·data), and the value's derivative is −data·x.
+    assert_close(slope(4.0, True), 2 / 4 - np.log(4) - 2 * np.log(8))
+    assert np.isnan(slope(4.0, False))
+
+
+def test_unknowns_in_very_different_units():
+    units = np.array([1e-6, 1, 1e6, 1e3])
+
+    def solve(penalty):
+        return jaxcg.minimize(lambda x: ridge(x / units, penalty, TARGETS), units).x / units
+
+    assert_close(jax.jacrev(solve)(0.7), jax.jacrev(exact)(0.7, TARGETS)[0])

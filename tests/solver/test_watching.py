@@ -113,3 +113,11 @@ jaxcg.minimize(chain, jnp.zeros(10**6), tol=0, maxiter=10**8)
             assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+def test_the_bar_runs_to_the_last_problem_of_a_batch(capsys):
+    result = solve(
+        jax.vmap, jnp.stack([jnp.ones(2), START]), progress=True, callback=lambda _: None
+    )
+    assert result.nit[0] == 0
+    assert f"{result.nit[1]}it" in capsys.readouterr().err.split("\r")[-1]

@@ -119,3 +119,14 @@ def test_updates_without_jit_compile_once(compilations):
         if index == 0:
             compilations.clear()
     assert not compilations
+
+
+def test_the_method_takes_over_again_when_two_compilations_differ_by_rounding():
+    opt, x = jaxcg.mls(value_fn=LOSS), START
+    state, changed = opt.init(x), []
+    for k in range(8):
+        value = LOSS(x) * (1 + 20 * np.finfo(float).eps) + (k == 2)
+        updates, state = opt.update(jax.grad(LOSS)(x), state, x, value=value)
+        x += updates
+        changed.append(bool(state.info.objective_changed))
+    assert changed[2] and not any(changed[4:])
