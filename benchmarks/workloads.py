@@ -33,7 +33,7 @@ def quartic(n: int = 10**6, dtype: type = np.float64) -> Problem:
 
 
 def membrane(side: int = 1024, dtype: type = np.float64) -> Problem:
-    """A loaded membrane of uneven tension on a stiffening bed: each unknown is tied to four others."""
+    """A loaded membrane of uneven tension on a stiffening bed. Neighbours are coupled."""
     random = np.random.default_rng(0)
     tension = 10 ** jax.image.resize(random.uniform(-1, 1.5, (32, 32)), (side, side), "linear")
 

@@ -40,7 +40,7 @@ _STORED_NAMES: dict[type, str] = {
     Matrices: "projection learned scale",
     Progress: (
         "first_value first_norm best_value best_norm idle_iterations failed_searches may_leap "
-        "has_started met_nan_gradient bounds_checksum settling"
+        "has_started met_nan_gradient bounds_checksum first_size settling"
     ),
     Settling: (
         "expected_decrease inverse_curvature threshold fruitless_tests tested_value tested_norm "
@@ -133,6 +133,7 @@ def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
         "has_started": ~jnp.isnan(value),
         "met_nan_gradient": jnp.bool_(False),
         "bounds_checksum": jnp.int32(0),
+        "first_size": jnp.zeros_like(value),
         "settling": to_stored(first_settling(jnp.zeros_like(value))),
     }
     return contents | {"progress": contents["progress"] | added}

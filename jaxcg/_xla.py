@@ -11,8 +11,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxcg import _shards
 from jaxcg._problem.staging import is_traced
@@ -21,60 +22,111 @@ from jaxcg._problem.staging import is_traced
 _SHORTEST_ROW, _LONGEST_ROW = 16, 1024
 
 _T = TypeVar("_T")
+_Flat = Callable[..., list[Array]]
 _Slot = tuple[str, int]
 _Record = tuple[Any, dict[_Slot, Any]]
 """How many copies of the inputs it stands for, and its scalars."""
 
 
-def _on_one_cpu(special: Callable[..., _T], usual: Callable[..., _T], *inputs: Any) -> _T:
-    # Reshaping for the CPU's sake could cut across a sharding.
-    if (jax.default_backend() == "cpu" and jax.device_count() > 1) or _shards.varying_axes(inputs):
-        return usual(*inputs)
-    return jax.lax.platform_dependent(*inputs, cpu=special, default=usual)
+# `lax.platform_dependent` would do, but it traces both forms and leaves a conditional behind.
+_by_platform = Primitive("jaxcg_by_platform")
+_by_platform.multiple_results = True
+_by_platform.def_impl(lambda *arrays, usual, **_: usual(*arrays))
+_by_platform.def_abstract_eval(lambda *_, types, **__: list(types))
 
 
-def only_if(condition: Array, change: Callable[[_T], _T], value: _T) -> _T:
-    """`change(value)` if the condition holds, else `value`.
+def _lowering(platform: str | None) -> Any:
+    def form(*arrays: Array, usual: _Flat, special: Any, **_: Any) -> list[Array]:
+        return dict(special).get(platform, usual)(*arrays)
 
-    A CPU skips the work. An accelerator would have to report the condition to the host first, so
-    there both sides are computed.
+    return mlir.lower_fun(form)
+
+
+def _batched(arrays: Any, axes: Any, *, usual: _Flat, types: Any, **_: Any) -> Any:
+    """Separate kernels are vectorised over a batch, which is worth more than their number."""
+    return jax.vmap(usual, tuple(axes))(*arrays), [0] * len(types)
+
+
+def _differentiated(arrays: Any, tangents: Any, *, usual: _Flat, **_: Any) -> Any:
+    return jax.jvp(usual, tuple(arrays), tuple(map(ad.instantiate_zeros, tangents)))
+
+
+for _platform in (None, "cpu", "cuda"):
+    mlir.register_lowering(_by_platform, _lowering(_platform), platform=_platform)
+batching.primitive_batchers[_by_platform] = _batched
+ad.primitive_jvps[_by_platform] = _differentiated
+
+
+def _is_plain(*trees: Any) -> bool:
+    """Whether these are traced, and on one device. A special form could cut across a sharding."""
+    may_be_spread = jax.device_count() > 1
+    is_on_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(trees))
+    return is_traced(trees) and not (may_be_spread or is_on_mesh or _shards.varying_axes(trees))
+
+
+def _choose(
+    usual: _Flat, arrays: Sequence[Any], like: Sequence[Any], **special: _Flat
+) -> list[Array]:
+    """`usual(*arrays)`, or the form named for the platform. None may close over a traced value."""
+    types = tuple(jax.core.ShapedArray(kind.shape, kind.dtype) for kind in like)
+    forms = {"usual": usual, "special": tuple(special.items())}
+    return _by_platform.bind(*map(jnp.asarray, arrays), **forms, types=types)
+
+
+def skipped_unless(matters: Array, change: Callable[[_T], _T], value: _T) -> _T:
+    """`change(value)`, which must leave `value` as it is unless it `matters`.
+
+    A CPU then skips the work. An accelerator would first have to report the condition to the host.
     """
+    if not _is_plain(matters, value):
+        return change(value)
+    closed, leaves = jax.make_jaxpr(change)(value), jax.tree.leaves(value)
+    jaxpr, split = closed.jaxpr, len(closed.consts)
 
-    def skipping(value: _T) -> _T:
+    def always(_: Array, *arrays: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, list(arrays[:split]), *arrays[split:])
+
+    def skipping(matters: Array, *arrays: Array) -> list[Array]:
         # Unlike `cond`, a loop that runs once or never leaves its arrays in place.
-        def once(carry: tuple[Array, _T]) -> tuple[Array, _T]:
-            return ~carry[0], change(carry[1])
+        def once(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            return ~carry[0], always(carry[0], *arrays[:split], *carry[1])
 
-        return _shards.while_loop(lambda carry: carry[0], once, (condition, value))[1]
+        return jax.lax.while_loop(lambda c: c[0], once, (matters, list(arrays[split:])))[1]
 
-    def selecting(value: _T) -> _T:
-        return optax.tree.where(condition, change(value), value)
-
-    return _on_one_cpu(skipping, selecting, value)
+    arrays = [matters, *closed.consts, *leaves]
+    is_plain = _is_plain(arrays) and not jaxpr.effects
+    results = _choose(always, arrays, leaves, cpu=skipping) if is_plain else always(*arrays)
+    return jax.tree.unflatten(jax.tree.structure(value), results)
 
 
 def reduce_together(terms: list[Array], combiners: Sequence[Any]) -> list[Array]:
     """The sum of each term, or its maximum where its combiner is `jnp.maximum`. None is negative
     that has its maximum taken.
 
-    XLA on CPU makes a pass over memory for each reduction, unless they are written as one. That
-    one is fast and accurate only in short rows.
+    Unless they are written as one, each reduction takes a pass over memory on a CPU, and a kernel
+    on a GPU. On a CPU that one is fast and accurate only in short rows.
     """
 
-    def apart(terms: list[Array]) -> list[Array]:
+    def apart(*terms: Array) -> list[Array]:
         pairs = zip(terms, combiners, strict=True)
         return [jnp.max(t) if combine is jnp.maximum else jnp.sum(t) for t, combine in pairs]
 
     def combine_all(a: Any, b: Any) -> list[Array]:
         return [combine(u, v) for combine, u, v in zip(combiners, a, b, strict=True)]
 
-    def in_rows(terms: list[Array]) -> list[Array]:
+    def at_once(*terms: Array) -> list[Array]:
+        zeros = [jnp.zeros((), term.dtype) for term in terms]
+        return jax.lax.reduce(list(terms), zeros, combine_all, range(terms[0].ndim))
+
+    def in_rows(*terms: Any) -> list[Array]:
         zeros = [jnp.zeros((), term.dtype) for term in terms]
         while row := _row_length(terms[0].size):
             terms = jax.lax.reduce([t.reshape(-1, row) for t in terms], zeros, combine_all, (1,))
-        return apart(terms)
+        return apart(*terms)
 
-    return _on_one_cpu(in_rows, apart, terms)
+    if not _is_plain(terms):
+        return apart(*terms)
+    return _choose(apart, terms, [np.zeros((), t.dtype) for t in terms], cpu=in_rows, cuda=at_once)
 
 
 def _row_length(size: int) -> int:
@@ -94,12 +146,12 @@ def computed_once(scalar: Array) -> Array:
 
 
 def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
-    """`function(*inputs)`, which must be plain arithmetic on scalars, as one kernel on a CPU.
+    """`function(*inputs)`, which must be plain arithmetic on scalars, as one kernel.
 
-    There XLA gives each result a kernel of its own, and a pass has hundreds. Their number sets
+    XLA otherwise gives each result a kernel of its own, and a pass has hundreds. Their number sets
     both the time to compile and the time of a small solve.
     """
-    if not is_traced(inputs) or _shards.varying_axes(inputs):
+    if not _is_plain(inputs):
         return function(*inputs)
     closed, types = jax.make_jaxpr(function, return_shape=True)(*inputs)
     jaxpr, leaves = closed.jaxpr, [*closed.consts, *jax.tree.leaves(inputs)]
@@ -107,33 +159,31 @@ def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
     # The kernel is smaller without inputs that it ignores and outputs that it merely hands on.
     read = {id(v) for equation in jaxpr.eqns for v in equation.invars}
     used = [key for key in known if key in read]
+    keys = list(known)  # The kernel outlives this trace, so it must not hold its values.
     made = [v for v in jaxpr.outvars if id(v) not in known]
 
-    def compute(scalars: list[Array]) -> list[Array]:
+    def compute(*scalars: Array) -> list[Array]:
         given = dict(zip(used, scalars, strict=True))
-        filled = [given.get(key, 0) for key in known]
+        filled = [given.get(key, 0) for key in keys]
         split = len(jaxpr.constvars)
         outputs = jax.core.eval_jaxpr(jaxpr, filled[:split], *filled[split:])
         pairs = zip(jaxpr.outvars, outputs, strict=True)
-        return [jnp.asarray(output) for v, output in pairs if id(v) not in known]
+        return [jnp.asarray(output) for v, output in pairs if id(v) not in keys]
 
-    @jax.custom_batching.custom_vmap
-    def kernel(scalars: list[Array]) -> list[Array]:
+    def kernel(*scalars: Array) -> list[Array]:
         return _as_reduction(compute, scalars, [v.aval.dtype for v in made])
 
-    @kernel.def_vmap
-    def batched(_size: int, is_batched: Any, scalars: list[Array]) -> Any:
-        # Separate kernels are vectorised over a batch, which is worth more than their number.
-        axes = [0 if flag else None for flag in is_batched[0]]
-        return jax.vmap(compute, (axes,))(scalars), [True] * len(made)
-
-    results = iter(_on_one_cpu(kernel, compute, [jnp.asarray(known[key]) for key in used]))
+    results = iter(
+        _choose(
+            compute, [known[key] for key in used], [v.aval for v in made], cpu=kernel, cuda=kernel
+        )
+    )
     outputs = (known[id(v)] if id(v) in known else next(results) for v in jaxpr.outvars)
     return jax.tree.unflatten(jax.tree.structure(types), outputs)
 
 
 def _as_reduction(
-    compute: Callable[[list[Array]], list[Array]], scalars: list[Array], result_dtypes: list[Any]
+    compute: _Flat, scalars: Sequence[Array], result_dtypes: list[Any]
 ) -> list[Array]:
     """A reduction is the one kind of kernel with many results, so reduce two copies of the inputs.
 
@@ -147,7 +197,7 @@ def _as_reduction(
         has_right = right[0] > 0
         has_both = has_right & (left[0] > 0)
         merged = {slot: jax.lax.select(has_right, right[1][slot], left[1][slot]) for slot in blank}
-        results = compute([right[1][slot] for slot in inputs])
+        results = compute(*(right[1][slot] for slot in inputs))
         for slot, result in zip(outputs, results, strict=True):
             merged[slot] = jax.lax.select(has_both, result, merged[slot])
         return left[0] + right[0], merged

@@ -7,11 +7,22 @@ from jax import Array
 
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.line import inner_products
-from jaxcg._iteration.scale import Lesson, Moments, Scale, apply_lesson, measure, plan_lesson
+from jaxcg._iteration.scale import (
+    Lesson,
+    Moments,
+    Scale,
+    apply_lesson,
+    measure,
+    plan_lesson,
+    products_in,
+)
 from jaxcg._iteration.state import DescentVectors
 from jaxcg._iteration.vectors import Sums, Vector
-from jaxcg._xla import only_if
+from jaxcg._xla import skipped_unless
+
+# A start has a size for each unknown where a person has chosen them. Larger ones are zeros, data or
+# random numbers, and not worth one more vector in each lesson.
+_MOST_FOR_MAGNITUDES = 10_000
 
 
 class Occasion(NamedTuple):
@@ -35,23 +46,32 @@ def learn_scale(
     if descent.scale is None:
         return descent, sums
 
+    scale = descent.scale._replace(steps=descent.scale.steps + occasion.has_pair.astype(jnp.int32))
+    occasion = occasion._replace(
+        has_pair=occasion.has_pair & (scale.steps >= scale.next_pair),
+        is_start=occasion.is_start & _reads_magnitudes(algorithm),
+    )
+
     def learn(carry: tuple[Scale, Sums]) -> tuple[Scale, Sums]:
         old, sums = carry
         s, y, seen_y = _pair(algorithm, x, descent, gradient, occasion.is_start)
         scalars = old._replace(units=[], weights=[])
         lesson = algorithm.on_scalars(_plan, scalars, measure(old, s, seen_y), occasion)
-        new = apply_lesson(old, lesson, s, y)
-        again = inner_products(algorithm, x, descent._replace(scale=new), gradient, None)
-        return new, again._replace(gd=sums.gd, norm=sums.norm)
+        new = apply_lesson(old, lesson, s, y, _reads_magnitudes(algorithm))
+        change = vectors.subtract(gradient, descent.gradient)
+        gg, yg, yy = products_in(new, gradient, change)
+        return new, sums._replace(gg=gg, yg=yg, gy=yg, yy=yy)
 
-    scale = descent.scale._replace(steps=descent.scale.steps + occasion.has_pair.astype(jnp.int32))
-    is_due = occasion.is_start | (occasion.has_pair & (scale.steps >= scale.next_pair))
-    scale, sums = only_if(is_due, learn, (scale, sums))
+    scale, sums = skipped_unless(occasion.has_pair | occasion.is_start, learn, (scale, sums))
     return descent._replace(scale=scale), sums
 
 
+def _reads_magnitudes(algorithm: Algorithm) -> bool:
+    return algorithm.n <= _MOST_FOR_MAGNITUDES
+
+
 def _plan(algorithm: Algorithm, old: Scale, moments: Moments, occasion: Occasion) -> Lesson:
-    return plan_lesson(old, moments, occasion.trial_step, occasion.is_start, algorithm.n)
+    return plan_lesson(old, moments, *occasion, algorithm.n)
 
 
 def _pair(
@@ -59,9 +79,12 @@ def _pair(
 ) -> tuple[Vector, Vector, Vector]:
     """The direction and the change of gradient, or at a start the point and its gradient. Then the
     second once more, without the entries that say nothing because the first is zero."""
-    moving = algorithm.space.moving(x, descent.direction)
-    s = vectors.parts(vectors.where(is_start, vectors.widen(x), moving))
-    change = vectors.subtract(gradient, descent.gradient)
-    y = vectors.parts(vectors.where(is_start, gradient, change))
+    s, y = (
+        algorithm.space.moving(x, descent.direction),
+        vectors.subtract(gradient, descent.gradient),
+    )
+    if _reads_magnitudes(algorithm):
+        s, y = vectors.where(is_start, vectors.widen(x), s), vectors.where(is_start, gradient, y)
+    s, y = vectors.parts(s), vectors.parts(y)
     seen = [jnp.where(u == 0, 0, v) for u, v in zip(s, y, strict=True)]
-    return s, vectors.where(is_start, y, seen), seen
+    return s, vectors.where(is_start, y, seen) if _reads_magnitudes(algorithm) else seen, seen

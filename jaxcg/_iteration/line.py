@@ -153,12 +153,12 @@ def compare(
     """Take the inner products of the gradient at `point` with the vectors of the line."""
     free = algorithm.space.free_gradient(point, gradient)
     preconditioned = descent.preconditioned and algorithm.space.precondition(point, free)
-    sums = inner_products(algorithm, point, descent, free, preconditioned)
+    sums = _inner_products(algorithm, point, descent, free, preconditioned)
     trial = TrialScalars(value.astype(sums.gg.dtype), sums)
     return trial, TrialVectors(gradient, free, preconditioned)
 
 
-def inner_products(
+def _inner_products(
     algorithm: Algorithm, point: Vector, descent: DescentVectors, g: Vector, pg: Vector | None
 ) -> Sums:
     """`pg` is `g` times the user's preconditioner. Products are taken from `y` itself, not from

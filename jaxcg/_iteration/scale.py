@@ -114,7 +114,19 @@ def measure(scale: Scale, s: Vector, y: Vector) -> Moments:
     return Moments(sums[:3], sums[3:6], sums[6])
 
 
-def plan_lesson(old: Scale, moments: Moments, step: Array, is_start: Array, n: int) -> Lesson:
+def products_in(scale: Scale, g: Vector, y: Vector) -> list[Array]:
+    """`g·Dg`, `y·Dg` and `y·Dy`."""
+    g, y = vectors.parts(g), vectors.parts(y)
+    terms = (
+        [g * (d * g), y * (d * g), y * (d * y)]
+        for d, g, y in zip(scale.diagonal(g), g, y, strict=True)
+    )
+    return vectors.reduce(terms, scale.factor.dtype)
+
+
+def plan_lesson(
+    old: Scale, moments: Moments, has_pair: Array, is_start: Array, step: Array, n: int
+) -> Lesson:
     """`moments` are those of a direction and its `y`, or at a start of the point and gradient."""
     s, y, overlap = moments
     products = [jnp.log(a) + jnp.log(b) for a, b in zip(s, y, strict=True)]
@@ -129,7 +141,7 @@ def plan_lesson(old: Scale, moments: Moments, step: Array, is_start: Array, n: i
         pairs=jnp.int32(0),
         next_pair=old.steps,
     )
-    from_pair = is_sound & ~is_start
+    from_pair = is_sound & has_pair
     from_magnitudes = is_sound & is_start & (overlap > 0) & (gain > _GAIN_OF_MAGNITUDES)
     after = optax.tree.where(from_magnitudes, guessed, optax.tree.where(from_pair, paired, old))
     return Lesson(
@@ -189,19 +201,23 @@ def _after_pair(
     return new, ratio, growth
 
 
-def apply_lesson(old: Scale, lesson: Lesson, s: Vector, y: Vector) -> Scale:
+def apply_lesson(
+    old: Scale, lesson: Lesson, s: Vector, y: Vector, reads_magnitudes: bool = False
+) -> Scale:
     def of_leaf(stored_unit: Array, stored_weight: Array, s: Array, y: Array) -> tuple[Array, ...]:
         unit, weight = stored_unit.astype(s.dtype), stored_weight.astype(s.dtype)
         k = Lesson(*lesson[:3], *(scalar.astype(s.dtype) for scalar in lesson[3:]))
         a = k.retained * weight + k.s_weight * (jnp.square(s / (unit * k.s_size)) + _FLOOR)
         b = k.retained * weight + k.y_weight * (jnp.square(y * unit / k.y_size) + _FLOOR)
         change = jnp.sqrt(a / b)
-        square = jnp.where(k.from_magnitudes, _squared_magnitude(s, y, k), change)
-        new = jnp.sqrt(square) * jnp.where(k.from_magnitudes, 1, unit / k.growth)
+        new, new_weight = jnp.sqrt(change) * (unit / k.growth), b * change
+        if reads_magnitudes:
+            new = jnp.where(k.from_magnitudes, jnp.sqrt(_squared_magnitude(s, y, k)), new)
+            new_weight = jnp.where(k.from_magnitudes, 1, new_weight)
         widest = _WIDEST[jnp.finfo(s.dtype).bits]
         is_changed = (k.from_pair | k.from_magnitudes) & ~jnp.isnan(new)
         unit = jnp.where(is_changed, jnp.clip(new, 1 / widest, widest), unit)
-        weight = jnp.where(is_changed, jnp.where(k.from_magnitudes, 1, b * change), weight)
+        weight = jnp.where(is_changed, new_weight, weight)
         return unit.astype(jnp.float32), weight.astype(jnp.float32)
 
     units, weights = zip(*map(of_leaf, old.units, old.weights, s, y), strict=True)

@@ -7,13 +7,13 @@ every array an argument, and know a function by the operations that it performs.
 
 import functools
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxcg._problem.jaxprs import fingerprint, opened
+from jaxcg._problem.jaxprs import fingerprint, opened, operations
 
 # Enough for a program that alternates between a dozen objectives.
 _CACHED_PROGRAMS = 32
@@ -56,8 +56,32 @@ def stage(function: Callable[..., Any], *inputs: Any, numbers_too: bool = False)
 
 def stage_on(known: tuple[Any, ...], function: Callable[..., Any], *inputs: Any) -> Staged:
     """Stage `function(*known, *inputs)` with the leaves of `known` as inputs, scalars included."""
-    staged = stage(function, *known, *inputs)
-    return Staged(staged.program, [*staged.captured, *jax.tree.leaves(known)])
+    leaves, structure = jax.tree.flatten(known)
+    # Passed as leaves, since JAX's caches would keep a structure and the programs in it alive.
+    staged = stage(
+        lambda given, *x: function(*jax.tree.unflatten(structure, given), *x), leaves, *inputs
+    )
+    return Staged(staged.program, [*staged.captured, *leaves])
+
+
+def with_derivative_rules(staged: Staged, *inputs: Any) -> Staged:
+    """The same function, which the cache now tells from one with other custom derivatives."""
+    if not any(name.startswith("custom_") for name in operations(staged.program.jaxpr)):
+        return staged
+
+    def pull_back(staged: Staged, *inputs: Any) -> Any:
+        outputs, transposed = jax.vjp(lambda f, *x: f(*x), staged, *inputs)
+        return [
+            leaf for leaf in jax.tree.leaves(transposed(outputs)) if leaf.dtype != jax.dtypes.float0
+        ]
+
+    try:
+        rules = stage_on((staged,), pull_back, *inputs).program.fingerprint
+    except (TypeError, ValueError, NotImplementedError):  # Then no derivative can go wrong.
+        return staged
+    return replace(
+        staged, program=replace(staged.program, fingerprint=(staged.program.fingerprint, rules))
+    )
 
 
 def _is_reference(constant: Any) -> bool:

@@ -21,6 +21,10 @@ _SHARE_OF_POINT = 1e-2
 # A point that tends to zero has no size, so these shares of the start's stand in for it.
 _SHARE_OF_START_FOR_VALUE, _SHARE_OF_START_FOR_DECREASE = 1e-8, 1e-6
 
+# Where the last digit of `x` moves the value by more than this share of its size and decrease, the
+# dtype cannot resolve the problem, as in the neck of a funnel. Unless that value is zero.
+_MOST_ROUNDING = 3e-3
+
 # The longer a run, the smaller the part of what is left that its next step takes: about 4/nit.
 _STEPS_PER_ITERATION = 0.25
 # The expected decrease jumps about, so it is averaged over a twentieth of the run.
@@ -68,6 +72,8 @@ class Sizes(NamedTuple):
     point: Array
     start: Array
     noise: Array
+    is_negative: Array
+    """Of the value, which is given without its sign."""
 
 
 def first_settling(zero: Array) -> Settling:
@@ -119,7 +125,7 @@ def loosening(fruitless: Array, dtype: jnp.dtype) -> Array:
 
 def tolerance(sizes: Sizes, fruitless: Array, eps: float) -> Array:
     """The decrease that may be left at a solution, besides what rounding `x` leaves."""
-    value, decrease, point, start, noise = sizes
+    value, decrease, point, start, noise, _ = sizes
     square = relative_accuracy(eps) ** 2
     size = jnp.minimum(value, point + _SHARE_OF_START_FOR_VALUE * start)
     most = _SHARE_OF_POINT * point + _SHARE_OF_START_FOR_DECREASE * start
@@ -128,9 +134,16 @@ def tolerance(sizes: Sizes, fruitless: Array, eps: float) -> Array:
     noisy = jnp.minimum(
         factor * noise, _MOST_NOISE**2 * square * jnp.minimum(point, value + decrease)
     )
-    late = square * value + (_START_ROUNDINGS * eps) ** 2 * start
+    late = square * value + (_START_ROUNDINGS * eps) ** 2 * jnp.minimum(start, decrease)
     loosened = factor * square * size
     return loosened + jnp.where(fruitless > 0, noisy, 0) + jnp.where(fruitless >= _LATE, late, 0)
+
+
+def credible_rounding(sizes: Sizes, rounded: Array) -> Array:
+    """How much of the decrement `rounded`, which rounding `x` could cause, is excused."""
+    most = _MOST_ROUNDING * (sizes.value + jnp.maximum(sizes.decrease, 0))
+    is_exact_fit = ~sizes.is_negative & (sizes.value <= rounded)
+    return jnp.where(is_exact_fit, rounded, jnp.minimum(rounded, most))
 
 
 def after_failed_test(

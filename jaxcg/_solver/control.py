@@ -245,7 +245,7 @@ def _progress(
     control: Control, line: Line, trial: TrialScalars, verdict: Verdict, norm: Array
 ) -> Progress:
     old, value = control.progress, verdict.step.value
-    first = stopping.first_progress(value, norm, old.bounds_checksum)
+    first = stopping.first_progress(old, value, norm)
     new = optax.tree.where(verdict.is_new_objective, first, old)
     new = optax.tree.where(verdict.moves, stopping.after_move(new, value, norm, line.noise), new)
     is_stuck = (control.phase == FALL_BACK) & ~verdict.moves

@@ -63,7 +63,7 @@ def advance(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, paus
     def iterate_and_test(run: Run) -> Run:
         # This loop runs once or never. Unlike `cond`, it leaves the run's arrays in place.
         return _shards.while_loop(
-            is_to_be_tested, lambda run: review(algorithm, run, origin, limits), iterate(run)
+            is_to_be_tested, lambda run: review(algorithm, run, limits), iterate(run)
         )
 
     if limits.tol is not None:

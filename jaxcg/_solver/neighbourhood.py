@@ -79,7 +79,11 @@ class Neighbourhood(NamedTuple):
         energy, free, rounded = vectors.reduce(leaves, self.value.dtype)
         measured = jnp.maximum(free, 0) / self._magnification() ** 2
         allowed = jnp.minimum(measured, self.tolerance(inverse_curvature))
-        return energy, free, allowed + jnp.maximum(rounded, 0)
+        return (
+            energy,
+            free,
+            allowed + accuracy.credible_rounding(self.sizes, jnp.maximum(rounded, 0)),
+        )
 
     def evaluate(self, multiple: Array, direction: Vector) -> Vector:
         """The change of gradient along a move."""

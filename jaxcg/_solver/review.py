@@ -14,7 +14,7 @@ from jaxcg._iteration.line import line_of
 from jaxcg._iteration.scale import with_larger_units
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._iteration.vectors import Vector
-from jaxcg._solver import accuracy, stopping
+from jaxcg._solver import accuracy, history, stopping
 from jaxcg._solver.control import DONE, SEARCH, Control
 from jaxcg._solver.neighbourhood import Neighbourhood, diagonal_of
 from jaxcg._solver.result import Status
@@ -33,11 +33,11 @@ _PROGRESS = 0.5
 _CURVATURE = 100.0
 
 
-def review(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits) -> Run:
+def review(algorithm: Algorithm, run: Run, limits: Limits) -> Run:
     control = run.control
     value = run.last.value.astype(control.descent.value.dtype)
     progress = _count_fruitless(algorithm, control, value)
-    near = _neighbourhood(algorithm, run, origin, progress, value)
+    near = _neighbourhood(algorithm, run, progress, value)
     nit, n = control.counts.nit, min(algorithm.n, 2**30)
     most_steps = jnp.minimum(n + n // 2 + _SPARE_STEPS, _LEAST_STEPS + nit // _STEPS_DIVISOR)
     budget = stopping.spare_evaluations(limits, control.counts.nfev, jnp.bool_(False))
@@ -65,7 +65,8 @@ def review(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits) -> Ru
         is_new_line=jnp.bool_(True),
         report=control.report._replace(nfev=counts.nfev),
     )
-    return run._replace(descent=descent, control=control)
+    rows = run.history and history.record(run.history, control.report)
+    return run._replace(descent=descent, control=control, history=rows)
 
 
 def _count_fruitless(algorithm: Algorithm, control: Control, value: Array) -> Progress:
@@ -78,16 +79,16 @@ def _count_fruitless(algorithm: Algorithm, control: Control, value: Array) -> Pr
 
 
 def _neighbourhood(
-    algorithm: Algorithm, run: Run, origin: Vector, progress: Progress, value: Array
+    algorithm: Algorithm, run: Run, progress: Progress, value: Array
 ) -> Neighbourhood:
     scalars, settling = run.control.descent, progress.settling
     diagonal = diagonal_of(algorithm, run.x, run.descent.scale)
     gradient = algorithm.space.free_gradient(run.x, run.last.gradient)
 
-    def size(point: Vector) -> Array:
-        free = algorithm.space.free_direction(run.x, gradient, vectors.widen(point))
-        leaves = zip(vectors.parts(free), diagonal, strict=True)
-        return vectors.total([jnp.where(d > 0, x * (x / d), 0) for x, d in leaves])
+    free = algorithm.space.free_direction(run.x, gradient, vectors.widen(run.x))
+    leaves = zip(vectors.parts(free), diagonal, strict=True)
+    size = vectors.total([jnp.where(d > 0, x * (x / d), 0) for x, d in leaves])
+    shrinkage = progress.first_size / vectors.norm(vectors.widen(run.x), jnp.inf)
 
     noise = settling.measured_noise
     if not algorithm.search.sees_through_noise:  # It stalls where values stop telling points apart.
@@ -102,7 +103,12 @@ def _neighbourhood(
         diagonal=diagonal,
         inverse_curvature=jnp.where(known > 0, known, scalars.first_step),
         sizes=accuracy.Sizes(
-            jnp.abs(value), progress.first_value - value, size(run.x), size(origin), noise
+            jnp.abs(value),
+            progress.first_value - value,
+            size,
+            jnp.nan_to_num(size * shrinkage * shrinkage),
+            noise,
+            value < 0,
         ),
         fruitless=settling.fruitless_tests,
     )

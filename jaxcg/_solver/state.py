@@ -13,7 +13,7 @@ from jaxcg._iteration.vectors import Vector
 from jaxcg._solver import history
 from jaxcg._solver.control import Control, first_control
 from jaxcg._solver.result import Iteration, Status
-from jaxcg._solver.stopping import RUNNING, Counts, Progress, first_progress
+from jaxcg._solver.stopping import RUNNING, Counts, Progress, blank_progress
 
 
 class Best(NamedTuple):
@@ -59,8 +59,8 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
     scalars = blank_scalars(x, algorithm.search.window)
     is_preconditioned = algorithm.space.preconditioner is not None
     descent = blank_vectors(x, algorithm.quasi_newton, is_preconditioned, algorithm.learns_scale)
-    progress = first_progress(scalars.value, scalars.value, jnp.int32(0))
-    progress = progress._replace(has_started=jnp.bool_(False))
+    size = vectors.norm(vectors.widen(algorithm.space.clip(x)), jnp.inf)
+    progress = blank_progress(scalars.value)._replace(first_size=size)
     counts = Counts(*[jnp.int32(0)] * len(Counts._fields))
     value, aux = algorithm.objective.blank()
     best = Best(x, value, descent.gradient, jax.tree.leaves(aux) or None)

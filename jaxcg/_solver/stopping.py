@@ -61,15 +61,26 @@ class Progress(NamedTuple):
     met_nan_gradient: Array
     """Whether a point lower than all so far had a gradient that is not finite."""
     bounds_checksum: Array
+    first_size: Array
+    """The largest entry of the start."""
     settling: Settling
 
 
-def first_progress(value: Array, norm: Array, bounds_checksum: Array) -> Progress:
-    none, yes, no = jnp.int32(0), jnp.bool_(True), jnp.bool_(False)
-    settling = accuracy.first_settling(jnp.zeros_like(value))
-    started = jnp.isfinite(value)
-    return Progress(
-        value, norm, value, norm, none, none, yes, started, no, bounds_checksum, settling
+def blank_progress(zero: Array) -> Progress:
+    none, no, settling = jnp.int32(0), jnp.bool_(False), accuracy.first_settling(zero)
+    return Progress(zero, zero, zero, zero, none, none, ~no, no, no, none, zero, settling)
+
+
+def first_progress(old: Progress, value: Array, norm: Array) -> Progress:
+    """At the first gradient of a new objective."""
+    return blank_progress(jnp.zeros_like(value))._replace(
+        first_value=value,
+        first_norm=norm,
+        best_value=value,
+        best_norm=norm,
+        has_started=jnp.isfinite(value),
+        bounds_checksum=old.bounds_checksum,
+        first_size=old.first_size,
     )
 
 

@@ -23,7 +23,7 @@ from jaxcg._problem.objective import stage_objective, stage_preconditioner
 from jaxcg._problem.options import wants_scale
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.placement import with_transfers
-from jaxcg._problem.staging import compiled, is_traced
+from jaxcg._problem.staging import compiled, is_traced, with_derivative_rules
 from jaxcg._training.state import Carried, StepInfo, first_carried
 from jaxcg._training.update import Given, update
 from jaxcg.methods._automatic import by_size
@@ -144,6 +144,8 @@ def optimizer(
             differentiate=search.uses_slopes,
             name="value_fn",
         )
+        if is_traced(objective, x):  # The caller may be differentiating through the update.
+            objective = objective._replace(value=with_derivative_rules(objective.value, x))
         staged = stage_preconditioner(preconditioner, layout, x)
         algorithm = assemble(
             objective,
@@ -194,6 +196,13 @@ def _step(
         cached_gradient=vectors.conjugate(working(given.cached_gradient)),
     )
     outcome = update(algorithm, x, carried, info, given, distrust)
+    if jax.config.values["jax_debug_infs"]:  # An empty cache would trip that flag, so fill it.
+        point = [leaf + change for leaf, change in zip(x, outcome.updates, strict=True)]
+        (value, _), gradient = jax.value_and_grad(algorithm.objective.value, has_aux=True)(point)
+        outcome = outcome._replace(
+            value=value.astype(outcome.value.dtype), gradient=working(vectors.conjugate(gradient))
+        )
+    outcome = _shards.vary(outcome, _shards.varying_axes(x))
     gradient = vectors.conjugate(outcome.gradient)
     count = optax.safe_increment(count)
     return outcome.updates, count, outcome.value, gradient, outcome.info, outcome.carried

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcg._iteration import vectors
 from jaxcg._iteration.vectors import Vector
-from jaxcg._xla import only_if
+from jaxcg._xla import skipped_unless
 from jaxcg.methods._pair import Pair, Precondition
 
 # The matrix then takes 800 MB in float64, and a pass over it longer than most objectives do.
@@ -47,11 +47,12 @@ class SSBFGS:
         (s, split), (y, _) = vectors.join(pair.s), vectors.join(pair.y)
         is_first, scale = pair.is_valid & (memory.scale == 0), pair.sy / pair.yy
 
-        def first_guess(_: Array) -> Array:
+        def first_guess(matrix: Array) -> Array:
             identity = jnp.eye(s.size, dtype=s.dtype)
-            return scale * jax.vmap(lambda e: vectors.join(precondition(split(e)))[0])(identity)
+            guess = jax.vmap(lambda e: vectors.join(precondition(split(e)))[0])(identity)
+            return jnp.where(is_first, scale * guess, matrix)
 
-        matrix = only_if(is_first, first_guess, memory.matrix)
+        matrix = skipped_unless(is_first, first_guess, memory.matrix)
         hy = vectors.times(matrix, y)
         yhy = vectors.times(y, hy)
         # The first step was not taken along `−Hp`, so `b` follows from its length along `−Pp`.

@@ -47,7 +47,7 @@ def test_non_negative_least_squares_has_the_zeros_of_nnls(method, search):
     loss = watched(least_squares, seen)
     result = jaxcg.minimize(loss, np.ones(20), method=method, line_search=search, bounds=(0, None))
     assert result.success
-    assert 5 < np.count_nonzero(NNLS) < 15
+    assert np.count_nonzero(NNLS) == 15
     np.testing.assert_array_equal(result.x == 0, NNLS == 0)
     np.testing.assert_allclose(result.x, NNLS, atol=1e-7 if search is None else 1e-5)
     np.testing.assert_allclose(result.jac, jax.grad(least_squares)(result.x), atol=1e-10)

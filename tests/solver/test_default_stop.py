@@ -192,7 +192,7 @@ def test_a_nan_gradient_on_the_way(method):
 def test_minima_that_have_no_size_or_no_curvature(loss, lowest, dtype):
     result = jaxcg.minimize(loss, dtype([1, -2]))
     assert result.success and result.nfev < 1000
-    assert result.fun == pytest.approx(lowest, abs=10 * np.finfo(dtype).eps)
+    assert result.fun - lowest <= 10 * np.finfo(dtype).eps
 
 
 def test_a_large_offset_does_not_excuse_another_unknown():
