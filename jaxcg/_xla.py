@@ -174,9 +174,7 @@ def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
         return _as_reduction(compute, scalars, [v.aval.dtype for v in made])
 
     results = iter(
-        _choose(
-            compute, [known[key] for key in used], [v.aval for v in made], cpu=kernel, cuda=kernel
-        )
+        _choose(compute, [known[key] for key in used], [v.aval for v in made], cpu=kernel)
     )
     outputs = (known[id(v)] if id(v) in known else next(results) for v in jaxpr.outvars)
     return jax.tree.unflatten(jax.tree.structure(types), outputs)

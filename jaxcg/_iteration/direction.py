@@ -14,6 +14,7 @@ from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import Step, TrialVectors, interpolated_square
+from jaxcg._iteration.scale import Scale, learn
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._iteration.vectors import Sums, Vector
 from jaxcg.methods._pair import Pair
@@ -34,6 +35,8 @@ class Request(NamedTuple):
     """Forget the past: go along `−g`, with a step of unit length."""
     keeps_direction: Array
     """The point is the same and only its gradient is new."""
+    has_pair: Array
+    """A step was taken, and what it showed of the curvature is to be learned from."""
 
 
 class Recurrence(NamedTuple):
@@ -119,7 +122,9 @@ def form_direction(
         gradient=at_x(trial.free_gradient, old.gradient),
         preconditioned=old.preconditioned and at_x(trial.preconditioned or [], old.preconditioned),
     )
+    scale = old.scale and _learn_scale(algorithm, x, old, trial, recurrence)
     if old.memory is not None:
+        new = new._replace(scale=scale)
         pair = _pair(algorithm, x, old, new, trial, recurrence)
         return _from_memory(algorithm, x, scalars, new, pair, recurrence)
 
@@ -133,7 +138,25 @@ def form_direction(
     if space.box is not None:  # The entries that were dropped have changed the slope.
         slope = jnp.where(is_wanted, vectors.dot(new.gradient, direction), scalars.slope)
         scalars = scalars._replace(slope=slope)
-    return scalars, new._replace(direction=vectors.where(is_wanted, direction, old.direction))
+    # The rule's products were taken in the old scale, so the new one begins with the next line.
+    direction = vectors.where(is_wanted, direction, old.direction)
+    return scalars, new._replace(direction=direction, scale=scale)
+
+
+def _learn_scale(
+    algorithm: Algorithm,
+    x: Vector,
+    old: DescentVectors,
+    trial: TrialVectors,
+    recurrence: Recurrence,
+) -> Scale:
+    assert old.scale is not None
+    d = algorithm.space.moving(x, old.direction)
+    y = vectors.subtract(trial.free_gradient, old.gradient)
+    if algorithm.space.box is not None:  # An entry that a bound has stopped says nothing.
+        y = [jnp.where(u == 0, 0, v) for u, v in zip(d, y, strict=True)]
+    trial_step = recurrence.products.step / (1 + recurrence.beyond)
+    return learn(old.scale, d, y, trial_step, recurrence.request.has_pair)
 
 
 def _preconditioned(descent: DescentVectors) -> Vector:
@@ -230,7 +253,9 @@ def _pair(
         # An entry that has just met its bound has a true change of gradient, and a held one none.
         y = vectors.subtract(y, vectors.subtract(trial.free_gradient, trial.gradient))
         y = [jnp.where(u == 0, 0, v) for u, v in zip(s, y, strict=True)]
-        sy, yy = vectors.dot(s, y), vectors.dot(y, algorithm.space.precondition(x, y, new.scale))
+        sy = vectors.dot(s, y)
+    if algorithm.space.box is not None or new.scale is not None:
+        yy = vectors.dot(y, algorithm.space.precondition(x, y, new.scale))
     is_valid = request.is_wanted & ~request.forgets & ~request.keeps_direction
     is_valid &= (sy > 0) & (yy > 0) & jnp.isfinite(1 / sy + yy)  # BFGS needs positive curvature.
     return Pair(s, y, sy, yy, p.step * (p.step * -p.pd), is_valid)

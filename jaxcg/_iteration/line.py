@@ -166,11 +166,12 @@ def _inner_products(
     space, y = algorithm.space, vectors.subtract(g, descent.gradient)
     if pg is None or descent.preconditioned is None:
         pg, py = (space.precondition(point, v, descent.scale) for v in (g, y))
-        unsymmetric = []
+        pairs = {} if descent.scale is None else {"plain_gg": (g, g)}
     else:
         py = vectors.subtract(pg, descent.preconditioned)
-        unsymmetric = [(g, py)]
-    pairs = [(g, space.moving(point, descent.direction)), (g, pg), (y, pg), (y, py), *unsymmetric]
+        pairs = {"gy": (g, py)}
+    d = space.moving(point, descent.direction)
+    pairs |= {"gd": (g, d), "gg": (g, pg), "yg": (y, pg), "yy": (y, py)}
     return vectors.sums(pairs, space.projected_gradient(point, g), algorithm.norm)
 
 

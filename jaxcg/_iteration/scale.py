@@ -18,7 +18,8 @@ import optax
 from jax import Array
 
 from jaxcg._iteration import vectors
-from jaxcg._iteration.vectors import Vector
+from jaxcg._iteration.vectors import Sums, Vector
+from jaxcg._xla import in_one_kernel, skipped_unless
 
 # The k-th pair leaves k/(k + 3) of the earlier ones, so memory grows and the diagonal settles.
 _FORGETTING = 3
@@ -30,17 +31,13 @@ _GAIN_WEIGHT, _GAIN_TO_START, _GAIN_TO_STAY = 0.1, 0.5, 0.15
 # Successive pairs say much the same. After k steps, the next pair is taken k/20 steps later, or
 # k/4 while the units are not in use.
 _SPACING, _SPACING_ASIDE = 20, 4
-# The sizes of the start serve as units if they lower the product twentyfold. Unrelated random
-# sizes lower it 2.5 times.
-_GAIN_OF_MAGNITUDES = 3.0
-# A gradient entry that is below this share of the usual effect is taken to be small by chance.
-_LEAST_EFFECT = 1e-3
-# The first trial then changes each unknown by this fraction of itself.
-_FIRST_CHANGE = 0.1
+# The sizes of the start serve as units if they shrink the gradient's square twentyfold, which
+# unrelated sizes leave as it is. The first trial then changes an unknown by a tenth at most.
+_CLEAR_GAIN, _FIRST_CHANGE = 20.0, 0.1
 # Products that have used up this share of the exponent range are raised half way back to one.
 _UNDERFLOW_EXPONENT = 0.7
 # Units are kept in float32, and their squares must fit the working precision.
-_WIDEST = {32: 1e9, 64: 1e30}
+_WIDEST = {32: 1e12, 64: 1e30}
 
 
 class Scale(NamedTuple):
@@ -65,192 +62,162 @@ class Scale(NamedTuple):
     def diagonal(self, like: Vector) -> Vector:
         """For real leaves, in their precision."""
         units = vectors.cast_like(self.units, like)
-        powers = [jnp.where(self.power > 0, u, 1) * jnp.where(self.power > 1, u, 1) for u in units]
-        return vectors.scale(self.factor, powers)
+        scaled = vectors.scale(self.factor, [jnp.where(self.power > 0, u, 1) for u in units])
+        return vectors.multiply(scaled, [jnp.where(self.power > 1, u, 1) for u in units])
 
     def times(self, vector: Vector) -> Vector:
         parts = vectors.parts(vector)
         return vectors.from_parts(vectors.multiply(self.diagonal(parts), parts), vector)
 
+    def scalars(self) -> "Scale":
+        return self._replace(units=[], weights=[])
 
-class Moments(NamedTuple):
-    """`s·D⁻¹s` and `y·Dy` for each power, and `Σ|s y|`."""
+    def with_scalars(self, other: "Scale") -> "Scale":
+        return other._replace(units=self.units, weights=self.weights)
 
-    s: list[Array]
-    y: list[Array]
-    overlap: Array
+
+class _Weights(NamedTuple):
+    """What multiplies the old evidence, the squares of `s` and `y`, their floors, and all units."""
+
+    old: Array
+    s: Array
+    y: Array
+    s_floor: Array
+    y_floor: Array
+    units: Array
+
+
+def plain_scale(x: Vector) -> Scale:
+    """The identity, for a run that is under way."""
+    scale = first_scale(vectors.zeros_like(x))
+    return scale._replace(power=jnp.int32(0), factor=jnp.ones_like(scale.factor))
 
 
 def first_scale(x: Vector) -> Scale:
-    zeros = [part.astype(jnp.float32) for part in vectors.parts(vectors.zeros_like(x))]
-    zero, none = jnp.zeros((), vectors.scalar_dtype(x)), jnp.int32(0)
-    ones = [leaf + 1 for leaf in zeros]
-    return Scale(ones, zeros, none, zero + 1, zero + 1, [zero, zero], none, none, none)
+    """It has the sizes of `x` on trial, until `weigh_sizes` has seen a gradient."""
+    sizes = [jnp.abs(part) for part in vectors.parts(vectors.widen(x))]
+    square = vectors.dot(sizes, sizes) / vectors.real_size(x)
+    usual = jnp.sqrt(jnp.where((square > 0) & (square < jnp.inf), square, 1))
+    units = [jnp.where(u > 0, _stored(u), 1) for u in vectors.scale(1 / usual, sizes)]
+    zero, none = jnp.zeros_like(usual), jnp.int32(0)
+    factor, weights = (_FIRST_CHANGE * usual) ** 2, [0 * unit for unit in units]
+    return Scale(units, weights, none + 2, factor, zero + 1, [zero, zero], none, none, none)
 
 
-class Lesson(NamedTuple):
-    """The scalars of one update of the scale."""
-
-    after: Scale
-    """Without its vectors."""
-    from_pair: Array
-    from_magnitudes: Array
-    retained: Array
-    s_size: Array
-    y_size: Array
-    s_weight: Array
-    y_weight: Array
-    growth: Array
-    effect: Array
+def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]:
+    """At the first gradient: keep the start's sizes as units if its small entries have the large
+    slopes, as they do where the unknowns are in different units."""
+    assert sums.plain_gg is not None
+    is_clear = (sums.gg > 0) & (sums.gg / scale.factor * _CLEAR_GAIN < sums.plain_gg)
+    plain = scale._replace(power=jnp.int32(0), factor=jnp.ones_like(scale.factor))
+    is_rejected = is_start & (scale.steps == 0) & (scale.power > 0) & ~is_clear
+    return optax.tree.where(is_rejected, (plain, sums._replace(gg=sums.plain_gg)), (scale, sums))
 
 
-def measure(scale: Scale, s: Vector, y: Vector) -> Moments:
-    def terms(unit: Array, s: Array, y: Array) -> list[Array]:
-        unit = unit.astype(s.dtype)
-        by_s, by_y = s / unit, y * unit
-        return [s * s, s * by_s, by_s * by_s, y * y, y * by_y, by_y * by_y, jnp.abs(s * y)]
+def learn(old: Scale, direction: Vector, y: Vector, step: Array, has_pair: Array) -> Scale:
+    """The scale after a `step` along `direction` that changed the gradient by `y`."""
+    d, y = vectors.parts(direction), vectors.parts(y)
+    old = old._replace(steps=old.steps + has_pair.astype(jnp.int32))
+    is_due = has_pair & (old.steps >= old.next_pair)
 
-    sums = vectors.reduce(map(terms, scale.units, s, y), scale.factor.dtype)
-    return Moments(sums[:3], sums[3:6], sums[6])
+    def moments(unit: Array, d: Array, y: Array) -> list[Array]:
+        by_d, by_y = d / unit.astype(d.dtype), y * unit.astype(d.dtype)
+        return [d * d, d * by_d, by_d * by_d, y * y, y * by_y, by_y * by_y]
 
+    def from_pair(old: Scale) -> Scale:
+        sums = vectors.reduce(map(moments, old.units, d, y), step.dtype)
+        new, weights = in_one_kernel(
+            lambda *inputs: _weigh_pair(*inputs, vectors.real_size(d)),
+            old.scalars(),
+            sums,
+            step,
+            is_due,
+        )
+        leaves = [
+            _with_pair(weights, *leaf) for leaf in zip(old.units, old.weights, d, y, strict=True)
+        ]
+        return new._replace(units=[u for u, _ in leaves], weights=[w for _, w in leaves])
 
-def products_in(scale: Scale, g: Vector, y: Vector) -> list[Array]:
-    """`g·Dg`, `y·Dg` and `y·Dy`."""
-    g, y = vectors.parts(g), vectors.parts(y)
-    terms = (
-        [g * (d * g), y * (d * g), y * (d * y)]
-        for d, g, y in zip(scale.diagonal(g), g, y, strict=True)
-    )
-    return vectors.reduce(terms, scale.factor.dtype)
-
-
-def plan_lesson(
-    old: Scale, moments: Moments, has_pair: Array, is_start: Array, step: Array, n: int
-) -> Lesson:
-    """`moments` are those of a direction and its `y`, or at a start of the point and gradient."""
-    s, y, overlap = moments
-    products = [jnp.log(a) + jnp.log(b) for a, b in zip(s, y, strict=True)]
-    is_sound = jnp.isfinite(sum(products))
-    paired, ratio, growth = _after_pair(old, moments, products, step)
-
-    gain = _of_power(products, old.power) - 2 * jnp.log(overlap)
-    guessed = old._replace(
-        power=jnp.int32(2),
-        factor=_FIRST_CHANGE**2 * overlap * (jnp.sqrt(s[0]) / jnp.sqrt(y[0])),
-        gains=[gain / 2, gain],
-        pairs=jnp.int32(0),
-        next_pair=old.steps,
-    )
-    from_pair = is_sound & has_pair
-    from_magnitudes = is_sound & is_start & (overlap > 0) & (gain > _GAIN_OF_MAGNITUDES)
-    after = optax.tree.where(from_magnitudes, guessed, optax.tree.where(from_pair, paired, old))
-    return Lesson(
-        after=after,
-        from_pair=from_pair,
-        from_magnitudes=from_magnitudes,
-        retained=_retained(old),
-        s_size=jnp.sqrt(jnp.where(is_start, s[0], s[2] / n)),
-        y_size=jnp.sqrt(jnp.where(is_start, y[0], y[2] / n)),
-        s_weight=ratio,
-        y_weight=1 / ratio,
-        growth=growth,
-        effect=overlap / n,
-    )
+    return skipped_unless(is_due, from_pair, old)
 
 
-def _retained(old: Scale) -> Array:
-    pairs = old.pairs.astype(old.factor.dtype) + 1
-    return pairs / (pairs + _FORGETTING)
+def _weigh_pair(
+    old: Scale, moments: list[Array], step: Array, is_due: Array, n: int
+) -> tuple[Scale, _Weights]:
+    """`moments` are `d·D⁻¹d` for each power, and then `y·Dy`."""
+    dd, yy = moments[:3], moments[3:]
+    products = [jnp.log(a) + jnp.log(b) for a, b in zip(dd, yy, strict=True)]
+    new = _choose_power(old, products, yy)
+
+    pairs = old.pairs.astype(step.dtype) + 1
+    retained = pairs / (pairs + _FORGETTING)
+    inverse_curvature = step * (jnp.sqrt(dd[2]) / jnp.sqrt(yy[2]))
+    level = jnp.where(old.pairs == 0, jnp.sqrt(inverse_curvature), old.level)
+    # A pair of another curvature than expected changes all units alike. The level takes that up.
+    ratio, usual = inverse_curvature / level / level, retained * pairs / (_FORGETTING + 1)
+    growth = jnp.sqrt(jnp.sqrt((usual + ratio) / (usual + 1 / ratio)))
+    new = new._replace(level=level * growth, pairs=old.pairs + 1)
+    s, y = jnp.sqrt(n * ratio) / jnp.sqrt(dd[2]), jnp.sqrt(n / ratio) / jnp.sqrt(yy[2])
+    weights = _Weights(retained, s, y, _FLOOR * ratio, _FLOOR / ratio, 1 / growth)
+    is_sound = is_due & jnp.isfinite(sum(products) + sum(weights))
+    return optax.tree.where(is_sound, (new, weights), (old, _Weights(1, 0, 0, 0, 0, 1)))  # type: ignore[arg-type]
 
 
-def _of_power(choices: list[Array], power: Array) -> Array:
-    return jnp.where(power == 0, choices[0], jnp.where(power == 1, choices[1], choices[2]))
-
-
-def _after_pair(
-    old: Scale, moments: Moments, products: list[Array], step: Array
-) -> tuple[Scale, Array, Array]:
-    """The new scalars, the pair's inverse curvature over the expected one, and the common factor
-    by which that would change all units."""
-    pairs = old.pairs.astype(step.dtype)
-    weight = jnp.maximum(_GAIN_WEIGHT, 1 / (pairs + 1))
+def _choose_power(old: Scale, products: list[Array], yy: list[Array]) -> Scale:
+    weight = jnp.maximum(_GAIN_WEIGHT, 1 / jnp.maximum(old.pairs, 1).astype(old.factor.dtype))
     half, full = (
         gain + weight * (products[0] - product - gain)
         for gain, product in zip(old.gains, products[1:], strict=True)
     )
     helps = jnp.maximum(half, full) > jnp.where(old.power > 0, _GAIN_TO_STAY, _GAIN_TO_START)
     power = jnp.where(helps, jnp.where(full > half, 2, 1), 0).astype(jnp.int32)
+    # The first pair replaces the start's sizes, so what it says of them is beside the point.
+    power = jnp.where(old.pairs == 0, old.power, power)
 
-    inverse_curvature = step * (jnp.sqrt(moments.s[2]) / jnp.sqrt(moments.y[2]))
-    level = jnp.where(old.pairs == 0, jnp.sqrt(inverse_curvature), old.level)
-    ratio = inverse_curvature / level / level
-    usual_weight = (pairs + 1) / (_FORGETTING + 1) * _retained(old)
-    growth = jnp.sqrt(jnp.sqrt((usual_weight + ratio) / (usual_weight + 1 / ratio)))
-    square = old.factor * _of_power(moments.y, old.power)
-    tiny = float(jnp.finfo(square.dtype).tiny)
+    def of_power(power: Array) -> Array:
+        return jnp.where(power == 0, yy[0], jnp.where(power == 1, yy[1], yy[2]))
+
+    square, tiny = old.factor * of_power(old.power), float(jnp.finfo(old.factor.dtype).tiny)
     nears_underflow = helps & (square < tiny**_UNDERFLOW_EXPONENT)
     square = jnp.where(nears_underflow, tiny ** (_UNDERFLOW_EXPONENT / 2), square)
-    new = old._replace(
+    return old._replace(
         power=power,
-        factor=square / _of_power(moments.y, power),
-        level=level * growth,
-        gains=[half, full],
-        pairs=old.pairs + 1,
+        factor=square / of_power(power),
+        gains=[jnp.where(old.pairs == 0, 0, gain) for gain in (half, full)],
         next_pair=old.steps + old.steps // jnp.where(helps, _SPACING, _SPACING_ASIDE),
     )
-    return new, ratio, growth
 
 
-def apply_lesson(
-    old: Scale, lesson: Lesson, s: Vector, y: Vector, reads_magnitudes: bool = False
-) -> Scale:
-    def of_leaf(stored_unit: Array, stored_weight: Array, s: Array, y: Array) -> tuple[Array, ...]:
-        unit, weight = stored_unit.astype(s.dtype), stored_weight.astype(s.dtype)
-        k = Lesson(*lesson[:3], *(scalar.astype(s.dtype) for scalar in lesson[3:]))
-        a = k.retained * weight + k.s_weight * (jnp.square(s / (unit * k.s_size)) + _FLOOR)
-        b = k.retained * weight + k.y_weight * (jnp.square(y * unit / k.y_size) + _FLOOR)
-        change = jnp.sqrt(a / b)
-        new, new_weight = jnp.sqrt(change) * (unit / k.growth), b * change
-        if reads_magnitudes:
-            new = jnp.where(k.from_magnitudes, jnp.sqrt(_squared_magnitude(s, y, k)), new)
-            new_weight = jnp.where(k.from_magnitudes, 1, new_weight)
-        widest = _WIDEST[jnp.finfo(s.dtype).bits]
-        is_changed = (k.from_pair | k.from_magnitudes) & ~jnp.isnan(new)
-        unit = jnp.where(is_changed, jnp.clip(new, 1 / widest, widest), unit)
-        weight = jnp.where(is_changed, new_weight, weight)
-        return unit.astype(jnp.float32), weight.astype(jnp.float32)
-
-    units, weights = zip(*map(of_leaf, old.units, old.weights, s, y), strict=True)
-    return lesson.after._replace(units=list(units), weights=list(weights))
+def _with_pair(weights: _Weights, unit: Array, weight: Array, d: Array, y: Array) -> Vector:
+    k = _Weights(*(scalar.astype(d.dtype) for scalar in weights))
+    unit, kept = unit.astype(d.dtype), k.old * weight.astype(d.dtype)
+    a = kept + jnp.square(k.s * d / unit) + k.s_floor
+    b = kept + jnp.square(k.y * y * unit) + k.y_floor
+    is_learned = (k.s > 0) & (a > 0) & (b > 0)
+    change = jnp.where(is_learned, jnp.sqrt(a / b), 1)
+    weight = jnp.where(is_learned, (b * change).astype(weight.dtype), weight)
+    return [_stored(unit * k.units * jnp.sqrt(change)), weight]
 
 
-def _squared_magnitude(x: Array, g: Array, lesson: Lesson) -> Array:
-    """`|x/g|`, which has the units of an inverse curvature. An unknown that starts at zero is given
-    the size at which it would have the usual effect `|x g|`, within reason."""
-    guess = jnp.minimum(lesson.effect / jnp.abs(g), jnp.maximum(lesson.s_size, 1))
-    size = jnp.where(x == 0, guess, jnp.abs(x))
-    slope = jnp.abs(g) + _LEAST_EFFECT * lesson.effect / size
-    return (size / lesson.s_size) / (slope / lesson.y_size)
+def _stored(unit: Array) -> Array:
+    widest = _WIDEST[jnp.finfo(unit.dtype).bits]
+    return jnp.clip(unit, 1 / widest, widest).astype(jnp.float32)
 
 
-def with_larger_units(old: Scale, growth: Vector) -> Scale:
-    """The scale whose diagonal is `growth²` times as large, for unknowns that it has neglected."""
-    is_aside, widest = old.power == 0, _WIDEST[jnp.finfo(old.factor.dtype).bits]
-    growth = vectors.cast_like(growth, old.units)
-    largest = vectors.norm(growth, jnp.inf).astype(old.factor.dtype)
+def scalars_for_growth(old: Scale, largest: Array) -> Scale:
+    """Before `with_larger_units`, whose factors are at most `largest`."""
     gain = 2 * jnp.log(largest)
-    helps = gain > _GAIN_OF_MAGNITUDES
+    is_aside, gains = old.power == 0, [old.gains[0] + gain / 2, old.gains[1] + gain]
+    new = old._replace(power=jnp.where(is_aside, 2, old.power), gains=gains)
+    return optax.tree.where(largest * largest > _CLEAR_GAIN, new, old)
+
+
+def with_larger_units(old: Scale, growth: Vector, largest: Array) -> Vector:
+    """The units whose diagonal is `growth²` times as large, for unknowns that it has neglected."""
 
     def grown(unit: Array, by: Array) -> Array:
-        new = jnp.where(is_aside, by, unit * by * jnp.where(old.power == 1, by, 1))
-        return jnp.where(helps, jnp.minimum(new, widest), unit)
+        wide = unit.astype(by.dtype) * by * jnp.where(old.power == 1, by, 1)
+        new = _stored(jnp.where(old.power == 0, by, wide))
+        return jnp.where(largest * largest > _CLEAR_GAIN, new, unit)
 
-    return old._replace(
-        units=list(map(grown, old.units, growth)),
-        power=jnp.where(helps & is_aside, 2, old.power),
-        gains=[
-            jnp.where(helps, g + share * gain, g)
-            for g, share in zip(old.gains, (0.5, 1), strict=True)
-        ],
-        pairs=jnp.where(helps & is_aside, 0, old.pairs),
-    )
+    return list(map(grown, old.units, growth))

@@ -35,6 +35,8 @@ class Sums(NamedTuple):
     """`y·Py`"""
     norm: Array
     """The norm of `g` itself, projected if there are bounds, for the stopping test."""
+    plain_gg: Array | None = None
+    """`g·g`, where `P` is learned."""
 
 
 def working_dtype(dtype: Any) -> Any:
@@ -116,17 +118,17 @@ def norm(vector: Vector, order: float) -> Array:
     return total([jnp.abs(leaf) ** order for leaf in vector]) ** (1 / order)
 
 
-def sums(pairs: list[tuple[Vector, Vector]], measured: Vector, order: float) -> Sums:
-    """The inner products in the order `gd, gg, yg, yy` and perhaps `gy`, and the norm of
-    `measured`, all in one pass."""
+def sums(pairs: dict[str, tuple[Vector, Vector]], measured: Vector, order: float) -> Sums:
+    """The named inner products and the norm of `measured`, all in one pass."""
     is_max, dtype = order == jnp.inf, scalar_dtype(measured)
 
     def terms(index: int) -> list[Array]:
         size = jnp.abs(measured[index]) if is_max else jnp.abs(measured[index]) ** order
-        return [size, *(_product(u[index], v[index]) for u, v in pairs)]
+        return [size, *(_product(u[index], v[index]) for u, v in pairs.values())]
 
-    size, gd, gg, yg, yy, *gy = reduce(map(terms, range(len(measured))), dtype, maxima=is_max)
-    return Sums(gd, gg, yg, gy[0] if gy else yg, yy, size if is_max else size ** (1 / order))
+    size, *totals = reduce(map(terms, range(len(measured))), dtype, maxima=is_max)
+    products = dict(zip(pairs, totals, strict=True))
+    return Sums(norm=size if is_max else size ** (1 / order), **{"gy": products["yg"]} | products)
 
 
 def reduce(terms_by_leaf: Iterable[list[Array]], dtype: Any, maxima: int = 0) -> list[Array]:

@@ -4,8 +4,10 @@ Accuracy is measured as a decrease of the value, which does not depend on any un
 `stationarity.py` makes the test.
 """
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +23,11 @@ _SHARE_OF_POINT = 1e-2
 # A point that tends to zero has no size, so these shares of the start's stand in for it.
 _SHARE_OF_START_FOR_VALUE, _SHARE_OF_START_FOR_DECREASE = 1e-8, 1e-6
 
+# A move is so many times the tolerated error, which keeps differences of gradients clear of noise.
+# After a stall the tolerance is wider, and the move must still see a quadratic.
+_MAGNIFICATION, _MAGNIFICATION_AFTER_STALL = 64.0, 16.0
+# An error of so many roundings of an unknown is tolerated.
+_ROUNDINGS = 4.0
 # Where the last digit of `x` moves the value by more than this share of its size and decrease, the
 # dtype cannot resolve the problem, as in the neck of a funnel. Unless that value is zero.
 _MOST_ROUNDING = 3e-3
@@ -64,16 +71,38 @@ class Settling(NamedTuple):
     measured_noise: Array
 
 
-class Sizes(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Demand:
     """What a decrease is compared with."""
 
     value: Array
     decrease: Array
+    """Since the start."""
     point: Array
+    """`x·P⁻¹x`, which over the inverse curvature is the size of the point."""
     start: Array
+    """The same, for the point blown up to the size that it started with."""
     noise: Array
-    is_negative: Array
-    """Of the value, which is given without its sign."""
+    fruitless: Array
+    n: int = field(metadata={"static": True})
+    eps: float = field(metadata={"static": True})
+
+
+class Reach(NamedTuple):
+    """How far a test moves the unknowns."""
+
+    inverse_curvature: Array
+    tolerance: Array
+    """The decrement that may be left at a solution, besides what rounding `x` leaves."""
+    energy: Array
+    """That the whole move is meant to have."""
+    share: Array
+    """The move of one unknown, in its unit."""
+    roundings: Array
+    """The least move of one unknown, in roundings of it."""
+    tolerated_fraction: Array
+    """Of a move."""
 
 
 def first_settling(zero: Array) -> Settling:
@@ -119,31 +148,43 @@ def is_idle(idle_iterations: Array, nit: Array) -> Array:
     return idle_iterations > _PATIENCE + nit // _PATIENCE_DIVISOR
 
 
-def loosening(fruitless: Array, dtype: jnp.dtype) -> Array:
-    return jnp.minimum(_LOOSENING ** fruitless.astype(dtype), _MOST_LOOSENING)
+def reach(demand: Demand, inverse_curvature: Array) -> Reach:
+    dtype = inverse_curvature.dtype
+    loosening = jnp.minimum(_LOOSENING ** demand.fruitless.astype(dtype), _MOST_LOOSENING)
+    multiple = jnp.where(demand.fruitless > 0, _MAGNIFICATION_AFTER_STALL, _MAGNIFICATION).astype(
+        dtype
+    )
+    tolerance = _tolerance(demand, inverse_curvature, loosening)
+    energy = multiple**2 * tolerance
+    share = jnp.sqrt(energy / demand.n) * jnp.sqrt(inverse_curvature)
+    roundings = multiple * _ROUNDINGS * jnp.sqrt(loosening)
+    return Reach(inverse_curvature, tolerance, energy, share, roundings, 1 / multiple)
 
 
-def tolerance(sizes: Sizes, fruitless: Array, eps: float) -> Array:
-    """The decrease that may be left at a solution, besides what rounding `x` leaves."""
-    value, decrease, point, start, noise, _ = sizes
-    square = relative_accuracy(eps) ** 2
+def _tolerance(demand: Demand, inverse_curvature: Array, loosening: Array) -> Array:
+    value, decrease, square = (
+        jnp.abs(demand.value),
+        demand.decrease,
+        relative_accuracy(demand.eps) ** 2,
+    )
+    point, start = demand.point / inverse_curvature, demand.start / inverse_curvature
     size = jnp.minimum(value, point + _SHARE_OF_START_FOR_VALUE * start)
     most = _SHARE_OF_POINT * point + _SHARE_OF_START_FOR_DECREASE * start
-    size += _SHARE_OF_DECREASE * jnp.clip(decrease, 0, most)
-    factor = loosening(fruitless, size.dtype)
-    noisy = jnp.minimum(
-        factor * noise, _MOST_NOISE**2 * square * jnp.minimum(point, value + decrease)
-    )
-    late = square * value + (_START_ROUNDINGS * eps) ** 2 * jnp.minimum(start, decrease)
-    loosened = factor * square * size
-    return loosened + jnp.where(fruitless > 0, noisy, 0) + jnp.where(fruitless >= _LATE, late, 0)
+    size += _SHARE_OF_DECREASE * jnp.minimum(decrease, most)
+
+    most_noise = _MOST_NOISE**2 * square * jnp.minimum(point, value + decrease)
+    noise = jnp.where(demand.fruitless > 0, jnp.minimum(loosening * demand.noise, most_noise), 0)
+    late = square * value + (_START_ROUNDINGS * demand.eps) ** 2 * jnp.minimum(start, decrease)
+    return loosening * square * size + noise + jnp.where(demand.fruitless >= _LATE, late, 0)
 
 
-def credible_rounding(sizes: Sizes, rounded: Array) -> Array:
-    """How much of the decrement `rounded`, which rounding `x` could cause, is excused."""
-    most = _MOST_ROUNDING * (sizes.value + jnp.maximum(sizes.decrease, 0))
-    is_exact_fit = ~sizes.is_negative & (sizes.value <= rounded)
-    return jnp.where(is_exact_fit, rounded, jnp.minimum(rounded, most))
+def allowed(demand: Demand, reach: Reach, free_energy: Array, rounding: Array) -> Array:
+    """The largest decrement that passes. `free_energy` is what the move that stood for the
+    tolerance really had, and `rounding` the decrement that rounding `x` could cause."""
+    measured = jnp.maximum(free_energy, 0) * reach.tolerated_fraction**2
+    is_exact_fit = (demand.value >= 0) & (demand.value <= rounding)
+    credible = jnp.clip(rounding, 0, _MOST_ROUNDING * (jnp.abs(demand.value) + demand.decrease))
+    return jnp.minimum(measured, reach.tolerance) + jnp.where(is_exact_fit, rounding, credible)
 
 
 def after_failed_test(

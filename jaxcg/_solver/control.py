@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Recurrence, Request, choose_direction
-from jaxcg._iteration.learning import Occasion
 from jaxcg._iteration.line import (
     LineSearch,
     Step,
@@ -22,6 +21,7 @@ from jaxcg._iteration.line import (
     start_search,
     step_taken,
 )
+from jaxcg._iteration.scale import Scale, weigh_sizes
 from jaxcg._iteration.state import DescentScalars
 from jaxcg._solver import accuracy, stopping
 from jaxcg._solver.result import Iteration
@@ -71,7 +71,8 @@ class Verdict(NamedTuple):
     starts_over: Array
     """Go back to where the call began, and there a little off any bound."""
     is_new_objective: Array
-    occasion: Occasion
+    has_pair: Array
+    """Whether the step showed a curvature that the scale may learn from."""
 
 
 def first_control(
@@ -120,7 +121,25 @@ def choose_trial(
     return control._replace(phase=phase, trial_step=step, counts=counts), search.set(step=step)
 
 
-def judge_trial(
+def decide(
+    algorithm: Algorithm,
+    control: Control,
+    scale: Scale | None,
+    line: Line,
+    search: LineSearch,
+    trial: TrialScalars,
+    limits: Limits,
+) -> tuple[Control, Scale | None, LineSearch, Verdict, Recurrence]:
+    """What the gradient that `choose_trial` asked for means."""
+    if scale is not None:
+        scale, sums = weigh_sizes(scale, trial.sums, control.phase == START)
+        trial = trial._replace(sums=sums)
+    search, verdict = _judge_trial(algorithm, control, line, search, trial, limits)
+    control, recurrence = _plan_next_pass(algorithm, control, line, trial, verdict, limits)
+    return control, scale, search, verdict, recurrence
+
+
+def _judge_trial(
     algorithm: Algorithm,
     control: Control,
     line: Line,
@@ -142,23 +161,17 @@ def judge_trial(
 
     step = step_taken(search.state, leaps, control.trial_step, trial.value)
     is_new_objective = (phase == START) & ~_is_same_objective(control, line, trial.value)
-    # A stall may be an unknown that its unit hides, so try the point's own magnitudes first.
-    is_stuck = (phase == FALL_BACK) & ~moves & (progress.failed_searches == 0)
-    occasion = Occasion(
-        has_pair=moves & (trial.sums.gd > line.slope) & ~_is_noise(control, line, step),
-        is_start=trial.is_finite & (is_new_objective | (is_stuck & (limits.tol is not None))),
-        trial_step=control.trial_step,
-    )
+    has_pair = (accepts | leaps) & (trial.sums.gd > line.slope) & ~_is_noise(control, line, step)
     starts_over = _must_start_over(algorithm, control, line, trial, limits)
     distance = jnp.where(moves, step.size, 0)
     is_over = phase != SEARCH
     if limits.tol is None:
         is_over |= _is_lost_in_rounding(control, line, search, trial)
     search = search.set(action=jnp.where(is_over, FAILED, search.state.action))
-    return search, Verdict(moves, leaps, step, distance, starts_over, is_new_objective, occasion)
+    return search, Verdict(moves, leaps, step, distance, starts_over, is_new_objective, has_pair)
 
 
-def plan_next_pass(
+def _plan_next_pass(
     algorithm: Algorithm,
     control: Control,
     line: Line,
@@ -238,7 +251,7 @@ def _request(phase: Array, verdict: Verdict, trial: TrialScalars) -> Request:
     forgets = verdict.is_new_objective | (phase == FALL_BACK)
     is_wanted = verdict.moves | forgets | (phase == VERIFY)
     is_wanted &= trial.is_finite & ~verdict.starts_over
-    return Request(is_wanted, forgets, keeps_direction=phase == VERIFY)
+    return Request(is_wanted, forgets, phase == VERIFY, verdict.has_pair)
 
 
 def _progress(
@@ -263,9 +276,7 @@ def _progress(
 
 def _note_settling(control: Control, verdict: Verdict, p: Products) -> Control:
     old, descent = control.progress.settling, control.descent
-    new = accuracy.after_move(
-        old, p, descent.gradient_square, control.counts.nit, verdict.occasion.has_pair
-    )
+    new = accuracy.after_move(old, p, descent.gradient_square, control.counts.nit, verdict.has_pair)
     new = optax.tree.where(verdict.moves, new, old)
     return control._replace(progress=control.progress._replace(settling=new))
 

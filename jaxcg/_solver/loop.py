@@ -13,7 +13,6 @@ from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import form_direction
-from jaxcg._iteration.learning import learn_scale
 from jaxcg._iteration.line import LineSearch, evaluate, line_of, run_probes, start_search
 from jaxcg._iteration.vectors import Vector
 from jaxcg._solver import history
@@ -24,9 +23,8 @@ from jaxcg._solver.control import (
     Control,
     Verdict,
     choose_trial,
-    judge_trial,
+    decide,
     open_line,
-    plan_next_pass,
 )
 from jaxcg._solver.review import review
 from jaxcg._solver.state import Best, Evaluation, Run
@@ -79,17 +77,16 @@ def _pass(
     search, probes = run_probes(algorithm, x, descent.direction, line, search, allowed)
     control, search = choose_trial(run.control, search, probes, allowed)
     trial, at_trial, (value, aux) = evaluate(algorithm, x, descent, control.trial_step)
-    search, verdict = on_scalars(judge_trial, control, line, search, trial, limits)
+    scale = descent.scale and descent.scale.scalars()
+    control, scale, search, verdict, recurrence = on_scalars(
+        decide, control, scale, line, search, trial, limits
+    )
 
+    descent = descent._replace(scale=scale and descent.scale and descent.scale.with_scalars(scale))
     if descent.memory is not None:  # Its pair needs the step as the bounds have left it.
         direction = algorithm.space.travelled(x, verdict.distance, descent.direction)
         descent = descent._replace(direction=direction)
     x = _move(algorithm, x, run.descent.direction, origin, verdict)
-    descent, sums = learn_scale(
-        algorithm, x, descent, at_trial.free_gradient, trial.sums, verdict.occasion
-    )
-    trial = trial._replace(sums=sums)
-    control, recurrence = on_scalars(plan_next_pass, control, line, trial, verdict, limits)
     scalars, descent = form_direction(algorithm, x, control.descent, descent, at_trial, recurrence)
 
     last = Evaluation(value, aux, at_trial.gradient)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcg import _formats, _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm, assemble
-from jaxcg._iteration.scale import first_scale
+from jaxcg._iteration.scale import plain_scale
 from jaxcg._iteration.space import Space
 from jaxcg._iteration.vectors import Vector
 from jaxcg._problem import options
@@ -171,7 +171,7 @@ def _resumed(saved: dict[str, Any], algorithm: Algorithm, x: Vector) -> State:
         return _formats.from_stored(saved, template)
     unscaled = template._replace(vectors=template.vectors._replace(scale=None))
     state = _formats.from_stored(saved, unscaled)
-    return state._replace(vectors=state.vectors._replace(scale=first_scale(state.x)))
+    return state._replace(vectors=state.vectors._replace(scale=plain_scale(state.x)))
 
 
 def _open(

@@ -56,10 +56,11 @@ class Run(NamedTuple):
 
 
 def first_state(algorithm: Algorithm, x: Vector) -> State:
+    x = algorithm.space.clip(x)
     scalars = blank_scalars(x, algorithm.search.window)
     is_preconditioned = algorithm.space.preconditioner is not None
     descent = blank_vectors(x, algorithm.quasi_newton, is_preconditioned, algorithm.learns_scale)
-    size = vectors.norm(vectors.widen(algorithm.space.clip(x)), jnp.inf)
+    size = vectors.norm(vectors.widen(x), jnp.inf)
     progress = blank_progress(scalars.value)._replace(first_size=size)
     counts = Counts(*[jnp.int32(0)] * len(Counts._fields))
     value, aux = algorithm.objective.blank()

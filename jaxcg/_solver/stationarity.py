@@ -10,8 +10,8 @@ The test trusts nothing that the method believes, and has two parts.
    the valleys which no single unknown shows.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -20,7 +20,10 @@ from jax import Array
 from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.vectors import Vector
+from jaxcg._solver import accuracy
+from jaxcg._solver.accuracy import Demand, Reach
 from jaxcg._solver.neighbourhood import Neighbourhood
+from jaxcg._xla import in_one_kernel
 
 _FORTH, _BACK, _NEWTON, _OVER = range(4)
 
@@ -29,8 +32,8 @@ _FORTH, _BACK, _NEWTON, _OVER = range(4)
 _CHANGE_TOGETHER, _CHANGE_ALONE = 4.0, 0.5
 # Noise and curvature may spoil the mirror image by this fraction. A kink spoils it wholly.
 _MOST_ASYMMETRY = 0.3
-# Suspects move again while their number falls by this factor, or their moves still grow.
-_MOST_ROUNDS, _FEWER, _MOST_GROWTH = 5, 0.7, 1e3
+# Suspects move again while their number falls by this factor, or one's move at least doubles.
+_MOST_ROUNDS, _FEWER, _LEAST_GROWTH, _MOST_GROWTH = 5, 0.7, 2, 1e3
 # A first round whose energy is off by more than this factor had the wrong curvature, and is made
 # again with the right one. One that met no finite gradient or no curvature changes it blindly.
 _MISJUDGED, _BLIND_CHANGE, _MOST_CORRECTIONS = 100.0, 1e4, 3
@@ -39,233 +42,250 @@ _MISJUDGED, _BLIND_CHANGE, _MOST_CORRECTIONS = 100.0, 1e4, 3
 _FLATNESS_EXPONENT = 0.7
 
 
-class Finding(NamedTuple):
-    passed: Array
-    is_complete: Array
-    """False if the budget ran out first."""
-    evaluations: Array
-    neglected: Vector
-    """If there are suspects, not zero for those whose gradient hardly changed."""
-    has_suspects: Array
-    newton: Vector
-    decrement: Array
-    allowed: Array
-    inverse_curvature: Array
-    noise: Array
-    """Of the gradient, as a decrement."""
-    is_rough: Array
+class Findings(NamedTuple):
+    """The scalars of a test."""
 
-
-class _Scalars(NamedTuple):
+    reach: Reach
     stage: Array
     evaluations: Array
-    inverse_curvature: Array
+    multiple: Array
+    """Of the direction, at which the next gradient is taken."""
     corrections: Array
     rounds: Array
     suspects: Array
-    multiple: Array
-    """Of the direction, at which the next gradient is taken."""
     energy: Array
-    """`δ·Hδ` of the first round's move `δ`."""
+    """Of the first round's move."""
     allowed: Array
-    is_rough: Array
+    """The largest decrement that passes."""
     noise: Array
+    """How far the first round's changes were from mirroring each other, as a decrement."""
+    is_rough: Array
+    """Whether that is too far for a smooth function."""
+    newton_steps: Array
     residual_square: Array
     direction_square: Array
     decrement: Array
-    newton_steps: Array
+
+    @property
+    def is_complete(self) -> Array:
+        """False if the budget ran out first."""
+        return self.stage == _OVER
+
+    @property
+    def passed(self) -> Array:
+        is_smooth = (self.suspects == 0) & ~self.is_rough
+        return self.is_complete & is_smooth & (self.decrement <= self.allowed)
+
+    def set(self, **fields: Any) -> "Findings":
+        return self._replace(
+            **{k: jnp.asarray(v, getattr(self, k).dtype) for k, v in fields.items()}
+        )
 
 
-class _Test(NamedTuple):
+class Test(NamedTuple):
     """Its vectors have real leaves."""
 
-    scalars: _Scalars
+    findings: Findings
     direction: Vector
-    residual: Vector
-    """In the first part, the change of gradient on the way forth, then the neglected suspects."""
+    change: Vector
+    """The change of gradient on the way forth. After a round, the moves of the *neglected*
+    suspects, whose gradient hardly changed at all. In the second part, the residual."""
     newton: Vector
 
 
-def test_point(near: Neighbourhood, most_newton_steps: Array, budget: Array) -> Finding:
-    def goes_on(test: _Test) -> Array:
-        return (test.scalars.stage != _OVER) & (test.scalars.evaluations < budget)
+class _Round(NamedTuple):
+    """The reductions over a move forth and back."""
 
-    def one_gradient(test: _Test) -> _Test:
-        change = near.evaluate(test.scalars.multiple, test.direction)
-        stages: list[Callable[[], _Test]] = [
-            lambda: _after_forth(test, change),
-            lambda: _after_back(near, test, change),
-            lambda: _after_newton(near, test, change, most_newton_steps),
+    inverse_gain: Array
+    """The largest `1/|δg|` among the neglected."""
+    suspects: Array
+    cuts: Array
+    energy: Array
+    free_energy: Array
+    """Of the entries whose move rounding did not dictate."""
+    rounding_decrement: Array
+    even: Array
+    odd: Array
+
+
+def first_findings(demand: Demand, inverse_curvature: Array) -> Findings:
+    zero, none = jnp.zeros_like(inverse_curvature), jnp.int32(0)
+    counts = dict.fromkeys(("stage", "evaluations", "corrections", "rounds", "newton_steps"), none)
+    fields: Any = dict.fromkeys(Findings._fields, zero) | counts
+    fields |= {"reach": accuracy.reach(demand, inverse_curvature), "is_rough": jnp.bool_(False)}
+    return Findings(**fields).set(multiple=1, suspects=demand.n)
+
+
+def test_point(
+    near: Neighbourhood, demand: Demand, first: Findings, most_newton_steps: Array, budget: Array
+) -> Test:
+    def goes_on(test: Test) -> Array:
+        return ~test.findings.is_complete & (test.findings.evaluations < budget)
+
+    def one_gradient(test: Test) -> Test:
+        found = test.findings
+        change = near.change_of_gradient(found.multiple, test.direction)
+        stages = [
+            lambda: Test(found.set(stage=_BACK, multiple=-1), test.direction, change, test.newton),
+            lambda: _after_round(near, demand, test, change),
+            lambda: _after_product(demand, test, change),
         ]
-        after = _shards.switch(test.scalars.stage, stages, test)
-        return _set(after, evaluations=test.scalars.evaluations + 1)
+        stepped = _shards.switch(found.stage, stages, like=test)
+        turns = [lambda: stepped, lambda: _conjugate(near, demand, stepped, most_newton_steps)]
+        after = _shards.switch(stepped.findings.stage == _NEWTON, turns, like=test)
+        return after._replace(findings=after.findings.set(evaluations=found.evaluations + 1))
 
-    zero, none = jnp.zeros_like(near.inverse_curvature), jnp.int32(0)
-    counts = ("stage", "evaluations", "corrections", "rounds", "newton_steps")
-    blank = _Scalars(*(none if name in counts else zero for name in _Scalars._fields))
-    blank = blank._replace(is_rough=jnp.bool_(False))
     zeros = vectors.zeros_like(near.gradient)
-    start = _Test(blank, near.move(near.inverse_curvature), zeros, zeros)
-    start = _set(start, inverse_curvature=near.inverse_curvature, multiple=1, suspects=near.n)
-    s, _, residual, newton = _shards.while_loop(goes_on, one_gradient, start)
-
-    is_complete, has_suspects = s.stage == _OVER, s.suspects > 0
-    return Finding(
-        passed=is_complete & ~has_suspects & ~s.is_rough & (s.decrement <= s.allowed),
-        is_complete=is_complete,
-        evaluations=s.evaluations,
-        neglected=residual,
-        has_suspects=has_suspects,
-        newton=newton,
-        decrement=s.decrement,
-        allowed=s.allowed,
-        inverse_curvature=s.inverse_curvature,
-        noise=s.noise,
-        is_rough=s.is_rough,
+    return _shards.while_loop(
+        goes_on, one_gradient, Test(first, near.move(first.reach), zeros, zeros)
     )
 
 
-def _set(test: _Test, **scalars: Array | int) -> _Test:
-    cast = {k: jnp.asarray(v, getattr(test.scalars, k).dtype) for k, v in scalars.items()}
-    return test._replace(scalars=test.scalars._replace(**cast))
-
-
-def _after_forth(test: _Test, change: Vector) -> _Test:
-    return _set(test._replace(residual=change), stage=_BACK, multiple=-1)
-
-
-def _after_back(near: Neighbourhood, test: _Test, back: Vector) -> _Test:
-    test, corrected = _calibrate(near, test, back)
-    s = test.scalars
-    suspects, unmoved, count = _suspects(near, test, back)
-    suspects, grew = _lengthened(near, suspects, unmoved, s.allowed / count)
-    is_corrected = corrected != s.inverse_curvature
-    goes_again = ((count <= _FEWER * s.suspects) | grew) & (s.rounds + 1 < _MOST_ROUNDS)
-    stage = jnp.where(count == 0, _NEWTON, jnp.where(goes_again, _FORTH, _OVER))
-    again = _set(
-        test._replace(direction=suspects, residual=unmoved),
-        stage=stage,
-        multiple=1,
-        rounds=s.rounds + 1,
+def _after_round(near: Neighbourhood, demand: Demand, test: Test, back: Vector) -> Test:
+    old = test.findings
+    required = vectors.scale(
+        jnp.where(old.rounds == 0, _CHANGE_TOGETHER, _CHANGE_ALONE), near.gradient
     )
-    again = _set(again, suspects=count)
-    anew = _set(
-        test._replace(direction=near.move(corrected)),
-        stage=_FORTH,
-        multiple=1,
-        inverse_curvature=corrected,
-        corrections=s.corrections + 1,
+    is_cut = near.is_cut(test.direction)
+    judged = list(map(_judge_entries, test.change, back, required, is_cut))
+    leaves = map(
+        _round_terms,
+        judged,
+        test.direction,
+        test.change,
+        back,
+        is_cut,
+        near.gradient,
+        near.units,
+        *near.roundings(old.reach),
     )
-    next_part = optax.tree.where(count == 0, _start_newton(near, again), again)
-    return optax.tree.where(is_corrected, anew, next_part)
+    sums = _Round(*vectors.reduce(leaves, old.energy.dtype, maxima=1))
+    new, share = in_one_kernel(_plan_round, demand, old, sums)
+
+    moves, neglected = [], []
+    for (is_suspect, is_neglected), move, g in zip(
+        judged, test.direction, near.gradient, strict=True
+    ):
+        # Whatever its unit, an unknown is finished if its slope turns before it could gain its
+        # share of the tolerance. So let it move that far.
+        growth = jnp.clip(share.astype(g.dtype) / jnp.abs(move * g), 1, _MOST_GROWTH)
+        moves.append(
+            jnp.where(is_neglected & (growth > 1), growth * move, jnp.where(is_suspect, move, 0))
+        )
+        neglected.append(jnp.where(is_neglected, move, 0))
+    direction = vectors.where(new.corrections > old.corrections, near.move(new.reach), moves)
+    change = vectors.where(new.stage == _NEWTON, near.gradient, neglected)
+    return Test(new, direction, change, test.newton)
 
 
-def _calibrate(near: Neighbourhood, test: _Test, back: Vector) -> tuple[_Test, Array]:
-    """Set the tolerance by the first round, and say what inverse curvature it should have had."""
-    s = test.scalars
-    response = vectors.scale(jnp.full_like(s.energy, 0.5), vectors.subtract(test.residual, back))
-    energy, free_energy, allowed = near.energies(s.inverse_curvature, test.direction, response)
-    intended = near.intended_energy(s.inverse_curvature)
-    too_small, too_large = energy < intended / _MISJUDGED, free_energy > intended * _MISJUDGED
+def _judge_entries(forth: Array, back: Array, least: Array, is_cut: Array) -> tuple[Array, Array]:
+    """Which are suspects, and which of those are neglected."""
+    smaller, larger = (f(jnp.abs(forth), jnp.abs(back)) for f in (jnp.minimum, jnp.maximum))
+    change = jnp.where(is_cut, larger, jnp.where((forth > 0) == (back > 0), 0, smaller))
+    return ~(change >= jnp.abs(least)), larger < jnp.abs(least)
+
+
+def _round_terms(judged: tuple[Array, Array], move: Array, *entries: Array) -> list[Array]:
+    forth, back, is_cut, gradient, unit, rounding, tolerated = entries
+    is_suspect, is_neglected = (flag & (move != 0) for flag in judged)
+    energy, is_free = jnp.where(move == 0, 0, move * (forth - back) / 2), jnp.abs(move) > rounding
+    return [
+        jnp.where(is_neglected, 1 / jnp.abs(move * gradient), 0),
+        is_suspect.astype(move.dtype),
+        jnp.where(is_cut, 1, jnp.zeros_like(move)),
+        energy,
+        jnp.where(is_free, energy, 0),
+        jnp.where(is_free, 0, energy * tolerated**2),
+        jnp.square(unit * (forth + back)),
+        jnp.square(unit * (forth - back)),
+    ]
+
+
+def _plan_round(demand: Demand, old: Findings, sums: _Round) -> tuple[Findings, Array]:
+    """What follows a round, and each suspect's share of the tolerance."""
+    is_first, inverse_curvature = old.rounds == 0, old.reach.inverse_curvature
+    measured = old.set(
+        energy=sums.energy,
+        allowed=accuracy.allowed(demand, old.reach, sums.free_energy, sums.rounding_decrement),
+        noise=jnp.nan_to_num(inverse_curvature * sums.even, posinf=0),
+        # A move that a bound has cut mirrors nothing.
+        is_rough=(sums.even > _MOST_ASYMMETRY**2 * sums.odd) & (sums.cuts == 0),
+    )
+    new = optax.tree.where(is_first, measured, old)
+    share = new.allowed / sums.suspects
+    is_worth_another = (sums.suspects <= _FEWER * old.suspects) | (
+        share * sums.inverse_gain > _LEAST_GROWTH
+    )
+    stage = jnp.where(is_worth_another & (old.rounds + 1 < _MOST_ROUNDS), _FORTH, _OVER)
+    stage = jnp.where(sums.suspects == 0, _NEWTON, stage)
+    new = new.set(stage=stage, multiple=1, rounds=old.rounds + 1, suspects=sums.suspects)
+
+    factor = _correction(old.reach, sums)
+    anew = old.set(stage=_FORTH, multiple=1, corrections=old.corrections + 1)
+    anew = anew._replace(reach=accuracy.reach(demand, inverse_curvature * factor))
+    is_corrected = is_first & (old.corrections < _MOST_CORRECTIONS) & (factor > 0) & (factor != 1)
+    return optax.tree.where(is_corrected, anew, new), share
+
+
+def _correction(reach: Reach, sums: _Round) -> Array:
+    """The factor on the inverse curvature that would have given the move its intended energy."""
     factor = jnp.where(
-        too_small, intended / energy, jnp.where(too_large, intended / free_energy, 1)
+        sums.free_energy > reach.energy * _MISJUDGED, reach.energy / sums.free_energy, 1
     )
-    factor = jnp.where(energy == 0, _BLIND_CHANGE, jnp.where(energy > 0, factor, 1))
-    factor = jnp.where(jnp.isfinite(energy), factor, 1 / _BLIND_CHANGE)
-    is_first = s.rounds == 0
-    may_correct = is_first & (s.corrections < _MOST_CORRECTIONS) & (factor > 0)
-    noise, is_rough = _asymmetry(near, test, back)
-    measured = _set(test, energy=energy, allowed=allowed, noise=noise, is_rough=is_rough)
-    test = test._replace(scalars=optax.tree.where(is_first, measured.scalars, s))
-    return test, s.inverse_curvature * jnp.where(may_correct, factor, 1)
+    is_too_small = (sums.energy > 0) & (sums.energy < reach.energy / _MISJUDGED)
+    factor = jnp.where(is_too_small, reach.energy / sums.energy, factor)
+    factor = jnp.where(sums.energy == 0, _BLIND_CHANGE, factor)
+    return jnp.where(jnp.isfinite(sums.energy), factor, 1 / _BLIND_CHANGE)
 
 
-def _asymmetry(near: Neighbourhood, test: _Test, back: Vector) -> tuple[Array, Array]:
-    """By how much the two changes of gradient fail to mirror each other, as a decrement, and
-    whether that is too much for a smooth function. A move that a bound has cut mirrors nothing."""
+def _after_product(demand: Demand, test: Test, change: Vector) -> Test:
+    """A step of linear conjugate gradients. `change` is `H` times a multiple of the direction."""
 
-    def terms(unit: Array, forth: Array, back: Array, is_cut: Array) -> list[Array]:
-        even, odd = jnp.square(unit * (forth + back)), jnp.square(unit * (forth - back))
-        return [even, odd, jnp.where(is_cut, 1, jnp.zeros_like(odd))]
+    def plan(demand: Demand, old: Findings, product: Array) -> tuple[Findings, Array, Array]:
+        curvature = jnp.maximum(product / old.multiple, _flatness(demand) * old.direction_square)
+        step = old.residual_square / curvature
+        decrement = old.decrement + step * old.residual_square
+        new = old.set(decrement=decrement, newton_steps=old.newton_steps + 1)
+        return new, jnp.nan_to_num(step), step / old.multiple
 
-    units, cut = near.units(test.scalars.inverse_curvature), near.is_cut(test.direction)
-    even, odd, cuts = vectors.reduce(map(terms, units, test.residual, back, cut), near.value.dtype)
-    return jnp.nan_to_num(even, posinf=0), (even > _MOST_ASYMMETRY**2 * odd) & (cuts == 0)
-
-
-def _suspects(near: Neighbourhood, test: _Test, back: Vector) -> tuple[Vector, Vector, Array]:
-    """Their next moves, those among them whose gradient hardly changed at all, and their number."""
-    s = test.scalars
-    multiple = jnp.where(s.rounds == 0, _CHANGE_TOGETHER, _CHANGE_ALONE)
-
-    def of_leaf(move: Array, forth: Array, back: Array, least: Array, is_cut: Array) -> Vector:
-        smaller, larger = (f(jnp.abs(forth), jnp.abs(back)) for f in (jnp.minimum, jnp.maximum))
-        change = jnp.where(is_cut, larger, jnp.where((forth > 0) == (back > 0), 0, smaller))
-        move = jnp.where(change >= jnp.abs(least), 0, move)
-        return [move, jnp.where(larger < jnp.abs(least), move, 0)]
-
-    required, cut = vectors.scale(multiple, near.gradient), near.is_cut(test.direction)
-    leaves = map(of_leaf, test.direction, test.residual, back, required, cut)
-    moves, unmoved = map(list, zip(*leaves, strict=True))
-    return moves, unmoved, vectors.total([(move != 0).astype(move.dtype) for move in moves])
-
-
-def _lengthened(
-    near: Neighbourhood, moves: Vector, unmoved: Vector, share: Array
-) -> tuple[Vector, Array]:
-    """Whatever its unit, an unknown is finished if its slope turns before it could gain its share
-    of the tolerance. So let it move that far, and say whether that is much further for any."""
-
-    def growth(gain: Array) -> Array:
-        return jnp.where(jnp.abs(gain) > 0, jnp.clip(1 / jnp.abs(gain), 1, _MOST_GROWTH), 1)
-
-    factors = list(map(growth, vectors.scale(1 / share, vectors.multiply(unmoved, near.gradient))))
-    return vectors.multiply(moves, factors), vectors.norm(factors, jnp.inf) > 2
-
-
-def _start_newton(near: Neighbourhood, test: _Test) -> _Test:
-    zeros = vectors.zeros_like(near.gradient)
-    blank = _set(test._replace(direction=zeros), residual_square=1)
-    return _next_conjugate_direction(near, blank, near.gradient)
-
-
-def _after_newton(near: Neighbourhood, test: _Test, change: Vector, most_steps: Array) -> _Test:
-    s = test.scalars
-    curvature = vectors.dot(test.direction, change) / s.multiple
-    step = s.residual_square / jnp.maximum(curvature, _flatness(near) * s.direction_square)
-    test = _set(
-        test._replace(newton=vectors.add_scaled(test.newton, jnp.nan_to_num(step), test.direction)),
-        decrement=s.decrement + step * s.residual_square,
-        newton_steps=s.newton_steps + 1,
+    new, step, multiple = in_one_kernel(
+        plan, demand, test.findings, vectors.dot(test.direction, change)
     )
-    residual = vectors.add_scaled(test.residual, step / s.multiple, change)
-    test = _next_conjugate_direction(near, test, residual)
-    is_spent = test.scalars.newton_steps >= most_steps
-    return _set(test, stage=jnp.where(is_spent, _OVER, test.scalars.stage))
+    residual = vectors.add_scaled(test.change, multiple, change)
+    return Test(
+        new, test.direction, residual, vectors.add_scaled(test.newton, step, test.direction)
+    )
 
 
-def _next_conjugate_direction(near: Neighbourhood, test: _Test, residual: Vector) -> _Test:
-    s = test.scalars
-    residual, preconditioned = near.precondition(s.inverse_curvature, residual)
+def _conjugate(near: Neighbourhood, demand: Demand, test: Test, most_steps: Array) -> Test:
+    away = functools.partial(near.away_from_bounds, test.findings.reach)
+    residual = away(test.change)
+    preconditioned = away(near.precondition(test.findings.reach, residual))
     square = vectors.dot(residual, preconditioned)
-    beta = jnp.where(s.newton_steps == 0, 0, square / s.residual_square)
+    new, beta = in_one_kernel(_plan_conjugate, demand, test.findings, square, most_steps)
     direction = vectors.subtract(vectors.scale(beta, test.direction), preconditioned)
-    direction_square = square + beta * (beta * s.direction_square)
-    multiple = jnp.sqrt(s.energy) / jnp.sqrt(direction_square)
+    new = new.set(multiple=near.within_bounds(new.multiple, direction))
+    return Test(new, direction, residual, test.newton)
+
+
+def _plan_conjugate(
+    demand: Demand, old: Findings, square: Array, most_steps: Array
+) -> tuple[Findings, Array]:
+    beta = jnp.where(old.newton_steps == 0, 0, square / old.residual_square)
+    direction_square = square + beta * (beta * old.direction_square)
     # However flat the rest may be, it can add no more than this.
-    rest = square / _flatness(near)
-    is_open = (s.decrement + rest > s.allowed) & (rest > s.decrement)
+    rest = square / _flatness(demand)
+    is_open = (old.decrement + rest > old.allowed) & (rest > old.decrement)
     # Without a curvature to go by, the decrement is whatever the gradient may hide.
-    is_blind = is_open & ~(s.energy > 0)
-    return _set(
-        test._replace(direction=direction, residual=residual),
-        stage=jnp.where(is_open & ~is_blind, _NEWTON, _OVER),
-        multiple=near.within_bounds(multiple, direction),
+    is_blind = (is_open & ~(old.energy > 0)) | ~(square >= 0)
+    return old.set(
+        stage=jnp.where(is_open & ~is_blind & (old.newton_steps < most_steps), _NEWTON, _OVER),
+        multiple=jnp.sqrt(old.energy) / jnp.sqrt(direction_square),
         residual_square=square,
         direction_square=direction_square,
-        decrement=s.decrement + jnp.where(is_blind | ~(square >= 0), jnp.abs(rest), 0),
-    )
+        decrement=old.decrement + jnp.where(is_blind, jnp.abs(rest), 0),
+    ), beta
 
 
-def _flatness(near: Neighbourhood) -> float:
-    return near.algorithm.eps**_FLATNESS_EXPONENT
+def _flatness(demand: Demand) -> float:
+    return demand.eps**_FLATNESS_EXPONENT

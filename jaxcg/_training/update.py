@@ -10,8 +10,8 @@ from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Request, choose_direction, form_direction
-from jaxcg._iteration.learning import Occasion, learn_scale
 from jaxcg._iteration.line import Step, compare, has_leapt, line_of, step_taken, value_at
+from jaxcg._iteration.scale import weigh_sizes
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._iteration.vectors import Vector
 from jaxcg._training.minibatch import Averages, direction_from_averages, shorten
@@ -177,12 +177,12 @@ def _follow_method(
     if algorithm.search.leaps:
         gradient = vectors.where(from_trial, given.cached_gradient, gradient)
     trial, at_trial = compare(algorithm, x, old.vectors, start.value, gradient)
-    request = Request(jnp.bool_(True), old.must_forget, keeps_direction=jnp.bool_(False))
-    has_pair = ~old.must_forget & (trial.sums.gd > old.scalars.slope)
-    occasion = Occasion(has_pair, ~old.has_started, trial_step=step.size / step.ratio)
-    descent, sums = learn_scale(
-        algorithm, x, old.vectors, at_trial.free_gradient, trial.sums, occasion
-    )
+    descent, sums = old.vectors, trial.sums
+    if descent.scale is not None:
+        scale, sums = weigh_sizes(descent.scale.scalars(), sums, ~old.has_started)
+        descent = descent._replace(scale=descent.scale.with_scalars(scale))
+    has_pair = ~old.must_forget & (sums.gd > old.scalars.slope)
+    request = Request(jnp.bool_(True), old.must_forget, jnp.bool_(False), has_pair)
     scalars, recurrence = choose_direction(algorithm, old.scalars, sums, step, request)
     return form_direction(algorithm, x, scalars, descent, at_trial, recurrence)
 

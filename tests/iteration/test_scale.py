@@ -8,7 +8,7 @@ import reference
 from common import iterates, logistic_problem, train
 
 import jaxcg
-from jaxcg._iteration.scale import apply_lesson, first_scale, measure, plan_lesson
+from jaxcg._iteration.scale import learn, plain_scale
 
 LOSS, START = logistic_problem()
 RANDOM = np.random.default_rng(0)
@@ -21,13 +21,10 @@ def badly_scaled(x, units=UNITS):
 
 
 def taught(pairs):
-    scale = first_scale([jnp.zeros(len(pairs[0][0]))])
+    scale = plain_scale([jnp.zeros(len(pairs[0][0]))])
     for s, y in pairs:
-        s, y = [jnp.asarray(s)], [jnp.asarray(y)]
-        lesson = plan_lesson(
-            scale, measure(scale, s, y), np.True_, np.False_, jnp.float64(1), s[0].size
-        )
-        scale = apply_lesson(scale, lesson, s, y)
+        scale = learn(scale, [jnp.asarray(s)], [jnp.asarray(y)], jnp.float64(1), jnp.bool_(True))
+        scale = scale._replace(next_pair=scale.steps)
     return scale
 
 
