@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxcg import _shards
@@ -20,6 +20,9 @@ from jaxcg._problem.staging import is_traced
 
 # Longer rows lose accuracy in float32, and shorter ones leave too much for the next round.
 _SHORTEST_ROW, _LONGEST_ROW = 16, 1024
+
+# Storing a scalar costs a kernel, which deriving it this many times costs too.
+_MANY_USES = 4
 
 _T = TypeVar("_T")
 _Flat = Callable[..., list[Array]]
@@ -42,9 +45,8 @@ def _lowering(platform: str | None) -> Any:
     return mlir.lower_fun(form)
 
 
-def _batched(arrays: Any, axes: Any, *, usual: _Flat, types: Any, **_: Any) -> Any:
-    """Separate kernels are vectorised over a batch, which is worth more than their number."""
-    return jax.vmap(usual, tuple(axes))(*arrays), [0] * len(types)
+def _batched(arrays: Any, axes: Any, *, usual: _Flat, special: Any, types: Any) -> Any:
+    return jax.vmap(dict(special).get("batch", usual), tuple(axes))(*arrays), [0] * len(types)
 
 
 def _differentiated(arrays: Any, tangents: Any, *, usual: _Flat, **_: Any) -> Any:
@@ -89,7 +91,7 @@ def skipped_unless(matters: Array, change: Callable[[_T], _T], value: _T) -> _T:
     def skipping(matters: Array, *arrays: Array) -> list[Array]:
         # Unlike `cond`, a loop that runs once or never leaves its arrays in place.
         def once(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-            return ~carry[0], always(carry[0], *arrays[:split], *carry[1])
+            return jnp.bool_(False), always(carry[0], *arrays[:split], *carry[1])
 
         return jax.lax.while_loop(lambda c: c[0], once, (matters, list(arrays[split:])))[1]
 
@@ -126,7 +128,14 @@ def reduce_together(terms: list[Array], combiners: Sequence[Any]) -> list[Array]
 
     if not _is_plain(terms):
         return apart(*terms)
-    return _choose(apart, terms, [np.zeros((), t.dtype) for t in terms], cpu=in_rows, cuda=at_once)
+    return _choose(
+        apart,
+        terms,
+        [np.zeros((), t.dtype) for t in terms],
+        cpu=in_rows,
+        cuda=at_once,
+        batch=in_rows,
+    )
 
 
 def _row_length(size: int) -> int:
@@ -135,7 +144,7 @@ def _row_length(size: int) -> int:
     return next((length for length in lengths if size % length == 0), 0)
 
 
-def computed_once(scalar: Array) -> Array:
+def _computed_once(scalar: Array) -> Array:
     """The same flag, code or number, which XLA must store rather than derive again for each use.
 
     XLA copies cheap arithmetic into every kernel that needs its result, and a decision has dozens
@@ -170,14 +179,42 @@ def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
         pairs = zip(jaxpr.outvars, outputs, strict=True)
         return [jnp.asarray(output) for v, output in pairs if id(v) not in keys]
 
+    def separate(*scalars: Array) -> list[Array]:
+        # Separate kernels are vectorised over a batch, which is worth more than their number.
+        given = dict(zip(used, scalars, strict=True))
+        return _storing_shared(jaxpr, given, made)
+
     def kernel(*scalars: Array) -> list[Array]:
         return _as_reduction(compute, scalars, [v.aval.dtype for v in made])
 
     results = iter(
-        _choose(compute, [known[key] for key in used], [v.aval for v in made], cpu=kernel)
+        _choose(
+            compute,
+            [known[key] for key in used],
+            [v.aval for v in made],
+            cpu=kernel,
+            batch=separate,
+        )
     )
     outputs = (known[id(v)] if id(v) in known else next(results) for v in jaxpr.outvars)
     return jax.tree.unflatten(jax.tree.structure(types), outputs)
+
+
+def _storing_shared(jaxpr: Any, inputs: dict[int, Array], wanted: list[Any]) -> list[Array]:
+    """Evaluate `jaxpr` so that its results, and whatever has many uses, are computed once."""
+    uses = collections.Counter(id(v) for equation in jaxpr.eqns for v in equation.invars)
+    values, outputs = dict(inputs), set(map(id, wanted))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[id(atom)]
+
+    for equation in jaxpr.eqns:
+        results = equation.primitive.bind(*map(read, equation.invars), **equation.params)
+        results = results if equation.primitive.multiple_results else [results]
+        for v, result in zip(equation.outvars, results, strict=True):
+            is_shared = uses[id(v)] >= _MANY_USES or id(v) in outputs
+            values[id(v)] = _computed_once(result) if is_shared else result
+    return [jnp.asarray(read(v)) for v in wanted]
 
 
 def _as_reduction(

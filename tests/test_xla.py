@@ -7,14 +7,14 @@ import pytest
 from common import rosenbrock
 
 import jaxcg
-from jaxcg._xla import computed_once, in_one_kernel
+from jaxcg._xla import _computed_once, in_one_kernel
 
 NUMBERS = np.array([0.0, -0.0, 1e-300, -2.5, np.inf, np.nan])
 
 
 def test_computed_once_is_the_identity():
     for values in (NUMBERS, np.array([0, -1, 7], "int32"), np.array([False, True])):
-        np.testing.assert_array_equal(jax.jit(computed_once)(values), values, strict=True)
+        np.testing.assert_array_equal(jax.jit(_computed_once)(values), values, strict=True)
 
 
 def test_one_kernel_gives_the_results_of_the_function():

@@ -151,12 +151,16 @@ def _learn_scale(
     recurrence: Recurrence,
 ) -> Scale:
     assert old.scale is not None
-    d = algorithm.space.moving(x, old.direction)
-    y = vectors.subtract(trial.free_gradient, old.gradient)
-    if algorithm.space.box is not None:  # An entry that a bound has stopped says nothing.
-        y = [jnp.where(u == 0, 0, v) for u, v in zip(d, y, strict=True)]
+
+    def pair() -> tuple[Vector, Vector]:
+        d = algorithm.space.moving(x, old.direction)
+        y = vectors.subtract(trial.free_gradient, old.gradient)
+        if algorithm.space.box is not None:  # An entry that a bound has stopped says nothing.
+            y = [jnp.where(u == 0, 0, v) for u, v in zip(d, y, strict=True)]
+        return d, y
+
     trial_step = recurrence.products.step / (1 + recurrence.beyond)
-    return learn(old.scale, d, y, trial_step, recurrence.request.has_pair)
+    return learn(old.scale, pair, trial_step, recurrence.request.has_pair)
 
 
 def _preconditioned(descent: DescentVectors) -> Vector:
@@ -277,8 +281,20 @@ def _from_memory(
     direction = space.free_direction(x, g, memory.direction(g, precondition))
 
     slope = vectors.dot(g, direction)
-    taken = request.is_wanted & ~request.forgets & (memory.scale > 0)
-    taken &= (slope < 0) & jnp.isfinite(slope)
+    scalars, taken = algorithm.on_scalars(_adopt, steepest, recurrence, slope, memory.scale)
+    downhill = space.free_direction(x, g, vectors.negative(_preconditioned(new)))
+    otherwise = vectors.where(request.is_wanted, downhill, new.direction)
+    return scalars, new._replace(
+        direction=vectors.where(taken, direction, otherwise),
+        memory=memory.forget(request.is_wanted & ~taken),
+    )
+
+
+def _adopt(
+    _: Algorithm, steepest: DescentScalars, recurrence: Recurrence, slope: Array, scale: Array
+) -> tuple[DescentScalars, Array]:
+    request = recurrence.request
+    taken = request.is_wanted & ~request.forgets & (scale > 0) & (slope < 0) & jnp.isfinite(slope)
     better = steepest._replace(
         slope=slope,
         # The part along the gradient: the whole would need the preconditioner's inverse.
@@ -286,9 +302,4 @@ def _from_memory(
         first_step=jnp.ones_like(slope),
         since_restart=recurrence.products.since_restart,
     )
-    downhill = space.free_direction(x, g, vectors.negative(_preconditioned(new)))
-    otherwise = vectors.where(request.is_wanted, downhill, new.direction)
-    return optax.tree.where(taken, better, steepest), new._replace(
-        direction=vectors.where(taken, direction, otherwise),
-        memory=memory.forget(request.is_wanted & ~taken),
-    )
+    return optax.tree.where(taken, better, steepest), taken

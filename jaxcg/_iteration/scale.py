@@ -11,6 +11,7 @@ The diagonal changes a little at a time, with no restart. Conjugate gradients be
 whereas each restart throws their work away.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -114,17 +115,27 @@ def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]
     return optax.tree.where(is_rejected, (plain, sums._replace(gg=sums.plain_gg)), (scale, sums))
 
 
-def learn(old: Scale, direction: Vector, y: Vector, step: Array, has_pair: Array) -> Scale:
-    """The scale after a `step` along `direction` that changed the gradient by `y`."""
-    d, y = vectors.parts(direction), vectors.parts(y)
+def learn(
+    old: Scale, pair: Callable[[], tuple[Vector, Vector]], step: Array, has_pair: Array
+) -> Scale:
+    """The scale after a `step`. `pair()` gives its direction and the change of gradient, and is
+    not computed when no pair is due."""
     old = old._replace(steps=old.steps + has_pair.astype(jnp.int32))
     is_due = has_pair & (old.steps >= old.next_pair)
 
     def moments(unit: Array, d: Array, y: Array) -> list[Array]:
-        by_d, by_y = d / unit.astype(d.dtype), y * unit.astype(d.dtype)
-        return [d * d, d * by_d, by_d * by_d, y * y, y * by_y, by_y * by_y]
+        unit = unit.astype(d.dtype)
+        return [
+            d * d,
+            d * d / unit,
+            d * d / (unit * unit),
+            y * y,
+            y * y * unit,
+            jnp.square(y * unit),
+        ]
 
     def from_pair(old: Scale) -> Scale:
+        d, y = map(vectors.parts, pair())
         sums = vectors.reduce(map(moments, old.units, d, y), step.dtype)
         new, weights = in_one_kernel(
             lambda *inputs: _weigh_pair(*inputs, vectors.real_size(d)),
@@ -146,8 +157,8 @@ def _weigh_pair(
 ) -> tuple[Scale, _Weights]:
     """`moments` are `d·D⁻¹d` for each power, and then `y·Dy`."""
     dd, yy = moments[:3], moments[3:]
-    products = [jnp.log(a) + jnp.log(b) for a, b in zip(dd, yy, strict=True)]
-    new = _choose_power(old, products, yy)
+    gains = [jnp.log(dd[0] / dd[power] * (yy[0] / yy[power])) for power in (1, 2)]
+    new = _choose_power(old, gains, yy)
 
     pairs = old.pairs.astype(step.dtype) + 1
     retained = pairs / (pairs + _FORGETTING)
@@ -159,16 +170,13 @@ def _weigh_pair(
     new = new._replace(level=level * growth, pairs=old.pairs + 1)
     s, y = jnp.sqrt(n * ratio) / jnp.sqrt(dd[2]), jnp.sqrt(n / ratio) / jnp.sqrt(yy[2])
     weights = _Weights(retained, s, y, _FLOOR * ratio, _FLOOR / ratio, 1 / growth)
-    is_sound = is_due & jnp.isfinite(sum(products) + sum(weights))
+    is_sound = is_due & jnp.isfinite(sum(gains) + sum(weights))
     return optax.tree.where(is_sound, (new, weights), (old, _Weights(1, 0, 0, 0, 0, 1)))  # type: ignore[arg-type]
 
 
-def _choose_power(old: Scale, products: list[Array], yy: list[Array]) -> Scale:
+def _choose_power(old: Scale, latest: list[Array], yy: list[Array]) -> Scale:
     weight = jnp.maximum(_GAIN_WEIGHT, 1 / jnp.maximum(old.pairs, 1).astype(old.factor.dtype))
-    half, full = (
-        gain + weight * (products[0] - product - gain)
-        for gain, product in zip(old.gains, products[1:], strict=True)
-    )
+    half, full = (gain + weight * (new - gain) for gain, new in zip(old.gains, latest, strict=True))
     helps = jnp.maximum(half, full) > jnp.where(old.power > 0, _GAIN_TO_STAY, _GAIN_TO_START)
     power = jnp.where(helps, jnp.where(full > half, 2, 1), 0).astype(jnp.int32)
     # The first pair replaces the start's sizes, so what it says of them is beside the point.
@@ -193,7 +201,7 @@ def _with_pair(weights: _Weights, unit: Array, weight: Array, d: Array, y: Array
     unit, kept = unit.astype(d.dtype), k.old * weight.astype(d.dtype)
     a = kept + jnp.square(k.s * d / unit) + k.s_floor
     b = kept + jnp.square(k.y * y * unit) + k.y_floor
-    is_learned = (k.s > 0) & (a > 0) & (b > 0)
+    is_learned = k.s > 0
     change = jnp.where(is_learned, jnp.sqrt(a / b), 1)
     weight = jnp.where(is_learned, (b * change).astype(weight.dtype), weight)
     return [_stored(unit * k.units * jnp.sqrt(change)), weight]

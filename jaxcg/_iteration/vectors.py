@@ -107,14 +107,12 @@ def total(terms: Vector) -> Array:
 
 
 def dot(a: Vector, b: Vector) -> Array:
-    return total([_product(u, v) for u, v in zip(a, b, strict=True)])
+    return reduce(([_product(u, v)] for u, v in zip(a, b, strict=True)), scalar_dtype(a))[0]
 
 
 def norm(vector: Vector, order: float) -> Array:
-    dtype = scalar_dtype(vector)
     if order == jnp.inf:
-        largest = (jnp.max(jnp.abs(leaf)).astype(dtype) for leaf in vector)
-        return functools.reduce(jnp.maximum, largest)
+        return reduce(([jnp.abs(leaf)] for leaf in vector), scalar_dtype(vector), maxima=1)[0]
     return total([jnp.abs(leaf) ** order for leaf in vector]) ** (1 / order)
 
 

@@ -23,7 +23,12 @@ def badly_scaled(x, units=UNITS):
 def taught(pairs):
     scale = plain_scale([jnp.zeros(len(pairs[0][0]))])
     for s, y in pairs:
-        scale = learn(scale, [jnp.asarray(s)], [jnp.asarray(y)], jnp.float64(1), jnp.bool_(True))
+        scale = learn(
+            scale,
+            lambda s=s, y=y: ([jnp.asarray(s)], [jnp.asarray(y)]),
+            jnp.float64(1),
+            jnp.bool_(True),
+        )
         scale = scale._replace(next_pair=scale.steps)
     return scale
 
