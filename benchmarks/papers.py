@@ -105,7 +105,9 @@ def _compare(
 
     def row(name: str, n: int) -> list[Any]:
         for label, method in methods.items():
-            results[label].append(jaxcg.minimize(*_load(name, n), method=method, norm=2, **options))
+            results[label].append(
+                jaxcg.minimize(*_load(name, n), method=method, norm=2, scale=False, **options)
+            )
         latest = (found[-1] for found in results.values())
         return [name, n, *map(_cell, latest, printed[name, n])]
 

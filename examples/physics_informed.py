@@ -1,5 +1,6 @@
 """Fit a network to the equation of a damped spring, on the full batch, beside Adam and L-BFGS."""
 
+from functools import partial
 from typing import Any
 
 import flax.linen as nn
@@ -11,9 +12,13 @@ from options import parse
 
 import jaxcg
 
+# The losses below are far under what float32 can resolve.
+jax.config.update("jax_enable_x64", True)
+
 DAMPING, FREQUENCY = 0.3, 2.0
 TIMES = jnp.linspace(0, 6, 64)
-NETWORK = nn.Sequential([nn.Dense(16), nn.tanh, nn.Dense(16), nn.tanh, nn.Dense(1)])
+Dense = partial(nn.Dense, param_dtype=jnp.float64)
+NETWORK = nn.Sequential([Dense(16), nn.tanh, Dense(16), nn.tanh, Dense(1)])
 
 
 def position(params: Any, t: jax.Array) -> jax.Array:
@@ -52,9 +57,9 @@ exact *= jnp.exp(-DAMPING * TIMES)
 for name, optimizer in {
     "optax.adam(0.01)": optax.adam(0.01),
     "optax.lbfgs()": optax.lbfgs(),
-    "jaxcg.mls()": jaxcg.mls(),
+    "jaxcg.ssbroyden()": jaxcg.ssbroyden(),
 }.items():
-    params, losses = train(optimizer, 1000 if options.small else 3000)
+    params, losses = train(optimizer, 600 if options.small else 2000)
     fitted = jax.vmap(position, (None, 0))(params, TIMES)
     print(f"{name}: loss {losses[-1]:.1e}, largest error: {jnp.abs(fitted - exact).max():.1e}")
     curves.semilogy(losses, label=name, linewidth=1)
@@ -62,7 +67,7 @@ for name, optimizer in {
 curves.set(xlabel="update", ylabel="mean squared imbalance")
 curves.legend()
 motion.plot(TIMES, exact, "k", label="exact")
-motion.plot(TIMES, fitted, "C2.", label="jaxcg.mls()")
+motion.plot(TIMES, fitted, "C2.", label="jaxcg.ssbroyden()")
 motion.set(xlabel="time", ylabel="position")
 motion.legend()
 figure.savefig(options.picture)

@@ -115,7 +115,7 @@ def units(pairs):
     unit = np.ones_like(pairs[0][0])
     for k, (s, y) in enumerate(pairs, 1):
         size = norm(s / unit) * norm(y * unit)
-        a, b = k / (k + 3) * a + s**2 / size, k / (k + 3) * b + y**2 / size
+        a, b = k / (k + 6) * a + s**2 / size, k / (k + 6) * b + y**2 / size
         unit = (a / b) ** 0.25
     return unit
 

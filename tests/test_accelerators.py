@@ -32,9 +32,29 @@ def test_both_forms_lower_at_full_precision_and_without_the_host(method, search)
     assert products or method not in ("auto", "lbfgs")
 
 
-@pytest.mark.parametrize("method", ["mls", "lbfgs", "auto"])
-def test_a_solve_has_two_loops_and_no_conditional(method):
-    """Each is a place where a GPU may wait for the host."""
-    solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, method=method, tol=1e-3).x)
+def control_flow(**options):
+    solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, **options).x)
     program = jax.export.export(solve, platforms=["cuda"])(jnp.zeros(64, "float32")).mlir_module()
-    assert re.findall(r"stablehlo\.(while|case|if)\b", program) == ["while", "while"]
+    return sorted(re.findall(r"stablehlo\.(while|case|if)\b", program))
+
+
+@pytest.mark.parametrize("bounds", [None, (0, 2)])
+@pytest.mark.parametrize("method", ["mls", "lbfgs", "auto", "ssbroyden"])
+def test_a_solve_has_two_loops_and_no_conditional(method, bounds):
+    """Each is a place where a GPU may wait for the host."""
+    assert control_flow(method=method, bounds=bounds, tol=1e-3) == ["while", "while"]
+
+
+def test_the_default_stop_adds_its_test_outside_those_loops():
+    """One loop over tests, one that skips a test that is not due, and the test's own with its two
+    choices."""
+    assert control_flow() == ["case"] * 2 + ["while"] * 5
+
+
+def test_the_form_follows_the_target_and_not_the_host():
+    solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, method="mls", tol=1e-3).x)
+    loops = {
+        platform: jax.export.export(solve, platforms=[platform])(jnp.zeros(64)).mlir_module()
+        for platform in ("cpu", "tpu")
+    }
+    assert [program.count("stablehlo.while") for program in loops.values()] == [3, 2]

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import rosenbrock
+from common import rosenbrock, run_python
 
 import jaxcg
-from jaxcg._xla import _computed_once, in_one_kernel
+from jaxcg._xla import _computed_once, in_one_kernel, reduce_together, skipped_unless
 
 NUMBERS = np.array([0.0, -0.0, 1e-300, -2.5, np.inf, np.nan])
 
@@ -30,6 +30,44 @@ def test_one_kernel_gives_the_results_of_the_function():
         found = alone(a, count, 1.5)
         for key, expected in function(a, None, count, 1.5).items():
             np.testing.assert_array_equal([found[key], batch[key][index]], expected)
+
+
+@pytest.mark.parametrize("size", [1, 7, 1031, 4096, 3 * 1031])
+def test_reductions_together_are_the_reductions_apart(size):
+    def both(v):
+        return reduce_together([jnp.abs(v), v * v], [jnp.maximum, jnp.add])
+
+    rows = np.random.default_rng(0).normal(size=(2, size))
+    expected = np.array([np.abs(rows).max(1), (rows * rows).sum(1)])
+    np.testing.assert_allclose(jax.jit(both)(rows[0]), expected[:, 0])
+    np.testing.assert_allclose(jax.vmap(both)(rows), expected)
+    np.testing.assert_allclose(jax.grad(lambda v: both(v)[1])(rows[0]), 2 * rows[0])
+
+
+def test_work_that_does_not_matter_is_skipped_on_a_cpu():
+    """This change breaks the rule that it must then do nothing, which shows the skip."""
+    doubled = jax.jit(lambda matters, x: skipped_unless(matters, lambda v: x * v, x))
+    assert [doubled(True, 3.0), doubled(False, 3.0)] == [9, 3]
+
+
+def test_a_cross_section_with_the_compiler_that_users_have():
+    """The rest of the suite turns XLA's optimisations off, for speed."""
+    tests = [
+        "test_xla.py::test_the_loop_has_few_kernels",
+        "test_xla.py::test_one_kernel_gives_the_results_of_the_function",
+        "test_formats.py::test_pickles_of_format_1",
+        "solver/test_resuming.py::test_pieces_give_the_iterates_of_one_run[mls-quadratic]",
+        "solver/test_resuming.py::test_pieces_give_the_iterates_of_one_run[auto-rosenbrock]",
+        "solver/test_default_stop.py::test_stiff_directions_do_not_hide_a_slope[auto]",
+        "solver/test_default_stop.py::test_fits_in_random_units[peak-float32-5-auto]",
+        "iteration/test_bounds.py::test_non_negative_least_squares_has_the_zeros_of_nnls[mls-None]",
+        "iteration/test_bounds.py::test_updates_keep_the_box_on_minibatches_whatever_the_rounding",
+    ]
+    options = "-q", "--numprocesses=0", "-p", "no:cacheprovider"
+    output = run_python(
+        "-m", "pytest", *options, *(f"tests/{test}" for test in tests), XLA_FLAGS=""
+    )
+    assert "passed" in output
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="older XLA fuses less into a reduction")

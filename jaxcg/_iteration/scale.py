@@ -22,13 +22,13 @@ from jaxcg._iteration import vectors
 from jaxcg._iteration.vectors import Sums, Vector
 from jaxcg._xla import in_one_kernel, skipped_unless
 
-# The k-th pair leaves k/(k + 3) of the earlier ones, so memory grows and the diagonal settles.
-_FORGETTING = 3
+# The k-th pair leaves k/(k + 6) of the earlier ones, so memory grows and the diagonal settles.
+_FORGETTING = 6
 # An entry that a pair barely touches, below this share of the mean square, learns nothing from it.
 _FLOOR = 1e-12
-# Gains are averaged over about ten pairs. They are logarithms: the units come into use when they
+# Gains are averaged over about five pairs. They are logarithms: the units come into use when they
 # lower the product by 40%, and stay until they lower it by less than 15%.
-_GAIN_WEIGHT, _GAIN_TO_START, _GAIN_TO_STAY = 0.1, 0.5, 0.15
+_GAIN_WEIGHT, _GAIN_TO_START, _GAIN_TO_STAY = 0.2, 0.5, 0.15
 # Successive pairs say much the same. After k steps, the next pair is taken k/20 steps later, or
 # k/4 while the units are not in use.
 _SPACING, _SPACING_ASIDE = 20, 4

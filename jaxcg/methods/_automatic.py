@@ -15,9 +15,9 @@ _MODERATE, _MANY_PAIRS = 20_000, 20
 # A matrix is worth keeping while it takes at most 72 MB in float64, and an evaluation costs at
 # least this many passes over it.
 _MOST_FOR_MATRIX, _MATRIX_PASSES = 3000, 4
-# Each pair costs four passes over a vector. They may cost twice what the objective does, since
-# `mls` spends a third more on each iteration, and takes more of them.
-_PASSES_PER_PAIR, _SHARE_OF_OBJECTIVE = 4, 2
+# Each pair costs four passes over a vector, or half that while ten pairs stay in the cache. All
+# together may cost what the objective does.
+_PASSES_PER_PAIR, _MOST_FOR_CACHE = 4, 100_000
 _USUAL_PAIRS, _FEWEST_PAIRS = 10, 5
 # The pairs hold this many numbers at most: 400 MB in float64.
 _MOST_NUMBERS = 50_000_000
@@ -36,7 +36,8 @@ def by_cost(n: int, cost: float) -> Method:
         return SSBroyden()
     if n <= _MODERATE:
         return by_size(n)
-    affordable = min(_SHARE_OF_OBJECTIVE * cost / (_PASSES_PER_PAIR * n), _MOST_NUMBERS / (2 * n))
+    passes = _PASSES_PER_PAIR / (2 if n <= _MOST_FOR_CACHE else 1)
+    affordable = min(cost / (passes * n), _MOST_NUMBERS / (2 * n))
     if affordable < _FEWEST_PAIRS:
         return MLS()
     return LBFGS(_USUAL_PAIRS if affordable >= _USUAL_PAIRS else _FEWEST_PAIRS)

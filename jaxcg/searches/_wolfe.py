@@ -145,8 +145,12 @@ def _leap_if_parabola(
     misfit = jnp.abs(trial.value - line.value - trial.step * (line.slope + trial.slope) / 2)
     nonlinearity = _nonlinearity(line, before, trial, misfit)
     ratio = line.slope / (line.slope - trial.slope)
-    leaps = risk.is_allowed & (before.trials == 0) & (nonlinearity < _NONLINEARITY_TO_LEAP)
-    leaps &= nonlinearity * risk.amplification < _LEAP_GRADIENT_ERROR
+    leaps = (
+        risk.is_allowed
+        & (before.trials == 0)
+        & (nonlinearity < risk.leniency * _NONLINEARITY_TO_LEAP)
+    )
+    leaps &= nonlinearity * risk.amplification < risk.leniency * _LEAP_GRADIENT_ERROR
     leaps &= (ratio > 0) & (ratio < _LONGEST_LEAP) & (jnp.abs(trial.slope / line.slope) > _FLAT)
     minimum = ratio * trial.step
     return after.set(

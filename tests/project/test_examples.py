@@ -27,7 +27,8 @@ def best_ridge_penalty():
 IS_RIGHT = {
     "denoise": lambda gain: gain > 4,
     "flax_digits": lambda accuracy: accuracy > 0.9,
-    "physics_informed": lambda error: error < 0.05,
+    "photon_counts": lambda gain: gain > 2,
+    "physics_informed": lambda error: error < 1e-5,
     "preconditioned_pde": lambda growth: growth < 1.3,
     "tune_ridge": lambda penalty: penalty == pytest.approx(best_ridge_penalty(), rel=2e-3),
 }

@@ -83,7 +83,7 @@ def run(search, curve, guess, nonlinearity=1.0, worst=0.0, may_leap=False):
     ("search", "lowest", "highest"),
     [
         (StrongWolfe(1e-3, 0.1), -0.1, 0.1),
-        (Wolfe(1e-3), -0.9, 0.9),
+        (Wolfe(1e-3), -0.3, 0.3),
         (CubicWolfe(1e-3, 0.9), -0.9, jnp.inf),
         (HagerZhang(), -0.9, jnp.inf),
     ],
@@ -96,7 +96,9 @@ def test_the_wolfe_conditions_hold(name, search, lowest, highest):
         assert state.action == ACCEPTED
         assert value <= first + 1e-3 * state.step * descent or isinstance(search, HagerZhang)
         assert value <= first
-        assert lowest <= slope / -descent <= highest
+        # After five rejected slopes, `Wolfe` settles for 0.9.
+        is_late = isinstance(search, Wolfe) and state.own.bracket.rejections > 5
+        assert lowest <= slope / -descent / (3 if is_late else 1) <= highest
         assert len(steps) <= 35
 
 

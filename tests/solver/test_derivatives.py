@@ -99,7 +99,10 @@ def test_an_unconverged_solve_has_no_derivative():
     "loss", [lambda x, a: (x[0] + x[1] - a) ** 2, lambda x, a: (x[0] - a) ** 4 + x[1] ** 2]
 )
 def test_a_singular_hessian_gives_no_number(loss):
-    assert np.isnan(jax.grad(lambda a: jaxcg.minimize(loss, [0.3, 1], (a,)).x[0])(2.0))
+    """In forward mode the singular system has a solution, so only its regularity tells."""
+    result, change = jax.jvp(lambda a: jaxcg.minimize(loss, [0.3, 1], (a,)), (2.0,), (1.0,))
+    assert result.success
+    assert np.isnan(change.x).all()
 
 
 def test_an_unused_derivative_costs_nothing():

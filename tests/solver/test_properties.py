@@ -1,7 +1,8 @@
 """Promises that hold for any problem, on seeded random ones.
 
-A shape is what must be compiled: a pytree, dtypes, a method and a search. A draw is a problem of
-that shape. JAXCG_SHAPES and JAXCG_DRAWS set how many of each are tried.
+A shape is what must be compiled: a pytree, dtypes, a method, a search and whether there is a box.
+A draw is a problem of that shape. JAXCG_SHAPES and JAXCG_DRAWS set how many of each are
+tried.
 """
 
 import os
@@ -35,6 +36,7 @@ class Draw(NamedTuple):
     factor: float
     size: float
     shift: float
+    bounds: jaxcg.Bounds | None
 
 
 def objective(params, draw):
@@ -45,20 +47,63 @@ def objective(params, draw):
     return value, {"params": params}
 
 
-def random_shape(random):
+def random_shape(random, seed):
+    """The first four are the default calls, which must converge."""
     real = str(random.choice(["float32", "float64"]))
-    dtypes = [real, real, np.result_type(real, "complex64").name]
+    dtypes = [real, real, real, np.result_type(real, "complex64").name]
     leaves = [
         np.zeros(random.integers(1, 4, random.integers(3)), random.choice(dtypes))
         for _ in range(random.integers(1, 4))
     ]
+    if seed % 4 >= 2:  # A box needs a real leaf.
+        leaves[0] = np.zeros(3, real)
     tree = [leaves[0], {"a": leaves, "b": None}, tuple(leaves)][random.integers(3)]
     method = random.choice([*jaxcg.METHODS, *["auto", "mls", "lbfgs"] * 4])
     search = random.choice([*SEARCHES, None, None, None])
+    if seed < 4:
+        method, search = ["auto", "mls"][seed % 2], None
     return tree, np.dtype(real).type, {"method": method, "line_search": search}
 
 
-def random_problem(random, tree, real):
+def random_bounds(random, tree, size):
+    """Some sides are open, some entries fixed, and a complex leaf is free."""
+
+    def sides(leaf):
+        lower = size * (random.normal(size=leaf.shape) - 1)
+        upper = lower + size * random.choice([0, 1, 3, 3, np.inf], leaf.shape)
+        lower = np.where(random.random(leaf.shape) < 0.2, -np.inf, lower)
+        return (
+            (None, None)
+            if np.iscomplexobj(leaf)
+            else (leaf.dtype.type(lower), leaf.dtype.type(upper))
+        )
+
+    leaves, structure = jax.tree.flatten(tree)
+    return jaxcg.Bounds(*map(structure.unflatten, zip(*map(sides, leaves), strict=True)))
+
+
+def within(bounds, function, *trees):
+    """`function(lower, upper, *leaves)` where a leaf has bounds, and else its first leaf."""
+    if bounds is None:
+        return trees[0]
+    return jax.tree.map(
+        lambda first, *rest: first if rest[0] is None else function(*rest[:2], first, *rest[2:]),
+        trees[0],
+        bounds.lower,
+        bounds.upper,
+        *trees[1:],
+    )
+
+
+def clipped(x, bounds):
+    return within(bounds, lambda low, high, x: jnp.clip(x, low, high), x)
+
+
+def projected(gradient, x, bounds):
+    return within(bounds, lambda low, high, g, x: np.clip(-g, low - x, high - x), gradient, x)
+
+
+def random_problem(random, tree, real, has_box):
     n = 2 * sum(leaf.size for leaf in jax.tree.leaves(tree))
     factor, size = 10 ** (random.uniform(-5, 5, 2) * random.integers(2, size=2))
     matrix = random.normal(size=(n + 2, n)) * 10 ** random.uniform(-1.5, 0, n) / n**0.5
@@ -66,6 +111,7 @@ def random_problem(random, tree, real):
     draw = Draw(
         random.integers(len(TERMS)),
         *map(real, (matrix, random.normal(size=n + 2), factor, size, shift)),
+        random_bounds(random, tree, size) if has_box else None,
     )
 
     def start(leaf):
@@ -75,6 +121,10 @@ def random_problem(random, tree, real):
     budgets = random.choice([0, 1, 7, 3000, 3000, 3000]), random.choice([1, 9, 40, *[10**5] * 5])
     tol = real(factor / size * 10 ** random.uniform(-12, -2))
     return jax.tree.map(start, tree), draw, tol, *budgets
+
+
+def free_part(low, high, gradient, x):
+    return 0.0 if (x <= low and gradient > 0) or (x >= high and gradient < 0) else gradient
 
 
 def largest(tree):
@@ -91,19 +141,27 @@ def effect_of_rounding(solve, x0, *rest):
 @pytest.mark.parametrize("seed", range(SHAPES))
 def test_promises(seed):
     random = np.random.default_rng(seed)
-    tree, real, options = random_shape(random)
-    has_tol, eps = seed % 2, np.finfo(real).eps
+    tree, real, options = random_shape(random, seed)
+    has_tol, has_box, eps = seed >= 4 and seed % 2, seed % 4 >= 2, np.finfo(real).eps
+    strayed, converged = [], 0
+
+    def watched(params, draw):
+        if has_box:
+            pairs = zip(*map(jax.tree.leaves, (params, clipped(params, draw.bounds))), strict=True)
+            jax.debug.callback(strayed.append, sum(jnp.sum(a != b) for a, b in pairs))
+        return objective(params, draw)
 
     def solve(x0, draw, tol, maxiter, maxfev):
         limits = {"tol": tol if has_tol else None, "maxiter": maxiter, "maxfev": maxfev}
-        return jaxcg.minimize(objective, x0, (draw,), has_aux=True, **limits, **options)
+        limits["bounds"] = draw.bounds
+        return jaxcg.minimize(watched, x0, (draw,), has_aux=True, **limits, **options)
 
     one, evaluate = jax.jit(solve), jax.jit(jax.value_and_grad(objective, has_aux=True))
-    problems = [random_problem(random, tree, real) for _ in range(DRAWS)]
+    problems = [random_problem(random, tree, real, has_box) for _ in range(DRAWS)]
     for index, (x0, draw, tol, maxiter, maxfev) in enumerate(problems):
         result = jax.device_get(one(x0, draw, tol, maxiter, maxfev))
         where = f"draw {index}, term {draw.term}, {real.__name__}, {options}\n{result}"
-        (first, _), first_gradient = jax.device_get(evaluate(x0, draw))
+        (first, _), first_gradient = jax.device_get(evaluate(clipped(x0, draw.bounds), draw))
         (value, _), gradient = jax.device_get(evaluate(result.x, draw))
         assert result.nit <= maxiter and result.njev <= result.nfev <= maxfev, where
         assert np.isfinite([largest(result.x), result.fun, largest(result.jac)]).all(), where
@@ -117,15 +175,19 @@ def test_promises(seed):
         assert result.fun <= first + eps**0.75 * abs(first) + rounding, where
 
         if result.success and has_tol:
-            assert largest(result.jac) <= tol, where
+            assert largest(projected(result.jac, result.x, draw.bounds)) <= tol, where
         elif result.success:
             # A search on values cannot see below the rounding of the value.
             visible = 10 * (eps**0.75 * abs(value / draw.factor)) ** 0.5 + eps**0.5
             bound = max(1e-8 * largest(first_gradient), visible * draw.factor / draw.size)
-            assert largest(gradient) <= bound, where
+            free = within(draw.bounds, np.vectorize(free_part), gradient, result.x)
+            assert largest(free) <= bound, where
+            converged += 1
         elif not has_tol and options["line_search"] is None and result.nit < maxiter:
             assert result.status == jaxcg.Status.MAX_EVALUATIONS, where
 
+    assert not any(strayed) and bool(strayed) == has_box, options
+    assert seed >= 4 or converged >= DRAWS / 5, options
     if real is np.float64:
         # After a leap, rounding picks the next formula of `shs`: see docs/methods.md.
         steps = 1 if options["method"] == "shs" and options["line_search"] in (None, "wolfe") else 3

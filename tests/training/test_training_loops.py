@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from common import logistic_problem, rosenbrock, train
 
 import jaxcg
@@ -83,13 +84,19 @@ def test_clipping_earlier_in_the_chain(clip, search):
 
 
 def test_a_projection_after_the_update():
-    opt, x = jaxcg.mls(value_fn=LOSS), jnp.abs(START)
-    state, first = opt.init(x), LOSS(x)
-    for _ in range(60):
-        updates, state = opt.update(jax.grad(LOSS)(x), state, x)
+    rows, targets = BATCHES[0, :, :-1], BATCHES[0, :, :-1] @ [1, -1, 2, 0.5, -0.3]
+
+    def loss(x):
+        return jnp.sum((rows @ x - targets) ** 2)
+
+    opt, x = jaxcg.mls(value_fn=loss), jnp.ones(5)
+    state, update = opt.init(x), jax.jit(opt.update)
+    for _ in range(100):
+        updates, state = update(jax.grad(loss)(x), state, x)
         x = optax.projections.projection_non_negative(x + updates)
-    best = jaxcg.minimize(lambda z: LOSS(z**2), jnp.ones(8)).fun
-    assert LOSS(x) - best < 0.05 * (first - best)
+    best = scipy.optimize.nnls(rows, targets)[1] ** 2
+    assert min(loss(jnp.zeros(5)), loss(jnp.ones(5))) > 5 * best
+    assert loss(x) < 1.05 * best
 
 
 @pytest.mark.parametrize("method", ["mls", "lbfgs"])
