@@ -193,7 +193,7 @@ def after_failed_test(
     """The forecast was too low by a factor that the test has now shown."""
     forecast = jnp.clip(remaining_decrease(old, nit) / decrement, 1 / _LONGEST_DELAY, 1)
     threshold = allowed * jnp.where(is_stall | jnp.isnan(forecast), 1, forecast)
-    is_least = (old.least_decrement == 0) | (decrement < old.least_decrement)
+    is_least = (decrement > 0) & ((old.least_decrement == 0) | (decrement < old.least_decrement))
     return old._replace(
         expected_decrease=jnp.zeros_like(allowed),
         threshold=jnp.where(jnp.isfinite(threshold), threshold, old.threshold),

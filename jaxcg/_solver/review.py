@@ -204,7 +204,8 @@ def _after_failure(
     settling = accuracy.after_failed_test(
         old, control.counts.nit, found.allowed, decrement, is_stall
     )
-    has_gained = (decrement < _PROGRESS * old.least_decrement) & (demand.fruitless > 0)
+    has_gained = (decrement > 0) & (decrement < _PROGRESS * old.least_decrement)
+    has_gained &= demand.fruitless > 0
     settling = settling._replace(
         inverse_curvature=found.reach.inverse_curvature,
         fruitless_tests=demand.fruitless + jnp.where(has_gained, 0, 1),
