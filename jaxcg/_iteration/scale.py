@@ -25,7 +25,8 @@ from jaxcg._xla import in_one_kernel, skipped_unless
 # The k-th pair leaves k/(k + 6) of the earlier ones, so memory grows and the diagonal settles.
 _FORGETTING = 6
 # An entry that a pair barely touches, below this share of the mean square, learns nothing from it.
-_FLOOR = 1e-12
+# So one pair changes a unit thirtyfold at most, and an unknown on a plateau is not sent far away.
+_FLOOR = 1e-6
 # Gains are averaged over about five pairs. They are logarithms: the units come into use when they
 # lower the product by 40%, and stay until they lower it by less than 15%.
 _GAIN_WEIGHT, _GAIN_TO_START, _GAIN_TO_STAY = 0.2, 0.5, 0.15
@@ -167,9 +168,12 @@ def _weigh_pair(
     # A pair of another curvature than expected changes all units alike. The level takes that up.
     ratio, usual = inverse_curvature / level / level, retained * pairs / (_FORGETTING + 1)
     growth = jnp.sqrt(jnp.sqrt((usual + ratio) / (usual + 1 / ratio)))
-    new = new._replace(level=level * growth, pairs=old.pairs + 1)
+    # So it does whatever the units have drifted from one, which would end in overflow.
+    drift = jnp.sqrt(jnp.sqrt(dd[0] / dd[2]) * jnp.sqrt(yy[2] / yy[0]))
+    factor = new.factor * jnp.where(new.power > 0, drift, 1) * jnp.where(new.power > 1, drift, 1)
+    new = new._replace(level=level * growth * drift, factor=factor, pairs=old.pairs + 1)
     s, y = jnp.sqrt(n * ratio) / jnp.sqrt(dd[2]), jnp.sqrt(n / ratio) / jnp.sqrt(yy[2])
-    weights = _Weights(retained, s, y, _FLOOR * ratio, _FLOOR / ratio, 1 / growth)
+    weights = _Weights(retained, s, y, _FLOOR * ratio, _FLOOR / ratio, 1 / (growth * drift))
     is_sound = is_due & jnp.isfinite(sum(gains) + sum(weights))
     return optax.tree.where(is_sound, (new, weights), (old, _Weights(1, 0, 0, 0, 0, 1)))  # type: ignore[arg-type]
 

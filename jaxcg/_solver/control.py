@@ -41,7 +41,8 @@ DONE = 6
 
 # A leap's bound on its error is rough, so a resumed value may miss it by this factor.
 _LEAP_ERROR_MARGIN = 100
-# Slopes alone find a step in fewer trials than this, unless they are rounding too.
+# Slopes alone find a step in fewer trials than this, unless they are rounding too. Each test that
+# finds the point unfinished allows as many more.
 _TRIALS_IN_ROUNDING = 7
 
 
@@ -152,7 +153,7 @@ def _judge_trial(
     search = report_gradient(algorithm, line, search, trial, progress.may_leap)
     ends_run = stopping.is_small(limits, trial.sums.norm)
     ends_run |= stopping.is_unbounded(progress, trial.value)
-    ends_run &= trial.is_finite & (trial.value <= line.value)
+    ends_run &= trial.is_finite & (trial.value <= line.value + jnp.minimum(line.noise, line.headroom))
     accepts = (phase == SEARCH) & ((search.state.action == ACCEPTED) | ends_run)
     leaps = (phase == SEARCH) & ~accepts & has_leapt(search)
     leaps &= stopping.spare_evaluations(limits, control.counts.nfev, leaps) >= 0
@@ -223,7 +224,8 @@ def _is_lost_in_rounding(
     # The first step of a run is a blind guess, and may simply be too short.
     is_unmoved &= (control.counts.nit > 0) | (control.trial_step < line.first_step)
     is_unseen = ~values_inform(line, control.trial_step * line.slope)
-    return is_unmoved | (is_unseen & (search.state.trials >= _TRIALS_IN_ROUNDING))
+    most_trials = _TRIALS_IN_ROUNDING * (1 + control.progress.settling.fruitless_tests)
+    return is_unmoved | (is_unseen & (search.state.trials >= most_trials))
 
 
 def _must_start_over(
@@ -258,9 +260,10 @@ def _progress(
     control: Control, line: Line, trial: TrialScalars, verdict: Verdict, norm: Array
 ) -> Progress:
     old, value = control.progress, verdict.step.value
+    highest = value + verdict.step.value_error  # A leap must not set a record that is not real.
     first = stopping.first_progress(old, value, norm)
     new = optax.tree.where(verdict.is_new_objective, first, old)
-    new = optax.tree.where(verdict.moves, stopping.after_move(new, value, norm, line.noise), new)
+    new = optax.tree.where(verdict.moves, stopping.after_move(new, highest, norm, line.noise), new)
     is_stuck = (control.phase == FALL_BACK) & ~verdict.moves
     is_barred = (trial.value <= line.value) & ~trial.is_finite & jnp.isfinite(trial.value)
     has_escaped = (

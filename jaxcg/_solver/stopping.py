@@ -27,6 +27,8 @@ _SQUARABLE_EXPONENT = 0.4
 # A stall is a failed search along `−g` too, or so many idle iterations and a quarter of the run: a
 # gradient's norm can stand still for long in a long run that is going well.
 _MOST_FAILED_SEARCHES, _PATIENCE, _PATIENCE_DIVISOR = 2, 30, 4
+# Within this factor of `tol` rounding may decide, and more tries are cheap beside a failure.
+_NEARLY, _PATIENCE_IF_NEARLY = 10, 300
 # A gradient that has fallen this far was the right one, so what stalls the run is precision.
 _CONVINCING_FALL = 1e-3
 
@@ -173,7 +175,8 @@ def _stall(situation: Situation, limits: Limits, eps: float) -> tuple[Array, Any
         history = progress.settling, descent.value, progress.first_value, counts.nit
         return is_slow(progress, counts) | accuracy.has_settled(*history, eps), TO_BE_TESTED
     is_stalled = progress.failed_searches >= _MOST_FAILED_SEARCHES
-    is_stalled |= progress.idle_iterations > _PATIENCE + counts.nit // _PATIENCE_DIVISOR
+    patience = jnp.where(progress.best_norm < _NEARLY * limits.tol, _PATIENCE_IF_NEARLY, _PATIENCE)
+    is_stalled |= progress.idle_iterations > patience + counts.nit // _PATIENCE_DIVISOR
     return is_stalled, name_stall(progress, trial.sums.norm)
 
 
