@@ -86,6 +86,12 @@ if __name__ == "__main__":
     check("data", solver(logistic, "auto", tol=0, maxiter=4), *by_data, 4)
     check("data, optax", trainer(logistic, "mls"), *by_data, 4)
 
+    def boxed(p, weights):
+        bounds = jaxcg.Bounds(None, {"matrix": weights / 20, "offset": None})
+        return jaxcg.minimize(separable, p, weights, method="mls", bounds=bounds, maxiter=4).x
+
+    check("sharded bounds", boxed, *by_parameters, 40)
+
     result = jaxcg.minimize(separable, spread, by_parameters[1][1], maxiter=3, history=True)
     result = jaxcg.minimize(separable, spread, by_parameters[1][1], state=result.state)
     assert result.success

@@ -73,7 +73,9 @@ class Box(NamedTuple):
 
     def is_on_bound(self, x: Vector) -> Vector:
         return self._map(
-            lambda low, high, x: (x <= low) | (x >= high), x, unbounded=lambda x: x != x
+            lambda low, high, x: (x <= low) | (x >= high),
+            x,
+            unbounded=lambda x: jnp.zeros_like(x, bool),
         )
 
     def inside(self, x: Vector) -> Vector:

@@ -11,6 +11,7 @@ The diagonal changes a little at a time, with no restart. Conjugate gradients be
 whereas each restart throws their work away.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ from jaxcg._xla import in_one_kernel, skipped_unless
 # The k-th pair leaves k/(k + 6) of the earlier ones, so memory grows and the diagonal settles.
 _FORGETTING = 6
 # An entry that a pair barely touches, below this share of the mean square, learns nothing from it.
-# So one pair changes a unit thirtyfold at most, and an unknown on a plateau is not sent far away.
+# That limits what one pair can change, so that an unknown on a plateau is not sent far away.
 _FLOOR = 1e-6
 # Gains are averaged over about five pairs. They are logarithms: the units come into use when they
 # lower the product by 40%, and stay until they lower it by less than 15%.
@@ -36,6 +37,8 @@ _SPACING, _SPACING_ASIDE = 20, 4
 # The sizes of the start serve as units if they shrink the gradient's square twentyfold, which
 # unrelated sizes leave as it is. The first trial then changes an unknown by a tenth at most.
 _CLEAR_GAIN, _FIRST_CHANGE = 20.0, 0.1
+# A test that asks for less growth than this has found no unit that is far off.
+_LEAST_GROWTH = 4.5
 # Products that have used up this share of the exponent range are raised half way back to one.
 _UNDERFLOW_EXPONENT = 0.7
 # Units are kept in float32, and their squares must fit the working precision.
@@ -137,17 +140,17 @@ def learn(
 
     def from_pair(old: Scale) -> Scale:
         d, y = map(vectors.parts, pair())
-        sums = vectors.reduce(map(moments, old.units, d, y), step.dtype)
+        # Sizes that `weigh_sizes` has rejected must leave no trace.
+        units = [jnp.where((old.pairs == 0) & (old.power == 0), 1, unit) for unit in old.units]
+        sums = vectors.reduce(map(moments, units, d, y), step.dtype)
         new, weights = in_one_kernel(
-            lambda *inputs: _weigh_pair(*inputs, vectors.real_size(d)),
+            functools.partial(_weigh_pair, n=vectors.real_size(d)),
             old.scalars(),
             sums,
             step,
             is_due,
         )
-        leaves = [
-            _with_pair(weights, *leaf) for leaf in zip(old.units, old.weights, d, y, strict=True)
-        ]
+        leaves = [_with_pair(weights, *leaf) for leaf in zip(units, old.weights, d, y, strict=True)]
         return new._replace(units=[u for u, _ in leaves], weights=[w for _, w in leaves])
 
     return skipped_unless(is_due, from_pair, old)
@@ -221,7 +224,7 @@ def scalars_for_growth(old: Scale, largest: Array) -> Scale:
     gain = 2 * jnp.log(largest)
     is_aside, gains = old.power == 0, [old.gains[0] + gain / 2, old.gains[1] + gain]
     new = old._replace(power=jnp.where(is_aside, 2, old.power), gains=gains)
-    return optax.tree.where(largest * largest > _CLEAR_GAIN, new, old)
+    return optax.tree.where(largest > _LEAST_GROWTH, new, old)
 
 
 def with_larger_units(old: Scale, growth: Vector, largest: Array) -> Vector:
@@ -230,6 +233,6 @@ def with_larger_units(old: Scale, growth: Vector, largest: Array) -> Vector:
     def grown(unit: Array, by: Array) -> Array:
         wide = unit.astype(by.dtype) * by * jnp.where(old.power == 1, by, 1)
         new = _stored(jnp.where(old.power == 0, by, wide))
-        return jnp.where(largest * largest > _CLEAR_GAIN, new, unit)
+        return jnp.where(largest > _LEAST_GROWTH, new, unit)
 
     return list(map(grown, old.units, growth))

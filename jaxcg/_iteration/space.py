@@ -21,7 +21,7 @@ class Space(NamedTuple):
     box: Box | None = None
 
     def point(self, x: Vector, step: Array, direction: Vector) -> Vector:
-        """Every trial point and every iterate is formed here."""
+        """Every point along a direction is formed here."""
         return self.clip(vectors.add_scaled(x, step, direction))
 
     def clip(self, x: Vector) -> Vector:

@@ -25,6 +25,7 @@ def stage_with(arguments: Any, function: Callable[..., Any], *inputs: Any) -> St
     tried with JAX's arrays in their place.
     """
     tried: list[Any] = []
+    errors = []
     for convert in (_read_only, _as_numpy, _as_jax, _as_jax_with_integers):
         converted = _map_in_order(convert, arguments)
         kinds = [
@@ -35,8 +36,10 @@ def stage_with(arguments: Any, function: Callable[..., Any], *inputs: Any) -> St
             try:
                 return _stage_for_sweeps(converted, function, inputs)
             except Exception as raised:
-                error = raised
-    raise error
+                errors.append(raised)
+    if str(errors[-1]) != str(errors[0]):
+        errors[0].add_note(f"With JAX's arrays in place of `args`: {errors[-1]!r}")
+    raise errors[0]
 
 
 def _stage_for_sweeps(arguments: Any, function: Callable[..., Any], inputs: Any) -> Staged:

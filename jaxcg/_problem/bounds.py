@@ -111,8 +111,8 @@ def _is_pair(pair: Any) -> bool:
 def _may_be_two_sides(pairs: Any) -> bool:
     """A tuple is jaxopt's form. A list is SciPy's, unless that reading would fix both unknowns."""
     (a, b), (c, d) = pairs
-    if any(v is None for v in (a, b, c, d)):
-        return False
+    if any(v is None for v in (a, b, c, d)):  # SciPy's users write pairs as tuples.
+        return isinstance(pairs, tuple) and isinstance(pairs[0], list) and b is not c
     if is_traced(pairs):
         return isinstance(pairs, tuple)
     return bool(b != c and (isinstance(pairs, tuple) or (a == b and c == d)))

@@ -110,7 +110,7 @@ def first_settling(zero: Array) -> Settling:
 
 
 def relative_accuracy(eps: float) -> float:
-    return _DOUBLE_ACCURACY if eps < 1e-10 else _SINGLE_ACCURACY
+    return _DOUBLE_ACCURACY if eps <= jnp.finfo(jnp.float64).eps else _SINGLE_ACCURACY
 
 
 def after_move(

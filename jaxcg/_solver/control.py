@@ -1,6 +1,7 @@
 """The decisions of `minimize`, all on scalars: what each pass of the loop is for, and what follows.
 
-The last gradient of a run is always taken at the point that the run returns.
+The gradient that a run returns is always computed at the point that it returns. `_judge_trial` says
+why a step is taken, and `stopping.status` why a run ends.
 """
 
 from typing import NamedTuple
@@ -153,7 +154,9 @@ def _judge_trial(
     search = report_gradient(algorithm, line, search, trial, progress.may_leap)
     ends_run = stopping.is_small(limits, trial.sums.norm)
     ends_run |= stopping.is_unbounded(progress, trial.value)
-    ends_run &= trial.is_finite & (trial.value <= line.value + jnp.minimum(line.noise, line.headroom))
+    ends_run &= trial.is_finite & (
+        trial.value <= line.value + jnp.minimum(line.noise, line.headroom)
+    )
     accepts = (phase == SEARCH) & ((search.state.action == ACCEPTED) | ends_run)
     leaps = (phase == SEARCH) & ~accepts & has_leapt(search)
     leaps &= stopping.spare_evaluations(limits, control.counts.nfev, leaps) >= 0
@@ -165,6 +168,7 @@ def _judge_trial(
     has_pair = (accepts | leaps) & (trial.sums.gd > line.slope) & ~_is_noise(control, line, step)
     starts_over = _must_start_over(algorithm, control, line, trial, limits)
     distance = jnp.where(moves, step.size, 0)
+    # A search that this pass has not served, or that is futile, counts as failed from here on.
     is_over = phase != SEARCH
     if limits.tol is None:
         is_over |= _is_lost_in_rounding(control, line, search, trial)
@@ -273,7 +277,8 @@ def _progress(
         failed_searches=new.failed_searches + jnp.where(is_stuck, 1, 0),
         may_leap=old.may_leap & ~(verdict.starts_over & (control.phase != START)),
         has_started=new.has_started & ~verdict.starts_over,
-        met_nan_gradient=(new.met_nan_gradient & ~has_escaped) | (is_barred & old.has_started),
+        met_nonfinite_gradient=(new.met_nonfinite_gradient & ~has_escaped)
+        | (is_barred & old.has_started),
     )
 
 

@@ -1,6 +1,6 @@
 """The loop of `minimize`: one gradient per pass, whatever that pass is for.
 
-So the gradient is compiled once, and under `vmap` no problem waits for another's line search.
+So the loop holds the gradient once, and under `vmap` no problem waits for another's search.
 """
 
 from typing import Any, NamedTuple

@@ -17,6 +17,8 @@ from jaxcg._solver.accuracy import Reach
 # In half precision, a move of hundreds of roundings would be as large as the unknown. So one that
 # is made for the sake of rounding is at most this fraction of it, or else just so many roundings.
 _LONGEST_MOVE, _FEWEST_ROUNDINGS = 0.03, 8.0
+# A move goes at most half way to a bound, on which the objective may be singular.
+_SHARE_OF_ROOM = 0.5
 # Any odd step between the leaves' seeds will do, and any one bit of the hash.
 _SEED_STEP, _SIGN_BIT = 7919, 1024
 
@@ -80,18 +82,17 @@ class Neighbourhood(NamedTuple):
         box = self.algorithm.space.box
         if box is None:
             return multiple
-        return jnp.minimum(multiple, 0.5 / box.crowding(self.x, self.whole(direction)))
+        return jnp.minimum(multiple, _SHARE_OF_ROOM / box.crowding(self.x, self.whole(direction)))
 
     def whole(self, parts: Vector) -> Vector:
         return vectors.from_parts(parts, vectors.widen(self.x))
 
     def _feasible(self, move: Vector) -> Vector:
-        """At most half way to a bound, on which the objective may be singular."""
         box = self.algorithm.space.box
         if box is None:
             return move
-        twice = self.whole([2 * leaf for leaf in move])
-        return [leaf / 2 for leaf in vectors.parts(box.shorten(self.x, twice))]
+        whole_way = self.whole([leaf / _SHARE_OF_ROOM for leaf in move])
+        return [leaf * _SHARE_OF_ROOM for leaf in vectors.parts(box.shorten(self.x, whole_way))]
 
     def _where_free(self, vector: Vector) -> Vector:
         box = self.algorithm.space.box

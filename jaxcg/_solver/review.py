@@ -42,14 +42,16 @@ class _Way(NamedTuple):
     largest_growth: Array
     slope: Array
     gradient_square: Array
-    """In the units that have grown."""
+    """In the units that have grown. Any measure will do that the direction's length agrees with."""
 
 
 def review(algorithm: Algorithm, run: Run, limits: Limits) -> Run:
     old, value = run.descent, run.last.value.astype(run.control.descent.value.dtype)
     near = neighbourhood(algorithm, run.x, run.last.gradient, old.scale)
-    demand, *plan = algorithm.on_scalars(_plan_test, run.control, limits, value, *_size(near))
-    test = test_point(near, demand, *plan)
+    demand, first, most_steps, budget = algorithm.on_scalars(
+        _plan_test, run.control, limits, value, *_size(near)
+    )
+    test = test_point(near, demand, first, most_steps, budget)
 
     direction, growth, way = _way_on(near, test)
     scalars = old.scale and old.scale.scalars()
@@ -99,13 +101,13 @@ def _plan_test(
         value=value,
         decrease=jnp.maximum(progress.first_value - value, 0),
         point=size,
-        start=jnp.nan_to_num(size * shrinkage * shrinkage),
+        start=jnp.where(largest > 0, size * shrinkage * shrinkage, 0),
         noise=noise,
         fruitless=jnp.where(has_gained, 0, settling.fruitless_tests),
         n=algorithm.n,
         eps=algorithm.eps,
     )
-    known, n = settling.inverse_curvature, min(algorithm.n, 2**30)
+    known, n = settling.inverse_curvature, min(algorithm.n, 2**30)  # To fit an int32.
     return (
         demand,
         first_findings(demand, jnp.where(known > 0, known, control.descent.first_step)),

@@ -2,12 +2,14 @@
 
 The test trusts nothing that the method believes, and has two parts.
 
-1. *Each unknown.* All move a little, forth and back. Each entry of the gradient must change by more
-   than its own size, and in opposite senses, as it does near a smooth minimum. That compares like
-   with like, so no unit can hide an unknown. Those that fail are *suspects*, and move again alone.
+1. *Each unknown.* All move a little, forth and back. Each entry of the gradient must change by
+   several times its own size, in opposite senses, as it does near a smooth minimum. That compares
+   like with like, so no unit can hide an unknown. Those that fail are *suspects*, and move again
+   alone.
 2. *All together.* Linear conjugate gradients on differences of the gradient find the Newton step.
    The decrease that it promises, the Newton decrement, must be within the tolerance. That finds
-   the valleys which no single unknown shows.
+   the valleys which no single unknown shows. On a large problem the steps run out first, and the
+   decrement is a lower bound.
 """
 
 import functools
@@ -77,9 +79,8 @@ class Findings(NamedTuple):
         return self.is_complete & is_smooth & (self.decrement <= self.allowed)
 
     def set(self, **fields: Any) -> "Findings":
-        return self._replace(
-            **{k: jnp.asarray(v, getattr(self, k).dtype) for k, v in fields.items()}
-        )
+        cast: Any = {name: jnp.asarray(v, getattr(self, name).dtype) for name, v in fields.items()}
+        return self._replace(**cast)
 
 
 class Test(NamedTuple):
@@ -88,8 +89,9 @@ class Test(NamedTuple):
     findings: Findings
     direction: Vector
     change: Vector
-    """The change of gradient on the way forth. After a round, the moves of the *neglected*
-    suspects, whose gradient hardly changed at all. In the second part, the residual."""
+    """What the next stage needs, in one vector to save memory. After the way forth, its change of
+    gradient. After a round, the moves of the *neglected* suspects, whose gradient hardly changed
+    at all. In the second part, the residual."""
     newton: Vector
 
 
@@ -97,7 +99,7 @@ class _Round(NamedTuple):
     """The reductions over a move forth and back."""
 
     inverse_gain: Array
-    """The largest `1/|δg|` among the neglected."""
+    """The largest `1/|move·g|` among the neglected."""
     suspects: Array
     cuts: Array
     energy: Array

@@ -60,8 +60,8 @@ class Progress(NamedTuple):
     failed_searches: Array
     may_leap: Array
     has_started: Array
-    met_nan_gradient: Array
-    """Whether a point lower than all so far had a gradient that is not finite."""
+    met_nonfinite_gradient: Array
+    """Whether a trial no higher than its start had a gradient that is not finite."""
     bounds_checksum: Array
     first_size: Array
     """The largest entry of the start."""
@@ -114,7 +114,7 @@ def is_slow(progress: Progress, counts: Counts) -> Array:
 def name_stall(progress: Progress, norm: Array) -> Array:
     has_fallen = norm < _CONVINCING_FALL * progress.first_norm
     name = jnp.where(has_fallen, Status.PRECISION_LIMIT.value, Status.SEARCH_FAILED.value)
-    return jnp.where(progress.met_nan_gradient, Status.NONFINITE_GRADIENT.value, name)
+    return jnp.where(progress.met_nonfinite_gradient, Status.NONFINITE_GRADIENT.value, name)
 
 
 def spare_evaluations(limits: Limits, nfev: Array, estimated: Array) -> Array:
@@ -137,7 +137,7 @@ class Situation(NamedTuple):
 
 
 def status(situation: Situation, limits: Limits, algorithm: Algorithm) -> Array:
-    """The first reason to stop that holds."""
+    """The first reason to stop that holds. Without `tol`, coming to rest leaves it to `review`."""
     progress, counts, descent, trial, is_at_hand, is_start = situation
     value, norm, gg = trial.value, trial.sums.norm, trial.sums.gg
     is_stalled, name_of_stall = _stall(situation, limits, algorithm.eps)

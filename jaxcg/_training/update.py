@@ -43,6 +43,7 @@ class Outcome(NamedTuple):
     value: Array
     """As optax has it, infinite unless it and `gradient` were computed at the new parameters."""
     gradient: Vector
+    """The last that the search computed. After a leap, the next update interpolates from it."""
 
 
 class _Start(NamedTuple):
@@ -127,21 +128,21 @@ def _inspect(
     given: Given,
     distrust: bool,
 ) -> _Start:
-    value, is_stale, nfev = _true_value(algorithm, x, old, given, distrust)
+    value, is_stale, nfev = _starting_value(algorithm, x, old, given, distrust)
     free = algorithm.space.free_gradient(x, given.updates)
-    is_finite = jnp.isfinite(value) & jnp.isfinite(vectors.dot(free, free))
+    is_sound = jnp.isfinite(value) & jnp.isfinite(vectors.dot(free, free))
     strict = _STRICT_ROUNDINGS * algorithm.eps * jnp.abs(value)
     leeway = jnp.where(last.objective_changed, strict, _leeway(algorithm, old))
     has_changed = old.has_started & (jnp.abs(value - old.expected_value) > leeway)
     if algorithm.space.box is not None:  # Parameters outside the box are only moved into it.
-        is_finite &= vectors.are_equal(x, params)
+        is_sound &= vectors.are_equal(x, params)
     is_plain = jnp.bool_(True)
     if given.gradient is not None:
         is_plain = vectors.are_equal(given.updates, given.gradient)
-    return _Start(value, nfev, is_stale, is_finite & ~is_stale, has_changed, is_plain)
+    return _Start(value, nfev, is_stale, is_sound & ~is_stale, has_changed, is_plain)
 
 
-def _true_value(
+def _starting_value(
     algorithm: Algorithm, x: Vector, old: Carried, given: Given, distrust: bool
 ) -> tuple[Array, Array, Array]:
     """The loss at `x`, whether the caller's was another objective's, and the evaluations spent."""

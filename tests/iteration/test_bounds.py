@@ -173,6 +173,7 @@ def test_a_prefix_of_a_pytree_broadcasts():
         ([0j, 0], Bounds(0), "complex leaf"),
         ({"a": 0.0}, Bounds({"b": 0}), "structure of the parameters"),
         ([0.0, 0], ([0, 0], [1, 1]), "two readings.*jaxcg.Bounds"),
+        ([0.0, 0], ([0, None], [1, None]), "two readings.*jaxcg.Bounds"),
         ([0.0, 0], [[0, 0], [1, 1]], "two readings.*jaxcg.Bounds"),
         ([0.0, 0], [(0, 1)] * 3, "for each entry.*jaxcg.Bounds"),
     ],
