@@ -21,6 +21,8 @@ from jaxcg._problem.staging import is_traced
 # Longer rows lose accuracy in float32, and shorter ones leave too much for the next round.
 _SHORTEST_ROW, _LONGEST_ROW = 16, 1024
 
+# Smaller arrays fit the cache, and the loop over blocks would only add to the time to compile.
+_LEAST_FOR_BLOCKS = 2**18
 # Storing a scalar costs a kernel, which deriving it this many times costs too.
 _MANY_USES = 4
 
@@ -75,30 +77,67 @@ def _choose(
     return _by_platform.bind(*map(jnp.asarray, arrays), **forms, types=types)
 
 
-def skipped_unless(matters: Array, change: Callable[[_T], _T], value: _T) -> _T:
+def skipped_unless(
+    matters: Array, change: Callable[[_T], _T], value: _T, flag: Array
+) -> tuple[_T, Array]:
     """`change(value)`, which must leave `value` as it is unless it `matters`.
 
     A CPU then skips the work. An accelerator would first have to report the condition to the host.
+    `flag` comes back as it is. Whatever reads it waits for the change, and so can overwrite what
+    the change has read, of which XLA would otherwise make a copy.
     """
     if not _is_plain(matters, value):
-        return change(value)
+        return change(value), flag
     closed, leaves = jax.make_jaxpr(change)(value), jax.tree.leaves(value)
     jaxpr, split = closed.jaxpr, len(closed.consts)
 
-    def always(_: Array, *arrays: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(jaxpr, list(arrays[:split]), *arrays[split:])
+    def always(_: Array, flag: Array, *arrays: Array) -> list[Array]:
+        return [flag, *jax.core.eval_jaxpr(jaxpr, list(arrays[:split]), *arrays[split:])]
 
-    def skipping(matters: Array, *arrays: Array) -> list[Array]:
+    def skipping(matters: Array, flag: Array, *arrays: Array) -> list[Array]:
         # Unlike `cond`, a loop that runs once or never leaves its arrays in place.
-        def once(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-            return jnp.bool_(False), always(carry[0], *arrays[:split], *carry[1])
+        def once(carry: list[Array]) -> list[Array]:
+            changed = always(carry[0], _computed_once(carry[1]), *arrays[:split], *carry[2:])
+            return [jnp.bool_(False), *changed]
 
-        return jax.lax.while_loop(lambda c: c[0], once, (matters, list(arrays[split:])))[1]
+        return jax.lax.while_loop(lambda c: c[0], once, [matters, flag, *arrays[split:]])[1:]
 
-    arrays = [matters, *closed.consts, *leaves]
+    arrays, like = [matters, flag, *closed.consts, *leaves], [flag, *leaves]
     is_plain = _is_plain(arrays) and not jaxpr.effects
-    results = _choose(always, arrays, leaves, cpu=skipping) if is_plain else always(*arrays)
-    return jax.tree.unflatten(jax.tree.structure(value), results)
+    flag, *results = _choose(always, arrays, like, cpu=skipping) if is_plain else always(*arrays)
+    return jax.tree.unflatten(jax.tree.structure(value), results), flag
+
+
+def overwritten(function: _Flat, count: int, *arrays: Array) -> list[Array]:
+    """New values for the first `count` of `arrays`, from a `function` that works entry by entry.
+
+    A CPU kernel has one result, so each intermediate that two results share takes a whole array.
+    Block by block they stay in the cache.
+    """
+    size = max(array.size for array in arrays)
+    rows = _row_length(size)
+    if not _is_plain(arrays) or size < _LEAST_FOR_BLOCKS or not rows:
+        return function(*arrays)
+
+    def by_blocks(*arrays: Array) -> list[Array]:
+        blocks = [a.reshape(rows, -1) if a.size == size else a for a in arrays]
+
+        def one(row: Array, targets: list[Array]) -> list[Array]:
+            inputs = [a[row] if a.size == size else a for a in [*targets, *blocks[count:]]]
+            new = _all_before_any(function(*inputs))
+            return [
+                jax.lax.dynamic_update_index_in_dim(t, n, row, 0)
+                for t, n in zip(targets, new, strict=True)
+            ]
+
+        return [t.reshape(arrays[0].shape) for t in jax.lax.fori_loop(0, rows, one, blocks[:count])]
+
+    return _choose(function, arrays, arrays[:count], cpu=by_blocks)
+
+
+def _all_before_any(blocks: list[Array]) -> list[Array]:
+    """By way of one stored array, so that nothing is overwritten while it is still to be read."""
+    return list(_computed_once(jnp.stack(blocks)))
 
 
 def reduce_together(terms: list[Array], combiners: Sequence[Any]) -> list[Array]:

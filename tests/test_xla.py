@@ -7,7 +7,7 @@ import pytest
 from common import rosenbrock, run_python
 
 import jaxcg
-from jaxcg._xla import _computed_once, in_one_kernel, reduce_together, skipped_unless
+from jaxcg._xla import _computed_once, in_one_kernel, overwritten, reduce_together, skipped_unless
 
 NUMBERS = np.array([0.0, -0.0, 1e-300, -2.5, np.inf, np.nan])
 
@@ -44,9 +44,19 @@ def test_reductions_together_are_the_reductions_apart(size):
     np.testing.assert_allclose(jax.grad(lambda v: both(v)[1])(rows[0]), 2 * rows[0])
 
 
+def test_overwriting_by_blocks_is_the_function():
+    def swap(a, b, c, factor):
+        return [factor * b + c, a * b]
+
+    a, b, c = np.random.default_rng(0).normal(size=(3, 600, 500))
+    by_blocks = jax.jit(lambda *inputs: overwritten(swap, 2, *inputs))
+    assert "while" in by_blocks.lower(a, b, c, 2.0).as_text()
+    np.testing.assert_allclose(by_blocks(a, b, c, 2.0), swap(a, b, c, 2.0), atol=1e-14)
+
+
 def test_work_that_does_not_matter_is_skipped_on_a_cpu():
     """This change breaks the rule that it must then do nothing, which shows the skip."""
-    doubled = jax.jit(lambda matters, x: skipped_unless(matters, lambda v: x * v, x))
+    doubled = jax.jit(lambda matters, x: skipped_unless(matters, lambda v: x * v, x, matters)[0])
     assert [doubled(True, 3.0), doubled(False, 3.0)] == [9, 3]
 
 

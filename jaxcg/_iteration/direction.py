@@ -14,7 +14,7 @@ from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import Step, TrialVectors, interpolated_square
-from jaxcg._iteration.scale import Scale, learn
+from jaxcg._iteration.scale import Lesson, learn
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._iteration.vectors import Sums, Vector
 from jaxcg.methods._pair import Pair
@@ -109,7 +109,11 @@ def form_direction(
     recurrence: Recurrence,
 ) -> tuple[DescentScalars, DescentVectors]:
     """The vectors for the direction that `choose_direction` picked at `x`."""
-    is_wanted = recurrence.request.is_wanted
+    is_wanted, scale = recurrence.request.is_wanted, None
+    if old.scale is not None:
+        scale, is_wanted = learn(
+            old.scale, _lesson(algorithm, x, old, trial, recurrence), is_wanted
+        )
 
     def at_x(at_trial: Vector, before: Vector) -> Vector:
         if algorithm.search.leaps:
@@ -122,7 +126,6 @@ def form_direction(
         gradient=at_x(trial.free_gradient, old.gradient),
         preconditioned=old.preconditioned and at_x(trial.preconditioned or [], old.preconditioned),
     )
-    scale = old.scale and _learn_scale(algorithm, x, old, trial, recurrence)
     if old.memory is not None:
         new = new._replace(scale=scale)
         pair = _pair(algorithm, x, old, new, trial, recurrence)
@@ -143,24 +146,23 @@ def form_direction(
     return scalars, new._replace(direction=direction, scale=scale)
 
 
-def _learn_scale(
+def _lesson(
     algorithm: Algorithm,
     x: Vector,
     old: DescentVectors,
     trial: TrialVectors,
     recurrence: Recurrence,
-) -> Scale:
-    assert old.scale is not None
-
-    def pair() -> tuple[Vector, Vector]:
-        d = algorithm.space.moving(x, old.direction)
-        y = vectors.subtract(trial.free_gradient, old.gradient)
+) -> Lesson:
+    def vectors_of_pair() -> tuple[Vector, Vector, Vector]:
+        d, after = algorithm.space.moving(x, old.direction), trial.free_gradient
         if algorithm.space.box is not None:  # An entry that a bound has stopped says nothing.
-            y = [jnp.where(u == 0, 0, v) for u, v in zip(d, y, strict=True)]
-        return d, y
+            after = [
+                jnp.where(u == 0, p, g) for u, p, g in zip(d, old.gradient, after, strict=True)
+            ]
+        return d, after, old.gradient
 
     trial_step = recurrence.products.step / (1 + recurrence.beyond)
-    return learn(old.scale, pair, trial_step, recurrence.request.has_pair)
+    return Lesson(recurrence.request.has_pair, trial_step, vectors_of_pair)
 
 
 def _preconditioned(descent: DescentVectors) -> Vector:

@@ -21,7 +21,7 @@ from jax import Array
 
 from jaxcg._iteration import vectors
 from jaxcg._iteration.vectors import Sums, Vector
-from jaxcg._xla import in_one_kernel, skipped_unless
+from jaxcg._xla import in_one_kernel, overwritten, skipped_unless
 
 # The k-th pair leaves k/(k + 6) of the earlier ones, so memory grows and the diagonal settles.
 _FORGETTING = 6
@@ -119,47 +119,48 @@ def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]
     return optax.tree.where(is_rejected, (plain, sums._replace(gg=sums.plain_gg)), (scale, sums))
 
 
-def learn(
-    old: Scale, pair: Callable[[], tuple[Vector, Vector]], step: Array, has_pair: Array
-) -> Scale:
-    """The scale after a `step`. `pair()` gives its direction and the change of gradient, and is
-    not computed when no pair is due."""
+class Lesson(NamedTuple):
+    """A step along `direction`, over which the gradient changed by `after − before`."""
+
+    has_pair: Array
+    step: Array
+    vectors: Callable[[], tuple[Vector, Vector, Vector]]
+    """Gives `direction`, `after` and `before`, and is not computed when no pair is due."""
+
+
+def learn(old: Scale, lesson: Lesson, flag: Array) -> tuple[Scale, Array]:
+    """The next scale, and `flag` for whatever is to overwrite the lesson's vectors."""
+    has_pair, step = lesson.has_pair, lesson.step
     old = old._replace(steps=old.steps + has_pair.astype(jnp.int32))
     is_due = has_pair & (old.steps >= old.next_pair)
 
-    def moments(unit: Array, d: Array, y: Array) -> list[Array]:
-        unit = unit.astype(d.dtype)
-        return [
-            d * d,
-            d * d / unit,
-            d * d / (unit * unit),
-            y * y,
-            y * y * unit,
-            jnp.square(y * unit),
-        ]
-
     def from_pair(old: Scale) -> Scale:
-        d, y = map(vectors.parts, pair())
+        pairs = list(map(vectors.parts, lesson.vectors()))
         # Sizes that `weigh_sizes` has rejected must leave no trace.
-        units = [jnp.where((old.pairs == 0) & (old.power == 0), 1, unit) for unit in old.units]
-        sums = vectors.reduce(map(moments, units, d, y), step.dtype)
-        new, weights = in_one_kernel(
-            functools.partial(_weigh_pair, n=vectors.real_size(d)),
-            old.scalars(),
-            sums,
-            step,
-            is_due,
+        is_blank = (old.pairs == 0) & (old.power == 0)
+        sums = vectors.reduce(
+            map(functools.partial(_moments, is_blank), old.units, *pairs), step.dtype
         )
-        leaves = [_with_pair(weights, *leaf) for leaf in zip(units, old.weights, d, y, strict=True)]
+        weigh = functools.partial(_weigh_pair, n=vectors.real_size(pairs[0]))
+        new, weights = in_one_kernel(weigh, old.scalars(), sums, step, is_due)
+        leaves = [
+            overwritten(_with_pair, 2, *leaf, is_blank, *weights)
+            for leaf in zip(old.units, old.weights, *pairs, strict=True)
+        ]
         return new._replace(units=[u for u, _ in leaves], weights=[w for _, w in leaves])
 
-    return skipped_unless(is_due, from_pair, old)
+    return skipped_unless(is_due, from_pair, old, flag)
+
+
+def _moments(is_blank: Array, unit: Array, d: Array, after: Array, before: Array) -> list[Array]:
+    """`d·D⁻¹d` for each power, and then `y·Dy`."""
+    unit, dd, yy = jnp.where(is_blank, 1, unit.astype(d.dtype)), d * d, jnp.square(after - before)
+    return [dd, dd / unit, dd / (unit * unit), yy, yy * unit, yy * unit * unit]
 
 
 def _weigh_pair(
     old: Scale, moments: list[Array], step: Array, is_due: Array, n: int
 ) -> tuple[Scale, _Weights]:
-    """`moments` are `d·D⁻¹d` for each power, and then `y·Dy`."""
     dd, yy = moments[:3], moments[3:]
     gains = [jnp.log(dd[0] / dd[power] * (yy[0] / yy[power])) for power in (1, 2)]
     new = _choose_power(old, gains, yy)
@@ -203,9 +204,12 @@ def _choose_power(old: Scale, latest: list[Array], yy: list[Array]) -> Scale:
     )
 
 
-def _with_pair(weights: _Weights, unit: Array, weight: Array, d: Array, y: Array) -> Vector:
-    k = _Weights(*(scalar.astype(d.dtype) for scalar in weights))
-    unit, kept = unit.astype(d.dtype), k.old * weight.astype(d.dtype)
+def _with_pair(
+    unit: Array, weight: Array, d: Array, after: Array, before: Array, *rest: Array
+) -> Vector:
+    is_blank, k = rest[0], _Weights(*(scalar.astype(d.dtype) for scalar in rest[1:]))
+    unit, kept = jnp.where(is_blank, 1, unit).astype(d.dtype), k.old * weight.astype(d.dtype)
+    y = before - after  # Only its square counts, and with the other sign XLA would store it.
     a = kept + jnp.square(k.s * d / unit) + k.s_floor
     b = kept + jnp.square(k.y * y * unit) + k.y_floor
     is_learned = k.s > 0

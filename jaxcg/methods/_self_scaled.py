@@ -52,7 +52,7 @@ class SSBFGS:
             guess = jax.vmap(lambda e: vectors.join(precondition(split(e)))[0])(identity)
             return jnp.where(is_first, scale * guess, matrix)
 
-        matrix = skipped_unless(is_first, first_guess, memory.matrix)
+        matrix = skipped_unless(is_first, first_guess, memory.matrix, is_first)[0]
         hy = vectors.times(matrix, y)
         yhy = vectors.times(y, hy)
         # The first step was not taken along `−Hp`, so `b` follows from its length along `−Pp`.
