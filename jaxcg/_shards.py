@@ -25,8 +25,10 @@ def _axes_of(leaf: Any) -> frozenset[Any]:
 def vary(tree: _T, axes: frozenset[Any]) -> _T:
     def of_leaf(leaf: Any) -> Any:
         missing = tuple(sorted(axes - _axes_of(leaf)))
+        if not missing:
+            return leaf
         if hasattr(jax.lax, "pcast"):
-            return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+            return jax.lax.pcast(leaf, missing, to="varying")
         return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]
 
     return jax.tree.map(of_leaf, tree) if axes else tree

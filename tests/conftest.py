@@ -27,3 +27,8 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     return events
+
+
+def pytest_sessionfinish():
+    # Otherwise pytest's last collections spend a minute on the programs that JAX has cached.
+    gc.freeze()

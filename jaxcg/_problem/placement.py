@@ -40,10 +40,27 @@ def placed_for(
             "Under shard_map the parameters are split over an axis that the loss is summed over. "
             "Replicate them, or shard them and call jaxcg under plain jax.jit."
         )
-    if all(_shards.varying_axes(leaf) == axes for leaf in x):
-        return x, objective
-    x = _shards.vary(x, axes)
-    return x, stage(x)
+    placed = _shards.vary(_on_mesh_of(objective, x), axes)
+    is_same = all(new is old for new, old in zip(placed, x, strict=True))
+    return (x, objective) if is_same else (placed, stage(placed))
+
+
+def _on_mesh_of(objective: Objective, x: Vector) -> Vector:
+    """Data on explicit mesh axes give a gradient on that mesh, so a plain start must join it."""
+    mesh = objective.value.output_types[0].sharding.mesh
+    if not mesh.explicit_axes or not jax.sharding.get_abstract_mesh().empty:
+        return x
+    if is_traced(objective, x):
+        place: Any = jax.sharding.reshard
+    else:
+        data = jax.tree.leaves(objective.value)
+        place, mesh = jax.device_put, next(v.sharding.mesh for v in data if not _is_meshless(v))
+    everywhere = jax.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    return [place(leaf, everywhere) if _is_meshless(leaf) else leaf for leaf in x]
+
+
+def _is_meshless(array: jax.Array) -> bool:
+    return jax.typeof(array).sharding.mesh.empty
 
 
 def shard_like(vector: Vector, like: Vector) -> Vector:

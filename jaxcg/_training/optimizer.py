@@ -165,7 +165,7 @@ def optimizer(
         )
         # In a compiled step, an objective that reads nothing traced cannot change.
         may_change = is_traced(objective) or not is_traced(x)
-        step: Any = _distrustful_step if may_change else _step
+        step = _step_with(may_change, getattr(jax.config, "jax_debug_infs", False))
         carried = from_stored(state.carried, template)
         change, count, value, gradient, info, carried = compiled(
             step, algorithm, x, state.count, carried, state.info, given
@@ -183,7 +183,8 @@ def _step(
     carried: Carried,
     info: StepInfo,
     given: Given,
-    distrust: bool = False,
+    distrust: bool,
+    fills_cache: bool,
 ) -> tuple[Vector, Array, Array, Vector, StepInfo, Carried]:
     def working(vector: Vector) -> Vector:
         return vectors.cast_like(vector, carried.vectors.gradient)
@@ -196,7 +197,7 @@ def _step(
         cached_gradient=vectors.conjugate(working(given.cached_gradient)),
     )
     outcome = update(algorithm, x, carried, info, given, distrust)
-    if jax.config.values["jax_debug_infs"]:  # An empty cache would trip that flag, so fill it.
+    if fills_cache:  # An empty one is infinite, which would trip `jax_debug_infs`.
         point = [leaf + change for leaf, change in zip(x, outcome.updates, strict=True)]
         (value, _), gradient = jax.value_and_grad(algorithm.objective.value, has_aux=True)(point)
         outcome = outcome._replace(
@@ -208,8 +209,9 @@ def _step(
     return outcome.updates, count, outcome.value, gradient, outcome.info, outcome.carried
 
 
-# One object for good, since the cache of programs knows a function by its identity.
-_distrustful_step = functools.partial(_step, distrust=True)
+@functools.cache  # The cache of programs knows a function by its identity.
+def _step_with(distrust: bool, fills_cache: bool) -> Callable[..., Any]:
+    return functools.partial(_step, distrust=distrust, fills_cache=fills_cache)
 
 
 def _flatten(params: Any) -> tuple[Layout, Vector]:

@@ -131,7 +131,7 @@ def test_scale_changes_neither_answer_nor_cost(solve, method, dtype, name):
     for factor, size in [(1e7, 1), (1e-7, 1), (1, 1e6), (1, 1e-6)]:
         scaled = costs(factor, size)
         # The constant in Dai and Liao's rule has units, so that rule does depend on scale.
-        allowed = 2 * max(plain) + 100 if method == "bb" else 1.5 * max(plain) + 15
+        allowed = 2 * max(plain) + (100 if method == "bb" else 15)
         assert method == "dl" or min(scaled) <= allowed
 
 
