@@ -12,8 +12,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 # These differ on every trace, and matter only to a derivative, which is staged separately.
 _DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
-# The settings that an equation remembers from when it was traced.
-_CONTEXT = ("threefry_partitionable", "compute_type", "xla_metadata")
+# The settings that an equation remembers from when it was traced, under any JAX's names for them.
+_CONTEXT = ("configs", "threefry_partitionable", "compute_type", "xla_metadata")
 
 
 def inner_jaxprs(equation: Any) -> Iterator[Any]:
