@@ -120,7 +120,8 @@ def solver(model: Model, method: str) -> Callable[..., Any]:
 def tally(model: Model, method: str, count: int, dtype: type, k: float, seed: int = 0) -> Tally:
     fits, answers = draw(model, count, k, dtype, seed)
     result = solver(model, method)(fits)
-    is_right = np.all(np.abs(result.x / answers - 1) <= CLOSE[dtype], axis=1)
+    # A width enters by its square, so its negative is the same fit.
+    is_right = np.all(np.abs(np.abs(result.x / answers) - 1) <= CLOSE[dtype], axis=1)
     return Tally(is_right, np.asarray(result.success), np.asarray(result.nfev))
 
 

@@ -15,7 +15,7 @@ _MODERATE, _MANY_PAIRS = 20_000, 20
 # A matrix is worth keeping while it takes at most 72 MB in float64, and an evaluation costs at
 # least this many passes over it.
 _MOST_FOR_MATRIX, _MATRIX_PASSES = 3000, 4
-# Each pair costs four passes over a vector, or half that while ten pairs stay in the cache. All
+# Each pair costs four passes over a vector, or one while ten pairs stay in the cache. All
 # together may cost what the objective does.
 _PASSES_PER_PAIR, _MOST_FOR_CACHE = 4, 100_000
 _USUAL_PAIRS, _FEWEST_PAIRS = 10, 5
@@ -36,7 +36,7 @@ def by_cost(n: int, cost: float) -> Method:
         return SSBroyden()
     if n <= _MODERATE:
         return by_size(n)
-    passes = _PASSES_PER_PAIR / (2 if n <= _MOST_FOR_CACHE else 1)
+    passes = 1 if n <= _MOST_FOR_CACHE else _PASSES_PER_PAIR
     affordable = min(cost / (passes * n), _MOST_NUMBERS / (2 * n))
     if affordable < _FEWEST_PAIRS:
         return MLS()
