@@ -1,7 +1,8 @@
 """States that earlier releases wrote still open. Never rewrite a file in `states/`.
 
 Each holds the flattened state after three steps, and under "then" the point three steps later.
-Running this file with JAX_ENABLE_X64=1 writes those of the current format that are missing.
+Running this file with JAX_ENABLE_X64=1 and PYTHONPATH=. writes the missing ones of the
+current format.
 """
 
 import pickle
@@ -21,7 +22,10 @@ CASES = {
     "bb": {"method": "bb", "line_search": "nonmonotone"},
     "lbfgs": {"method": jaxcg.methods.LBFGS(3)},
     "auto": {},
+    "scaled": {"method": "mls", "scale": True, "bounds": (-1, 1)},
+    "ssbroyden": {"method": "ssbroyden", "scale": True},
 }
+FORMATS = {1: ["mls", "bb", "lbfgs", "auto"], 2: ["scaled", "ssbroyden"]}
 
 
 def flatten(tree):
@@ -40,9 +44,9 @@ def nest(flat):
     return tree
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_format_1(case):
-    with np.load(FOLDER / f"format1_{case}.npz") as file:
+@pytest.mark.parametrize(("number", "case"), [(k, case) for k in FORMATS for case in FORMATS[k]])
+def test_a_stored_state(number, case):
+    with np.load(FOLDER / f"format{number}_{case}.npz") as file:
         stored = nest(dict(file))
     result = jaxcg.minimize(LOSS, START, maxiter=3, state=stored["solver"], **CASES[case])
     assert result.nit == 6
@@ -88,7 +92,8 @@ def test_pickles_of_format_1():
 
 
 if __name__ == "__main__":
-    for case, options in CASES.items():
+    for case in FORMATS[max(FORMATS)]:
+        options = CASES[case]
         first, whole = (jaxcg.minimize(LOSS, START, maxiter=k, **options) for k in (3, 6))
         (path, _, state), (longer, *_) = (
             train(jaxcg.optimizer(**options), LOSS, START, k) for k in (3, 6)
