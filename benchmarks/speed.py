@@ -62,7 +62,7 @@ def solves() -> None:
         for workload in WORKLOADS:
             problem = workload(dtype=dtype)
             runs = {name: solvers.build(name, problem, tol, 1000) for name in names}
-            timed = best_times(runs | {"bare": _bind(_compile("bare", problem), problem)}, 6)
+            timed = best_times(runs | {"bare": _bind(_compile("bare", problem), problem)}, 3)
             bare = timed.pop("bare")[0] / _BARE_STEPS
             rows = []
             for name, (seconds, found) in timed.items():
@@ -81,7 +81,7 @@ def bounded() -> None:
     problem = workloads.membrane()
     problem = problem._replace(bounds=(jnp.asarray(-0.2), jnp.asarray(0.3)))
     names = ("auto", "mls", "scipy_lbfgsb")
-    timed = best_times({name: solvers.build(name, problem, 1e-6, 1000) for name in names}, 6)
+    timed = best_times({name: solvers.build(name, problem, 1e-6, 1000) for name in names}, 3)
 
     def row(name: str, seconds: float, found: Any) -> list[Any]:
         x = jnp.asarray(found.x)
@@ -96,15 +96,17 @@ def bounded() -> None:
 
 
 def compilation() -> None:
-    def afresh(name: str, problem: Problem) -> Any:
+    def afresh(name: str, problem: Problem, tol: Any = 1e-6) -> Any:
         jax.clear_caches()
-        return _compile(name, problem)
+        return _compile(name, problem, tol)
 
     def rows() -> Iterator[list[Any]]:
-        for workload in WORKLOADS:
+        for workload in (workloads.softmax, workloads.denoising):
             problem = workload()
-            runs = {name: functools.partial(afresh, name, problem) for name in OURS_AND_OPTAX}
-            timed = best_times(runs, np.inf, rounds=3)
+            names = (*OURS_AND_OPTAX, "unscaled:mls")
+            runs = {name: functools.partial(afresh, name, problem) for name in names}
+            runs["auto, no tol"] = functools.partial(afresh, "auto", problem, None)
+            timed = best_times(runs, np.inf, rounds=2)
             for name, (seconds, program) in timed.items():
                 relative = seconds / timed["optax_lbfgs"][0]
                 yield [
@@ -126,7 +128,7 @@ def batch() -> None:
         for name in OURS_AND_OPTAX
     }
     best_times(runs, rounds=1)
-    timed = best_times(runs, 8, rounds=40)
+    timed = best_times(runs, 4, rounds=40)
     print_table(
         f"{len(problem.x0)} curve fits under vmap",
         ["solver", "solved", "seconds", "speed-up on optax_lbfgs"],
