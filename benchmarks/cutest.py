@@ -63,7 +63,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    ours = ["auto", "lbfgs", *PAPER_METHODS, "optax:mls", "mls/strong-wolfe", "mls/published"]
+    unscaled = (
+        f"unscaled:{name}" for name in ("auto", "lbfgs", *PAPER_METHODS, "mls/strong-wolfe")
+    )
+    ours = ["auto", "mls", *unscaled, "optax:mls", "mls/published"]
     parser.add_argument("--solvers", nargs="+")
     parser.add_argument("--problems", nargs="+", metavar="NAME")
     parser.add_argument("--bounded", action="store_true")

@@ -116,9 +116,11 @@ def unconstrained() -> None:
     print_table(f"The {len(others)} outside the DIXMAAN family", header, rows(leaders, others))
     print("\nauto fails on:", *(name for name in problems.NAMES if name not in costs["auto"]))
 
-    for group, solvers in (("peers", ("auto", "mls", *PEERS)), ("papers", PAPER_METHODS)):
+    papers = [f"unscaled:{method}" for method in PAPER_METHODS]
+    for group, solvers in (("peers", ("auto", "mls", *PEERS)), ("papers", papers)):
         draw(costs, solvers, problems.NAMES, "cost", f"cost_{group}.png")
-        draw(times, solvers, large, "time", f"time_{group}.png")
+        if all(times[solver] for solver in solvers):
+            draw(times, solvers, large, "time", f"time_{group}.png")
 
 
 if __name__ == "__main__":
