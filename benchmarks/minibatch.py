@@ -1,100 +1,147 @@
-"""Training with a new batch at every step: `jaxcg.mls()` beside `optax.lbfgs()` and Adam.
+"""Training with a new batch at every step: `jaxcg.mls()` beside Adam and two rules that need less.
 
-Each model sees 1,280 of scikit-learn's digits in batches of 128 for 30 epochs, in float32, with a
-weight penalty of 5e-5. Adam gets the best of four rates for each model.
+Every peer that has a rate gets its best for each task, from rates threefold apart.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-import flax.linen as nn
 import jax
-import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
-from sklearn.datasets import load_digits
 
 import jaxcg
-from benchmarks.tables import print_table
+from benchmarks.tables import print_table, run_parts
 from benchmarks.timing import best_times
+from benchmarks.training_tasks import ON_DIGITS, TUNED_ON, UNSEEN, Task
 
-ROWS, BATCH, EPOCHS, SEEDS = 1280, 128, 30, 5
-RATES = (1e-3, 3e-3, 1e-2, 3e-2)
-Batch = tuple[jax.Array, jax.Array]
-
-
-def classify(outputs: jax.Array, batch: Batch) -> jax.Array:
-    return optax.softmax_cross_entropy_with_integer_labels(outputs, batch[1]).mean()
+SEEDS, LOOKS = 3, 20
+RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0, 10.0)
+PICTURE = Path(__file__).parent.parent / "docs" / "pictures" / "minibatch.png"
+OURS, ADAM, SCHEDULE_FREE = "jaxcg.mls()", "constant Adam", "schedule-free AdamW"
 
 
-def reconstruct(outputs: jax.Array, batch: Batch) -> jax.Array:
-    return jnp.mean(jnp.sum((outputs - batch[0]) ** 2, axis=1))
+def scheduled_adam(rate: Any, steps: int) -> Any:
+    shape = optax.warmup_cosine_decay_schedule(0, 1, steps // 20, steps)
+    return optax.adam(lambda count: rate * shape(count))
 
 
-def regress(outputs: jax.Array, batch: Batch) -> jax.Array:
-    return jnp.mean((outputs[:, 0] - batch[1] / 3) ** 2)
+def schedule_free(rate: Any, steps: int) -> Any:
+    return optax.contrib.schedule_free_adamw(rate, warmup_steps=steps // 20)
 
 
-def _convolution() -> list[Any]:
-    layer = nn.Conv(8, (3, 3), padding="VALID")
-    return [lambda x: x.reshape(-1, 8, 8, 1), layer, nn.relu, lambda x: x.reshape(len(x), -1)]
-
-
-MODELS: dict[str, tuple[list[Any], Callable[[jax.Array, Batch], jax.Array]]] = {
-    "64-64-10 tanh network": ([nn.Dense(64), nn.tanh, nn.Dense(10)], classify),
-    "softmax regression": ([nn.Dense(10)], classify),
-    "convolutional ReLU network": ([*_convolution(), nn.Dense(10)], classify),
-    "64-16-64 autoencoder": ([nn.Dense(16), nn.tanh, nn.Dense(64)], reconstruct),
-    "64-32-1 regression network": ([nn.Dense(32), nn.tanh, nn.Dense(1)], regress),
+WITHOUT_RATE = {OURS: lambda *_: jaxcg.mls(), "Prodigy": lambda *_: optax.contrib.prodigy()}
+WITH_RATE = {
+    ADAM: lambda rate, _: optax.adam(rate),
+    "scheduled Adam": scheduled_adam,
+    SCHEDULE_FREE: schedule_free,
 }
+OPTIMIZERS = WITHOUT_RATE | WITH_RATE
 
 
-def train(name: str, make: Callable[[Any], Any], data: Batch, seed: Any, rate: Any) -> jax.Array:
-    """The loss on all the data after training."""
-    layers, misfit = MODELS[name]
-    model, optimizer = nn.Sequential(layers), optax.with_extra_args_support(make(rate))
-
-    def loss(params: Any, batch: Batch) -> jax.Array:
-        penalty = 5e-5 * optax.tree.norm(params, squared=True)
-        return misfit(model.apply(params, batch[0]), batch) + penalty
-
-    def step(carry: Any, rows: jax.Array) -> tuple[Any, None]:
-        params, state = carry
-        batch = data[0][rows], data[1][rows]
-        value, grad = jax.value_and_grad(loss)(params, batch)
-        updates, state = optimizer.update(
-            grad, state, params, value=value, grad=grad, value_fn=lambda p: loss(p, batch)
-        )
-        return (optax.apply_updates(params, updates), state), None
-
-    first, shuffle = jax.random.split(jax.random.key(seed))
-    order = jax.random.permutation(shuffle, jnp.tile(jnp.arange(ROWS), (EPOCHS, 1)), 1, True)
-    params = model.init(first, data[0][:1])
-    (params, _), _ = jax.lax.scan(step, (params, optimizer.init(params)), order.reshape(-1, BATCH))
-    return loss(params, data)
+def step(optimizer: Any, loss: Any, carry: Any, batch: Any) -> tuple[Any, None]:
+    params, state = carry
+    value, grads = jax.value_and_grad(loss)(params, batch)
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        grads, state, params, value=value, value_fn=lambda p: loss(p, batch)
+    )
+    return (optax.apply_updates(params, updates), state), None
 
 
-def compare(name: str, data: Batch) -> list[Any]:
-    makers = {"mls": lambda _: jaxcg.mls(), "lbfgs": lambda _: optax.lbfgs(), "adam": optax.adam}
-    runs = {k: jax.jit(functools.partial(train, name, make, data)) for k, make in makers.items()}
+def curve(name: str, loss: Any, params: Any, batches: Any, held_out: Any, rate: Any) -> jax.Array:
+    """The held-out loss after each twentieth of the run."""
+    optimizer = OPTIMIZERS[name](rate, len(jax.tree.leaves(batches)[0]))
 
-    def losses(optimizer: str, rate: float) -> np.ndarray:
-        return np.array([runs[optimizer](seed, rate) for seed in range(SEEDS)])
+    def stretch(carry: Any, batches: Any) -> tuple[Any, jax.Array]:
+        params, state = jax.lax.scan(functools.partial(step, optimizer, loss), carry, batches)[0]
+        is_averaged = name == SCHEDULE_FREE
+        judged = optax.contrib.schedule_free_eval_params(state, params) if is_averaged else params
+        return (params, state), loss(judged, held_out)
 
-    rate = min(RATES, key=lambda rate: losses("adam", rate).mean())
-    found = {optimizer: losses(optimizer, rate) for optimizer in runs}
-    times = best_times({k: functools.partial(run, 0, rate) for k, run in runs.items()}, 1, 5)
-    cells = (f"{v.mean():.3g} ± {v.std():.1g} ({times[k][0]:.2f} s)" for k, v in found.items())
-    return [name, *cells, float(found["mls"].mean() / found["adam"].mean())]
+    stretches = jax.tree.map(lambda leaf: leaf.reshape(LOOKS, -1, *leaf.shape[1:]), batches)
+    return jax.lax.scan(stretch, (params, optimizer.init(params)), stretches)[1]
 
 
-def rows() -> Iterator[list[Any]]:
-    images, labels = load_digits(return_X_y=True)
-    data = jnp.asarray(images[:ROWS] / 16, jnp.float32), jnp.asarray(labels[:ROWS])
-    return (compare(name, data) for name in MODELS)
+def contest(make: Callable[[int], Task]) -> tuple[list[Any], dict[str, np.ndarray]]:
+    """A row of the table, and each optimizer's best curve."""
+    tasks, cells, curves, index = list(map(make, range(SEEDS))), [], {}, RATES.index(1e-2)
+    for name in OPTIMIZERS:
+        run = jax.jit(functools.partial(curve, name, tasks[0].loss))
+
+        @functools.cache
+        def at(index: int, run: Any = run) -> np.ndarray:
+            mean = np.mean([run(*task[1:], RATES[index]) for task in tasks], axis=0)
+            return np.nan_to_num(mean, nan=np.inf)
+
+        while name in WITH_RATE:
+            near = [i for i in (index, index - 1, index + 1) if 0 <= i < len(RATES)]
+            before, index = index, min(near, key=lambda i: at(i)[-1])
+            if index == before:
+                break
+        curves[name] = at(index)
+        cells.append(f"{at(index)[-1]:.4g}" + (f" ({RATES[index]:g})" if name in WITH_RATE else ""))
+        if name == ADAM:
+            cells.append(f"{max(at(i)[-1] for i in near):.4g}")
+    return cells, curves
+
+
+def compare(title: str, makers: dict[str, Any]) -> dict[str, dict[str, np.ndarray]]:
+    curves = {}
+
+    def row(task: str) -> list[Any]:
+        cells, curves[task] = contest(makers[task])
+        return [task, *cells]
+
+    header = ["task", *OPTIMIZERS]
+    header.insert(header.index(ADAM) + 1, "the same, threefold off")
+    print_table(f"{title}, mean of {SEEDS} seeds (rate)", header, map(row, makers))
+    return curves
+
+
+def tasks() -> None:
+    curves = compare("Held-out loss", {make.__name__: make for make in [*TUNED_ON, *UNSEEN]})
+    figure, panels = plt.subplots(2, 5, figsize=(14, 6), sharex=True, layout="constrained")
+    for panel, (task, by_optimizer) in zip(panels.flat, curves.items(), strict=True):
+        for name, losses in by_optimizer.items():
+            style = {"color": "black", "linewidth": 2, "zorder": 3} if name == OURS else {}
+            panel.plot(np.arange(1, LOOKS + 1) / LOOKS, losses, label=name, **style)
+        lowest = min(losses.min() for losses in by_optimizer.values())
+        span = np.percentile(list(by_optimizer.values()), 90) - lowest
+        panel.set(title=task, ylim=(lowest - span / 20, lowest + span))
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.supxlabel("share of the run")
+    figure.supylabel("held-out loss")
+    figure.savefig(PICTURE, dpi=80)
+
+
+def digits() -> None:
+    compare("Training loss", ON_DIGITS)
+
+
+def cost() -> None:
+    """Of updates 200 to 519, each a call of its own, as in a user's loop."""
+
+    def row(make: Callable[[int], Task]) -> list[Any]:
+        task, runs = make(0), {}
+        batches = [jax.tree.map(lambda leaf, i=i: leaf[i], task.batches) for i in range(520)]
+        for name in (OURS, ADAM):
+            optimizer = OPTIMIZERS[name](3e-3, len(batches))
+            one = jax.jit(functools.partial(step, optimizer, task.loss))
+
+            def run(carry: Any, batches: list[Any], one: Any = one) -> Any:
+                return functools.reduce(lambda carry, batch: one(carry, batch)[0], batches, carry)
+
+            start = run((task.params, optimizer.init(task.params)), batches[:200])
+            runs[name] = functools.partial(run, start, batches[200:])
+        ours, adam = (1e3 * seconds / 320 for seconds, _ in best_times(runs, 10).values())
+        return [make.__name__, ours, adam, ours / adam]
+
+    header = ["task", OURS, "Adam", "ratio"]
+    print_table("Milliseconds per step", header, map(row, [*TUNED_ON, *UNSEEN]))
 
 
 if __name__ == "__main__":
-    header = ["model", "jaxcg.mls()", "optax.lbfgs()", "best Adam", "mls / Adam"]
-    print_table(f"Final training loss over {SEEDS} seeds (time of one run)", header, rows())
+    run_parts(__doc__, tasks, digits, cost)

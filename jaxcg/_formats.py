@@ -17,8 +17,9 @@ from jaxcg._problem.staging import is_traced
 from jaxcg._solver.accuracy import Settling, first_settling
 from jaxcg._solver.state import Best, State
 from jaxcg._solver.stopping import Counts, Progress
-from jaxcg._training.minibatch import Averages
-from jaxcg._training.state import Carried
+from jaxcg._training.minibatch import Minibatch
+from jaxcg._training.regime import Watch
+from jaxcg._training.state import Carried, Stay
 from jaxcg.methods._dense import DenseBFGS, Matrices
 from jaxcg.methods._lbfgs import LBFGS, Pairs
 from jaxcg.methods._li_chen_qu import MLS
@@ -52,7 +53,31 @@ _STORED_NAMES: dict[type, str] = {
     Best: "x objective_value gradient aux_leaves",
     Carried: "course trail landing averages expected_value first_value has_started is_lost",
     Step: "step objective_value ratio bend value_error noise_seen",
-    Averages: "squares share",
+    Stay: "squares share",
+}
+
+# An optimizer's state is restored into a template, so its layout cannot change. On changing
+# batches the method's slots are free, and the minibatch rule keeps its state in them.
+_MINIBATCH_SLOTS = {
+    "updates": ("course", "since_restart"),
+    "gradient_norm": ("course", "gradient_square"),
+    "peak_norm": ("course", "value_noise"),
+    "usual_slope": ("course", "objective_value"),
+    "squares": ("averages", "squares"),
+    "momentum": ("trail", "direction"),
+    "drift": ("trail", "gradient"),
+    "reach": ("course", "next_step"),
+    "probe_credit": ("course", "theta"),
+    "slope": ("course", "slope"),
+    "drift_slope": ("course", "bend"),
+    "walk_square": ("course", "direction_square"),
+    "persistence": ("course", "value_error"),
+    "momentum_share": ("landing", "noise_seen"),
+    "expected_value": ("landing", "objective_value"),
+    "leeway": ("landing", "value_error"),
+    "streak": ("landing", "step"),
+    "patience": ("landing", "ratio"),
+    "paused_square": ("landing", "bend"),
 }
 
 # Modules that pickles name and that have moved, with the public names that they held.
@@ -102,6 +127,39 @@ def _children(node: Any) -> dict[str, Any] | None:
         named = zip(_STORED_NAMES[type(node)].split(), node, strict=True)
         return {name: child for name, child in named if child is not None}
     return None
+
+
+def stored_carried(carried: Carried) -> dict[str, Any]:
+    return to_stored(carried._replace(stay=carried.stay._replace(updates=-carried.stay.updates)))
+
+
+def live_carried(stored: dict[str, Any], template: Carried) -> Carried:
+    """The slot for the length of the stay holds its negative. Earlier releases kept a positive
+    share there and no travel, and their stay counts as too long to be taken back."""
+    carried = from_stored(stored, template)
+    slot = carried.stay.updates
+    return carried._replace(stay=carried.stay._replace(updates=jnp.where(slot > 0, 1e6, -slot)))
+
+
+def holds_minibatch(carried: Carried) -> Any:
+    """The rule's count of updates is stored as `−1 − count`, where the method's is never negative."""
+    return carried.scalars.since_restart < 0
+
+
+def read_minibatch(carried: Carried) -> tuple[Minibatch, Watch]:
+    stored = to_stored(carried)
+    fields = {name: stored[group][slot] for name, (group, slot) in _MINIBATCH_SLOTS.items()}
+    fields = {name: list(v.values()) if isinstance(v, dict) else v for name, v in fields.items()}
+    fields["updates"] = -1 - fields["updates"]
+    return Minibatch(*map(fields.pop, Minibatch._fields)), Watch(**fields)
+
+
+def write_minibatch(carried: Carried, state: Minibatch, watch: Watch) -> Carried:
+    stored = to_stored(carried)
+    fields = state._asdict() | watch._asdict() | {"updates": -1 - state.updates}
+    for name, (group, slot) in _MINIBATCH_SLOTS.items():
+        stored[group][slot] = to_stored(fields[name])
+    return from_stored(stored, carried)
 
 
 def stored_solver_state(state: State, method: str) -> dict[str, Any]:

@@ -90,6 +90,10 @@ def multiply(a: Vector, b: Vector) -> Vector:
     return [u * v for u, v in zip(a, b, strict=True)]
 
 
+def add(a: Vector, b: Vector) -> Vector:
+    return [u + v for u, v in zip(a, b, strict=True)]
+
+
 def subtract(a: Vector, b: Vector) -> Vector:
     return [u - v for u, v in zip(a, b, strict=True)]
 
@@ -101,13 +105,29 @@ def add_scaled(a: Vector, factor: Array, b: Vector) -> Vector:
     ]
 
 
+def add_unbiased(x: Vector, displacement: Vector, seed: Array) -> Vector:
+    """`x + displacement`. A half-precision entry is rounded up or down at random, so that moves
+    which are too small for it add up all the same."""
+
+    def of_leaf(leaf: Array, move: Array) -> Array:
+        exact = leaf.astype(move.dtype) + move
+        if leaf.dtype == move.dtype:
+            return exact
+        lost = 2 ** (jnp.finfo(jnp.float32).nmant - jnp.finfo(leaf.dtype).nmant) - 1
+        noise = scrambled_index(leaf[None], seed)[0] & lost
+        bits = jax.lax.bitcast_convert_type(exact, jnp.int32) + noise
+        return jax.lax.bitcast_convert_type(bits & ~lost, jnp.float32).astype(leaf.dtype)
+
+    return list(map(of_leaf, x, displacement))
+
+
 def total(terms: Vector) -> Array:
     dtype = scalar_dtype(terms)
     return functools.reduce(operator.add, (jnp.sum(term).astype(dtype) for term in terms))
 
 
 def dot(a: Vector, b: Vector) -> Array:
-    return reduce(([_product(u, v)] for u, v in zip(a, b, strict=True)), scalar_dtype(a))[0]
+    return reduce(([product(u, v)] for u, v in zip(a, b, strict=True)), scalar_dtype(a))[0]
 
 
 def norm(vector: Vector, order: float) -> Array:
@@ -122,7 +142,7 @@ def sums(pairs: dict[str, tuple[Vector, Vector]], measured: Vector, order: float
 
     def terms(index: int) -> list[Array]:
         size = jnp.abs(measured[index]) if is_max else jnp.abs(measured[index]) ** order
-        return [size, *(_product(u[index], v[index]) for u, v in pairs.values())]
+        return [size, *(product(u[index], v[index]) for u, v in pairs.values())]
 
     size, *totals = reduce(map(terms, range(len(measured))), dtype, maxima=is_max)
     products = dict(zip(pairs, totals, strict=True))
@@ -154,7 +174,7 @@ def row_products(rows: Vector, vector: Vector) -> Array:
         # The matrix product is several times faster, but explicit mesh axes refuse it.
         if not any(jax.typeof(leaf).sharding.spec):
             return jnp.tensordot(stack, jnp.conj(leaf), leaf.ndim, precision="highest").real
-        return jnp.sum(_product(stack, leaf[None]), axis=tuple(range(1, stack.ndim)))
+        return jnp.sum(product(stack, leaf[None]), axis=tuple(range(1, stack.ndim)))
 
     dtype = scalar_dtype(vector)
     return functools.reduce(operator.add, (p.astype(dtype) for p in map(of_leaf, rows, vector)))
@@ -204,11 +224,15 @@ def times(matrix: Array, vector: Array) -> Array:
     return jnp.matmul(matrix, vector, precision="highest")
 
 
-def _product(u: Array, v: Array) -> Array:
+def product(u: Array, v: Array) -> Array:
     # Multiply and sum rather than `vdot`, which an accelerator computes in reduced precision.
     if jnp.iscomplexobj(u):
         return u.real * v.real + u.imag * v.imag
     return u * v
+
+
+def squared(leaf: Array) -> Array:
+    return product(leaf, leaf)
 
 
 def _as_factor(factor: Array, leaf: Array) -> Array:

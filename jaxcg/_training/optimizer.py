@@ -12,7 +12,7 @@ import optax
 from jax import Array
 
 from jaxcg import _shards
-from jaxcg._formats import choice_of_auto, from_stored, to_stored
+from jaxcg._formats import choice_of_auto, live_carried, stored_carried
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm, assemble
 from jaxcg._iteration.space import Space
@@ -24,8 +24,8 @@ from jaxcg._problem.options import wants_scale
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.placement import with_transfers
 from jaxcg._problem.staging import compiled, is_traced, with_derivative_rules
-from jaxcg._training.state import Carried, StepInfo, first_carried
-from jaxcg._training.update import Given, update
+from jaxcg._training.state import Carried, Given, StepInfo, first_carried
+from jaxcg._training.update import update
 from jaxcg.methods._automatic import by_size
 from jaxcg.methods._table import Method, QuasiNewton, resolve_method
 from jaxcg.searches._protocol import Search
@@ -111,7 +111,7 @@ def optimizer(
             value=zero + jnp.inf,
             grad=layout.unflatten(carried.vectors.gradient),
             info=StepInfo(zero, count, count, count, no, no),
-            carried=to_stored(carried),
+            carried=stored_carried(carried),
         )
         # No two leaves may share memory, or the state could not be donated.
         return jax.tree.map(jnp.copy, _shards.vary(state, _shards.varying_axes(x)))
@@ -166,11 +166,13 @@ def optimizer(
         # In a compiled step, an objective that reads nothing traced cannot change.
         may_change = is_traced(objective) or not is_traced(x)
         step = _step_with(may_change, getattr(jax.config, "jax_debug_infs", False))
-        carried = from_stored(state.carried, template)
+        carried = live_carried(state.carried, template)
         change, count, value, gradient, info, carried = compiled(
             step, algorithm, x, state.count, carried, state.info, given
         )
-        new = OptimizerState(count, value, layout.unflatten(gradient), info, to_stored(carried))
+        new = OptimizerState(
+            count, value, layout.unflatten(gradient), info, stored_carried(carried)
+        )
         return layout.unflatten(change), new
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

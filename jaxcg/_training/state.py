@@ -1,4 +1,4 @@
-"""What one update hands to the next, and what it reports."""
+"""What one update is given, what it hands to the next, and what it reports."""
 
 from typing import NamedTuple
 
@@ -9,14 +9,13 @@ from jaxcg._iteration import vectors
 from jaxcg._iteration.line import Step
 from jaxcg._iteration.state import DescentScalars, DescentVectors, blank_scalars
 from jaxcg._iteration.vectors import Vector
-from jaxcg._training.minibatch import Averages, first_averages
 
 
 class StepInfo(NamedTuple):
     """What the last update did."""
 
     step: Array
-    """The multiple of the direction that was taken."""
+    """The multiple of the direction that was taken. On changing batches, the learning rate."""
     nfev: Array
     """Points at which `value_fn` was evaluated."""
     njev: Array
@@ -24,16 +23,26 @@ class StepInfo(NamedTuple):
     restarts: Array
     """How often, in all updates so far, the method fell back to the negative gradient."""
     failed: Array
-    """Whether the search found no acceptable step. The update is then zero, or lowers the loss."""
+    """Whether no step was found that lowers the loss, or the batch was not finite."""
     objective_changed: Array
-    """Whether the loss was not the one that the update before had left, as with a new batch."""
+    """Whether the loss is taken to be changing, as it does with a new batch at every update."""
+
+
+class Stay(NamedTuple):
+    """What the method has done on the present loss."""
+
+    travel: Vector
+    """The sum of its steps. There is room for real leaves only, so a complex one has zeros."""
+    updates: Array
 
 
 class Carried(NamedTuple):
+    """The method's state. On changing batches its arrays hold the minibatch rule's instead."""
+
     scalars: DescentScalars
     vectors: DescentVectors
     last_step: Step
-    averages: Averages
+    stay: Stay
     expected_value: Array
     """The loss at the new parameters, if the objective stays the same."""
     first_value: Array
@@ -42,13 +51,33 @@ class Carried(NamedTuple):
     """Whether the last line says nothing of use about the next."""
 
 
+class Given(NamedTuple):
+    """What the caller passed, and what the state had cached."""
+
+    updates: Vector
+    gradient: Vector | None
+    value: Array | None
+    cached_value: Array
+    cached_gradient: Vector
+
+
+class Outcome(NamedTuple):
+    updates: Vector
+    carried: Carried
+    info: StepInfo
+    value: Array
+    """As optax has it, infinite unless it and `gradient` were computed at the new parameters."""
+    gradient: Vector
+    """The last that the search computed. After a leap, the next update interpolates from it."""
+
+
 def first_carried(x: Vector, descent: DescentVectors, window: int) -> Carried:
     zero = jnp.zeros((), vectors.scalar_dtype(x))
     return Carried(
         scalars=blank_scalars(x, window),
         vectors=descent,
         last_step=Step(zero, zero, zero + 1, zero, zero, zero),
-        averages=first_averages(x),
+        stay=Stay([jnp.abs(leaf) for leaf in vectors.zeros_like(x)], zero),
         expected_value=zero,
         first_value=zero,
         has_started=jnp.bool_(False),

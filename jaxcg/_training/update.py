@@ -1,256 +1,192 @@
-"""One update: form a direction from the caller's gradient, then search the new line to its end."""
+"""One update, by the method if the loss is fixed and by the minibatch rule if it is changing."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _shards
+from jaxcg import _formats, _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.direction import Request, choose_direction, form_direction
-from jaxcg._iteration.line import Step, compare, has_leapt, line_of, step_taken, value_at
-from jaxcg._iteration.scale import weigh_sizes
-from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._iteration.vectors import Vector
-from jaxcg._training.minibatch import Averages, direction_from_averages, shorten
-from jaxcg._training.search import Searched, search_line
-from jaxcg._training.state import Carried, StepInfo
-from jaxcg.searches._protocol import FAILED, Line
+from jaxcg._training import minibatch, regime
+from jaxcg._training.fixed_loss import follow_method
+from jaxcg._training.minibatch import Minibatch
+from jaxcg._training.regime import Watch
+from jaxcg._training.state import Carried, Given, Outcome, StepInfo, first_carried
 
-# Two compilations of one loss agree to this share of the digits, however their sums cancel, or
-# else to this fraction of the last decrease.
-_AGREEMENT_EXPONENT, _AGREEMENT_IN_DECREASE = 0.6, 1e-3
-# Once batches are changing, close losses may be chance, so they must agree to so many roundings.
-_STRICT_ROUNDINGS = 256
+_FOLLOW_METHOD, _TURN_TO_BATCHES, _FOLLOW_BATCHES, _PAUSE, _SKIP = range(5)
 
 
-class Given(NamedTuple):
-    """What the caller passed, and what the state had cached."""
+class _Update(NamedTuple):
+    """What every kind of update starts from."""
 
-    updates: Vector
-    gradient: Vector | None
-    value: Array | None
-    cached_value: Array
-    cached_gradient: Vector
-
-
-class Outcome(NamedTuple):
-    updates: Vector
-    carried: Carried
-    info: StepInfo
+    algorithm: Algorithm
+    params: Vector
+    x: Vector
+    """The parameters, within their bounds."""
+    old: Carried
+    on_batches: Array
+    """Whether `old` holds the minibatch rule's state."""
+    last: StepInfo
+    given: Given
     value: Array
-    """As optax has it, infinite unless it and `gradient` were computed at the new parameters."""
-    gradient: Vector
-    """The last that the search computed. After a leap, the next update interpolates from it."""
+    """On batches it may be zero, unless the caller gave it or the watch needs it."""
+    gradient_square: Array
 
+    def outcome(self, point: Vector, carried: Carried, **info: Array) -> Outcome:
+        """Of any update but the method's."""
+        none, no = jnp.int32(0), jnp.bool_(False)
+        quiet = StepInfo(jnp.zeros_like(self.value), none, none, self.last.restarts, no, ~no)
+        return Outcome(
+            updates=self.algorithm.space.difference(point, self.params),
+            carried=carried,
+            info=quiet._replace(**info),
+            value=jnp.full_like(self.value, jnp.inf),
+            gradient=self.given.cached_gradient,
+        )
 
-class _Start(NamedTuple):
-    """What is known of the point that the update starts from."""
+    def behind(self, displacement: Vector) -> Vector:
+        return self.algorithm.space.point(self.x, -jnp.ones_like(self.value), displacement)
 
-    value: Array
-    nfev: Array
-    is_stale: Array
-    """Whether the caller's value was cached from another objective."""
-    is_usable: Array
-    has_changed: Array
-    """Whether the objective is another than in the last update."""
-    is_plain: Array
-    """Whether the updates are the gradient, untouched by an earlier member of a chain."""
-
-
-class _Taken(NamedTuple):
-    step: Step
-    reached_value: Array
-    """The true value where the step ends, which after a leap is not the step's own."""
-    searched_size: Array
-    """The step before a change of batch shortened it."""
-    failed: Array
-    nfev: Array
+    def value_if(self, is_wanted: Array, point: Vector, otherwise: Array) -> Array:
+        return _value_if(self.algorithm, is_wanted, point, otherwise)
 
 
 def update(
     algorithm: Algorithm, params: Vector, old: Carried, last: StepInfo, given: Given, distrust: bool
 ) -> Outcome:
     """`distrust` asks for a check that a value taken from the cache is still the objective's."""
-    x = algorithm.space.clip(params)
-    start = _inspect(algorithm, x, params, old, last, given, distrust)
-    scalars, descent, averages = _shards.switch(
-        start.has_changed,
-        [
-            lambda: (*_follow_method(algorithm, x, old, given, start), old.averages),
-            lambda: _follow_averages(algorithm, x, old, last, given, start),
-        ],
-        like=x,
-    )
-    first_value = jnp.where(old.has_started & ~start.has_changed, old.first_value, start.value)
-    line = line_of(algorithm, scalars, first_value)
-    if given.gradient is not None:  # The updates may have been clipped. The line has not.
-        true_slope = vectors.dot(
-            algorithm.space.free_gradient(x, given.gradient), descent.direction
-        )
-        line = line._replace(slope=jnp.where(start.is_plain, line.slope, true_slope))
-
-    descends, may_leap = start.is_usable & (line.slope < 0), start.is_plain & ~start.has_changed
-    searched = search_line(algorithm, x, descent, line, descends, may_leap)
-    taken = _take_step(algorithm, x, descent.direction, line, searched, start, averages)
-    size, value = taken.step.size, taken.reached_value
-
-    first_step = jnp.where(start.has_changed & (size > 0), taken.searched_size, scalars.first_step)
-    carried = Carried(
-        scalars=scalars._replace(first_step=first_step),
-        vectors=descent._replace(direction=algorithm.space.travelled(x, size, descent.direction)),
-        last_step=taken.step,
-        averages=averages,
-        expected_value=value,
-        first_value=first_value,
-        has_started=jnp.bool_(True),
-        must_forget=taken.failed | start.has_changed,
-    )
-    is_cached = (size > 0) & (size == searched.trial_step) & ~start.has_changed
-    gradient = searched.gradient or given.cached_gradient
-    return Outcome(
-        updates=algorithm.space.difference(_destination(algorithm, x, size, descent), params),
-        carried=optax.tree.where(start.is_usable, carried, old),
-        info=_info(last, start, searched, taken, old.has_started & (scalars.since_restart == 0)),
-        value=jnp.where(algorithm.search.uses_slopes & is_cached, value, jnp.inf),
-        gradient=vectors.where(size > 0, gradient, given.cached_gradient),
-    )
-
-
-def _inspect(
-    algorithm: Algorithm,
-    x: Vector,
-    params: Vector,
-    old: Carried,
-    last: StepInfo,
-    given: Given,
-    distrust: bool,
-) -> _Start:
-    value, is_stale, nfev = _starting_value(algorithm, x, old, given, distrust)
+    x, on_batches = algorithm.space.clip(params), _formats.holds_minibatch(old)
+    watch, leeway = _formats.read_minibatch(old)[1], regime.leeway_of_method(old, algorithm.eps)
+    is_needed = ~on_batches | (watch.leeway >= 0) | (watch.paused_square >= 0)
+    value, is_stale, nfev = _starting_value(algorithm, x, given, is_needed, leeway, distrust)
     free = algorithm.space.free_gradient(x, given.updates)
-    is_sound = jnp.isfinite(value) & jnp.isfinite(vectors.dot(free, free))
-    strict = _STRICT_ROUNDINGS * algorithm.eps * jnp.abs(value)
-    leeway = jnp.where(last.objective_changed, strict, _leeway(algorithm, old))
-    has_changed = old.has_started & (jnp.abs(value - old.expected_value) > leeway)
+    square = vectors.dot(free, free)
+    is_usable = jnp.isfinite(value) & jnp.isfinite(square) & ~is_stale
     if algorithm.space.box is not None:  # Parameters outside the box are only moved into it.
-        is_sound &= vectors.are_equal(x, params)
-    is_plain = jnp.bool_(True)
-    if given.gradient is not None:
-        is_plain = vectors.are_equal(given.updates, given.gradient)
-    return _Start(value, nfev, is_stale, is_sound & ~is_stale, has_changed, is_plain)
+        is_usable &= vectors.are_equal(x, params)
+
+    seen = regime.after_value(watch, value)
+    has_changed = old.has_started & (jnp.abs(value - old.expected_value) > leeway)
+    kind = jnp.select(
+        [
+            ~is_usable,
+            ~on_batches & has_changed,
+            ~on_batches | regime.is_fixed(watch, square),
+            seen.streak >= seen.patience,
+        ],
+        [_SKIP, _TURN_TO_BATCHES, _FOLLOW_METHOD, _PAUSE],
+        _FOLLOW_BATCHES,
+    )
+    this = _Update(algorithm, params, x, old, on_batches, last, given, value, square)
+    kinds = [
+        lambda: _follow_method(this),
+        lambda: _turn_to_batches(this),
+        lambda: _follow_batches(this, seen),
+        lambda: _pause(this, seen),
+        lambda: _skip(this, ~is_stale),
+    ]
+    outcome = _shards.switch(kind, kinds, like=x)
+    return outcome._replace(info=outcome.info._replace(nfev=outcome.info.nfev + nfev))
+
+
+def _value_if(algorithm: Algorithm, is_wanted: Array, point: Vector, otherwise: Array) -> Array:
+    def compute() -> Array:
+        return algorithm.objective.value(point)[0].astype(otherwise.dtype)
+
+    return _shards.switch(is_wanted, [lambda: otherwise, compute], like=point)
 
 
 def _starting_value(
-    algorithm: Algorithm, x: Vector, old: Carried, given: Given, distrust: bool
+    algorithm: Algorithm, x: Vector, given: Given, is_needed: Array, leeway: Array, distrust: bool
 ) -> tuple[Array, Array, Array]:
     """The loss at `x`, whether the caller's was another objective's, and the evaluations spent."""
-
-    def compute() -> Array:
-        return algorithm.objective.value(x)[0].astype(old.first_value.dtype)
-
     if given.value is None:
-        return compute(), jnp.bool_(False), jnp.int32(1)
-    claimed = given.value.astype(old.first_value.dtype)
+        value = _value_if(algorithm, is_needed, x, jnp.zeros_like(leeway))
+        return value, jnp.bool_(False), is_needed.astype(jnp.int32)
+    claimed = given.value.astype(leeway.dtype)
     if not (distrust and algorithm.search.uses_slopes):
         return claimed, jnp.bool_(False), jnp.int32(0)
     is_from_cache = jnp.isfinite(claimed) & (claimed == given.cached_value.astype(claimed.dtype))
-    value = _shards.switch(is_from_cache, [lambda: claimed, compute], like=x)
-    is_stale = is_from_cache & ~(jnp.abs(value - claimed) <= _leeway(algorithm, old))
+    value = _value_if(algorithm, is_from_cache, x, claimed)
+    is_stale = is_from_cache & ~(jnp.abs(value - claimed) <= leeway)
     return claimed, is_stale, is_from_cache.astype(jnp.int32)
 
 
-def _leeway(algorithm: Algorithm, old: Carried) -> Array:
-    decrease = jnp.abs(old.scalars.value - old.expected_value)
-    rounding = algorithm.eps**_AGREEMENT_EXPONENT * jnp.abs(old.expected_value)
-    return rounding + old.scalars.value_noise + _AGREEMENT_IN_DECREASE * decrease
-
-
-def _follow_method(
-    algorithm: Algorithm, x: Vector, old: Carried, given: Given, start: _Start
-) -> tuple[DescentScalars, DescentVectors]:
-    """After a leap this goes on from the last trial as `minimize` does, to take the same steps."""
-    from_trial = (old.last_step.ratio != 1) & start.is_plain
-    seen = old.last_step._replace(value=start.value, ratio=1.0, value_error=0.0)  # type: ignore[arg-type]
-    step = optax.tree.where(from_trial, old.last_step, seen)
-    gradient = given.updates
-    if algorithm.search.leaps:
-        gradient = vectors.where(from_trial, given.cached_gradient, gradient)
-    trial, at_trial = compare(algorithm, x, old.vectors, start.value, gradient)
-    descent, sums = old.vectors, trial.sums
-    if descent.scale is not None:
-        scale, sums = weigh_sizes(descent.scale.scalars(), sums, ~old.has_started)
-        descent = descent._replace(scale=descent.scale.with_scalars(scale))
-    has_pair = ~old.must_forget & (sums.gd > old.scalars.slope)
-    request = Request(jnp.bool_(True), old.must_forget, jnp.bool_(False), has_pair)
-    scalars, recurrence = choose_direction(algorithm, old.scalars, sums, step, request)
-    return form_direction(algorithm, x, scalars, descent, at_trial, recurrence)
-
-
-def _follow_averages(
-    algorithm: Algorithm, x: Vector, old: Carried, last: StepInfo, given: Given, start: _Start
-) -> tuple[DescentScalars, DescentVectors, Averages]:
-    previous = old.scalars, old.vectors.direction, old.averages
-    scalars, direction, averages = direction_from_averages(
-        algorithm,
-        x,
-        algorithm.space.free_gradient(x, given.updates),
-        previous,
-        last.objective_changed,
+def _follow_method(this: _Update) -> Outcome:
+    """After batches the method starts afresh, and then ignores what its vectors hold."""
+    blank = first_carried(this.x, this.old.vectors, this.algorithm.search.window)
+    old = jax.tree.map(
+        lambda new, old: old if new is old else jnp.where(this.on_batches, new, old),
+        blank,
+        this.old,
     )
-    earlier = scalars.earlier_values and [start.value] * len(scalars.earlier_values)
-    scalars = scalars._replace(value=start.value, earlier_values=earlier)
-    return scalars, old.vectors._replace(direction=direction), averages
+    return follow_method(this.algorithm, this.x, old, this.last, this.given, this.value)
 
 
-def _take_step(
-    algorithm: Algorithm,
-    x: Vector,
-    direction: Vector,
-    line: Line,
-    searched: Searched,
-    start: _Start,
-    averages: Averages,
-) -> _Taken:
-    """The step that the search found or fell back on, shortened if the batch has changed."""
-    search, leapt = searched.search, has_leapt(searched.search)
-    failed = search.state.action == FAILED
-    found = jnp.where(failed, search.lowest_step, search.state.step)
-    known = jnp.where(failed, search.lowest_value, search.state.value)
-    size = jnp.where(start.has_changed, shorten(line, averages, found), found)
+def _turn_to_batches(this: _Update) -> Outcome:
+    """Steps that have only fitted a batch are taken back: of a complex leaf, the last."""
+    old, size = this.old, this.old.last_step.size
+    watch, takes_back = regime.first_watch(old, this.value, this.gradient_square)
+    last = vectors.scale(size, old.vectors.direction)
+    travel = [
+        jnp.where(size > 0, step, 0) if jnp.iscomplexobj(step) else whole
+        for step, whole in zip(last, old.stay.travel, strict=True)
+    ]
+    point = vectors.where(takes_back, this.behind(travel), this.x)
+    state = minibatch.first_minibatch(point)
+    return this.outcome(point, _formats.write_minibatch(old, state, watch))
 
-    # A leap or a shortened step ends where nothing was computed, so look before going there.
-    is_unseen = (leapt | (size != found)) & (size > 0)
-    value = _shards.switch(
-        is_unseen, [lambda: known, lambda: value_at(algorithm, x, direction, size)], like=x
+
+def _follow_batches(this: _Update, watch: Watch) -> Outcome:
+    algorithm, space, old = this.algorithm, this.algorithm.space, _minibatch(this)
+    value = None if this.given.value is None else this.value
+    new, move = minibatch.advance(algorithm, this.x, old, this.given.updates, value)
+    point = space.clip(vectors.add_unbiased(this.x, move.displacement, old.updates))
+
+    is_checked = regime.is_check_due(watch, old.updates)
+    expected = this.value_if(is_checked, point, this.value)
+    checking = regime.expecting(watch, expected, move.rate * new.slope, algorithm.eps)
+    carried = _formats.write_minibatch(this.old, new, optax.tree.where(is_checked, checking, watch))
+    nfev = move.nfev + is_checked.astype(jnp.int32)
+    return this.outcome(point, carried, step=move.rate, nfev=nfev, failed=new.reach == 0)
+
+
+def _pause(this: _Update, watch: Watch) -> Outcome:
+    watch = watch._replace(paused_square=this.gradient_square)
+    return this.outcome(this.x, _formats.write_minibatch(this.old, _minibatch(this), watch))
+
+
+def _skip(this: _Update, is_current: Array) -> Outcome:
+    """One batch that is not finite changes nothing. After two, the point may be at fault: it has
+    left the loss's domain, or sits on a bound where that is singular. So try one further in."""
+    old, box, state = this.old, this.algorithm.space.box, _minibatch(this)
+    back = vectors.where(this.on_batches, state.drift, vectors.zeros_like(this.x))
+    inner = this.behind(back)
+    if box is not None:  # A frozen entry has no gradient, and stays.
+        leaves = zip(this.given.updates, inner, box.inside(inner), strict=True)
+        inner = [jnp.where(g == 0, leaf, inside) for g, leaf, inside in leaves]
+    is_tried = is_current & this.last.failed & ~vectors.are_equal(inner, this.x)
+    is_tried &= vectors.are_equal(this.x, this.params)
+    retreats = is_tried & jnp.isfinite(this.value_if(is_tried, inner, jnp.zeros_like(this.value)))
+
+    watch = _formats.read_minibatch(old)[1]
+    after = optax.tree.where(
+        this.on_batches,
+        _formats.write_minibatch(old, minibatch.after_retreat(state), watch),
+        first_carried(inner, old.vectors, this.algorithm.search.window),
     )
-    is_sound = jnp.isfinite(value) & (value <= start.value + jnp.where(leapt, line.slack, 0))
-    is_refused = is_unseen & ~is_sound
-    size, leapt = jnp.where(is_refused, 0, size), leapt & ~is_refused
-    value = jnp.where(size > 0, value, start.value)
-
-    step = step_taken(search.state, leapt, jnp.where(leapt, searched.trial_step, size), value)
-    return _Taken(step, value, found, failed | is_refused, jnp.where(is_unseen, 1, 0))
-
-
-def _destination(algorithm: Algorithm, x: Vector, size: Array, descent: DescentVectors) -> Vector:
-    """Without a step, the direction may not even be finite."""
-    return vectors.where(size > 0, algorithm.space.point(x, size, descent.direction), x)
-
-
-def _info(
-    last: StepInfo, start: _Start, searched: Searched, taken: _Taken, is_steepest: Array
-) -> StepInfo:
-    restarted = is_steepest & start.is_usable & ~start.has_changed
-    is_informed = start.is_usable | start.is_stale
-    return StepInfo(
-        step=taken.step.size,
-        nfev=start.nfev + searched.nfev + taken.nfev,
-        njev=searched.njev,
-        restarts=last.restarts + jnp.where(restarted, 1, 0),
-        failed=taken.failed,
-        objective_changed=jnp.where(
-            is_informed, start.has_changed & ~start.is_stale, last.objective_changed
-        ),
+    return this.outcome(
+        vectors.where(retreats, inner, this.x),
+        optax.tree.where(retreats, after, old),
+        nfev=is_tried.astype(jnp.int32),
+        failed=jnp.bool_(True),
+        objective_changed=this.on_batches,
     )
+
+
+def _minibatch(this: _Update) -> Minibatch:
+    return _formats.read_minibatch(this.old)[0]

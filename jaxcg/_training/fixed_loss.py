@@ -1,0 +1,131 @@
+"""An update on a fixed loss: form the method's direction, then search the new line to its end."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg import _shards
+from jaxcg._iteration import vectors
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.direction import Request, choose_direction, form_direction
+from jaxcg._iteration.line import Step, compare, has_leapt, line_of, step_taken, value_at
+from jaxcg._iteration.scale import weigh_sizes
+from jaxcg._iteration.state import DescentScalars, DescentVectors
+from jaxcg._iteration.vectors import Vector
+from jaxcg._training.search import Searched, search_line
+from jaxcg._training.state import Carried, Given, Outcome, Stay, StepInfo
+from jaxcg.searches._protocol import FAILED, Line
+
+
+class _Taken(NamedTuple):
+    step: Step
+    reached_value: Array
+    """The true value where the step ends, which after a leap is not the step's own."""
+    failed: Array
+    nfev: Array
+
+
+def follow_method(
+    algorithm: Algorithm, x: Vector, old: Carried, last: StepInfo, given: Given, value: Array
+) -> Outcome:
+    space = algorithm.space
+    # An earlier member of a chain may have changed the updates. It has not changed the line.
+    is_plain = jnp.bool_(True)
+    if given.gradient is not None:
+        is_plain = vectors.are_equal(given.updates, given.gradient)
+    scalars, descent = _next_direction(algorithm, x, old, given, value, is_plain)
+    first_value = jnp.where(old.has_started, old.first_value, value)
+    line = line_of(algorithm, scalars, first_value)
+    if given.gradient is not None:
+        true_slope = vectors.dot(space.free_gradient(x, given.gradient), descent.direction)
+        line = line._replace(slope=jnp.where(is_plain, line.slope, true_slope))
+
+    searched = search_line(algorithm, x, descent, line, line.slope < 0, is_plain)
+    taken = _take_step(algorithm, x, descent.direction, line, searched, value)
+    size = taken.step.size
+    # Without a step, the direction may not even be finite.
+    point = vectors.where(size > 0, space.point(x, size, descent.direction), x)
+    updates = space.difference(point, x)
+    # A search accepts a step that changes nothing but roundings.
+    failed = taken.failed | vectors.are_equal(point, x)
+    if not algorithm.search.sees_through_noise:
+        failed |= taken.reached_value >= value
+    travel = [
+        so_far if jnp.iscomplexobj(step) else so_far + step
+        for so_far, step in zip(old.stay.travel, vectors.widen(updates), strict=True)
+    ]
+    carried = Carried(
+        scalars=scalars,
+        vectors=descent._replace(direction=space.travelled(x, size, descent.direction)),
+        last_step=taken.step,
+        stay=Stay(travel, old.stay.updates + 1),
+        expected_value=taken.reached_value,
+        first_value=first_value,
+        has_started=jnp.bool_(True),
+        must_forget=failed,
+    )
+    info = StepInfo(
+        step=size,
+        nfev=searched.nfev + taken.nfev,
+        njev=searched.njev,
+        restarts=last.restarts + (old.has_started & (scalars.since_restart == 0)).astype(jnp.int32),
+        failed=failed,
+        objective_changed=jnp.bool_(False),
+    )
+    is_cached = algorithm.search.uses_slopes & (size > 0) & (size == searched.trial_step)
+    gradient = searched.gradient and vectors.where(
+        size > 0, searched.gradient, given.cached_gradient
+    )
+    return Outcome(
+        updates=updates,
+        carried=carried,
+        info=info,
+        value=jnp.where(is_cached, taken.reached_value, jnp.inf),
+        gradient=gradient or given.cached_gradient,
+    )
+
+
+def _next_direction(
+    algorithm: Algorithm, x: Vector, old: Carried, given: Given, value: Array, is_plain: Array
+) -> tuple[DescentScalars, DescentVectors]:
+    """After a leap this goes on from the last trial as `minimize` does, to take the same steps."""
+    from_trial = (old.last_step.ratio != 1) & is_plain
+    seen = old.last_step._replace(value=value, ratio=1.0, value_error=0.0)  # type: ignore[arg-type]
+    step = optax.tree.where(from_trial, old.last_step, seen)
+    gradient = given.updates
+    if algorithm.search.leaps:
+        gradient = vectors.where(from_trial, given.cached_gradient, gradient)
+    trial, at_trial = compare(algorithm, x, old.vectors, value, gradient)
+    descent, sums = old.vectors, trial.sums
+    if descent.scale is not None:
+        scale, sums = weigh_sizes(descent.scale.scalars(), sums, ~old.has_started)
+        descent = descent._replace(scale=descent.scale.with_scalars(scale))
+    has_pair = ~old.must_forget & (sums.gd > old.scalars.slope)
+    request = Request(jnp.bool_(True), old.must_forget, jnp.bool_(False), has_pair)
+    scalars, recurrence = choose_direction(algorithm, old.scalars, sums, step, request)
+    return form_direction(algorithm, x, scalars, descent, at_trial, recurrence)
+
+
+def _take_step(
+    algorithm: Algorithm, x: Vector, direction: Vector, line: Line, searched: Searched, start: Array
+) -> _Taken:
+    """The step that the search found or fell back on."""
+    search, leapt = searched.search, has_leapt(searched.search)
+    failed = search.state.action == FAILED
+    size = jnp.where(failed, search.lowest_step, search.state.step)
+    value, nfev = (
+        jnp.where(failed, search.lowest_value, search.state.value),
+        leapt.astype(jnp.int32),
+    )
+    if (
+        algorithm.search.leaps
+    ):  # A leap ends where nothing was computed, so look before going there.
+        looks = [lambda: value, lambda: value_at(algorithm, x, direction, size)]
+        value = _shards.switch(leapt, looks, like=x)
+    is_refused = leapt & ~(jnp.isfinite(value) & (value <= start + line.slack))
+    size, leapt = jnp.where(is_refused, 0, size), leapt & ~is_refused
+    value = jnp.where(size > 0, value, start)
+    step = step_taken(search.state, leapt, jnp.where(leapt, searched.trial_step, size), value)
+    return _Taken(step, value, failed | is_refused, nfev)

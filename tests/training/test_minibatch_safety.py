@@ -1,0 +1,244 @@
+"""`jaxcg.mls()` on batches that have made line searches diverge. All in float32."""
+
+import functools
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from batches import at, run, squares
+from flax import nnx
+
+import jaxcg
+from benchmarks import training_tasks
+from benchmarks.training_tasks import cross_entropy, dense_layers, perceptron, shuffled_rows, single
+
+IMAGES, LABELS = training_tasks.digits()
+EVERY_ROW = np.arange(1280)
+
+
+def network_loss(layers, rows):
+    return cross_entropy(perceptron(layers, IMAGES[rows]), LABELS[rows])
+
+
+def network(seed=0):
+    return dense_layers(np.random.default_rng(seed), 64, 32, 10)
+
+
+def rows(steps, size):
+    return shuffled_rows(np.random.default_rng(1), 1280, steps, size)
+
+
+def looks(loss, judge, params, batches, count):
+    """`judge(params)` after each of `count` equal stretches of training."""
+    opt = jaxcg.mls()
+
+    def stretch(carry, batches):
+        carry = at(run(opt, loss, carry[0], batches, carry[1]), -1)
+        return carry, judge(carry[0])
+
+    stretches = jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[1:]), batches)
+    return jax.lax.scan(stretch, (params, opt.init(params)), stretches)[1]
+
+
+def on_all_digits(layers):
+    return network_loss(layers, EVERY_ROW)
+
+
+def test_batches_that_can_be_fitted_exactly():
+    random = np.random.default_rng(0)
+    inputs = random.normal(size=(1000, 5))
+    signs = np.sign(inputs @ random.normal(size=5) + random.logistic(size=1000))
+    signed = single(signs[:, None] * inputs)
+
+    def loss(w, rows):
+        return jnp.mean(jnp.logaddexp(0, -signed[rows] @ w))
+
+    start, everything = single(np.zeros(5)), np.arange(1000)
+    path = run(jaxcg.mls(), loss, start, random.integers(0, 1000, (2000, 8)))[0]
+    assert loss(path[-1], everything) < 1.03 * jaxcg.minimize(loss, start, everything).fun
+
+
+def test_one_example_a_step():
+    """Nine equal batches in a row look like a fixed loss, whose minimum is infinite."""
+    tenth = np.where(np.arange(3000) % 10 == 9, -1, 1)
+    orders = [tenth, np.roll(tenth, 1), *map(np.random.default_rng(0).permutation, 4 * [tenth])]
+
+    def weights(labels):
+        return run(jaxcg.mls(), lambda w, y: jnp.logaddexp(0, -y * w), single(0), labels)[0]
+
+    paths = jax.vmap(weights)(single(orders))
+    np.testing.assert_allclose(paths[:2, [500, -1]], np.log(9), atol=0.2)
+    # In a random order the last few labels move the weight by 0.3, so take its usual place.
+    np.testing.assert_allclose(np.median(paths[2:, 1500:], axis=1), np.log(9), atol=0.2)
+
+
+@pytest.mark.parametrize(("share", "size"), [(0.01, 1), (0.002, 4)])
+def test_a_rare_class(share, size):
+    """Most batches have next to no gradient, and must not set the rate for the others."""
+    random = np.random.default_rng(0)
+    signed = np.where(random.random((8, 20_000, size)) < share, -1, 1)
+    signed = single(signed * random.normal(1, 0.02, signed.shape))
+
+    def weights(signed):
+        return run(jaxcg.mls(), lambda w, y: jnp.logaddexp(0, -y * w).mean(), single(0), signed)[0]
+
+    np.testing.assert_allclose(jax.vmap(weights)(signed)[:, -1], -np.log(share), rtol=0.3)
+
+
+def test_a_long_run():
+    losses = looks(network_loss, on_all_digits, network(), rows(50_000, 32), 500)
+    assert losses[29:].max() < 0.01
+
+
+@pytest.mark.parametrize(
+    "disguise", [lambda f: f - 1e4, lambda f: f.astype("bfloat16")], ids=["shifted", "bfloat16"]
+)
+def test_a_loss_with_few_digits(disguise):
+    def loss(layers, rows):
+        return disguise(network_loss(layers, rows))
+
+    assert looks(loss, on_all_digits, network(), rows(3000, 32), 10)[4:].max() < 0.01
+
+
+def test_a_loss_in_other_units_gives_the_same_run():
+    def losses(unit):
+        def loss(layers, rows):
+            return unit * network_loss(layers, rows)
+
+        return looks(loss, on_all_digits, network(), rows(60, 32), 6)
+
+    tiny, usual, huge = jax.lax.map(losses, single([1e-8, 1, 1e8]))
+    np.testing.assert_allclose([tiny, huge], [usual, usual], rtol=0.02)
+    assert usual[-1] < 0.5
+
+
+def test_dropout_and_batch_norm():
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(
+        nnx.Linear(64, 32, rngs=rngs),
+        nnx.BatchNorm(32, rngs=rngs),
+        nnx.relu,
+        nnx.Dropout(0.2, rngs=rngs),
+        nnx.Linear(32, 10, rngs=rngs),
+    )
+    optimizer = nnx.Optimizer(model, jaxcg.mls(), wrt=nnx.Param)
+
+    @nnx.scan(in_axes=(nnx.Carry, 0), out_axes=nnx.Carry)
+    def train(both, rows):
+        model, optimizer = both
+
+        def loss(model):
+            return cross_entropy(model(IMAGES[rows]), LABELS[rows])
+
+        graph, _, rest = nnx.split(nnx.clone(model), nnx.Param, ...)
+        value, grads = nnx.value_and_grad(loss)(model)
+        optimizer.update(
+            model, grads, value=value, value_fn=lambda p: loss(nnx.merge(graph, p, rest, copy=True))
+        )
+        return both
+
+    train((model, optimizer), rows(1500, 128))
+    model.eval()
+    assert cross_entropy(model(IMAGES[:1280]), LABELS[:1280]) < 0.02
+
+
+def test_a_short_last_batch():
+    def loss(layers, batch):
+        logits, used = perceptron(layers, IMAGES[batch]), single(batch < 1284)
+        each = optax.softmax_cross_entropy_with_integer_labels(logits, LABELS[batch])
+        return jnp.sum(used * each) / jnp.sum(used)
+
+    random, padding = np.random.default_rng(0), np.arange(1284, 1408)
+    batches = np.reshape([[*random.permutation(1284), *padding] for _ in range(40)], (-1, 128))
+    losses = looks(loss, on_all_digits, network(), batches, len(batches))
+    assert (losses[10::11] / losses[9::11]).max() < 2 and losses[-1] < 0.02
+
+
+def test_one_wild_batch():
+    random = np.random.default_rng(0)
+    inputs = np.stack([random.normal(size=(600, 16)), np.ones((600, 16))], -1)
+    tame = single(np.dstack([inputs, inputs @ [2, 1] + 0.1 * random.normal(size=(600, 16))]))
+    path = run(jaxcg.mls(), squares, single([0, 0]), tame.at[300, :, -1].add(1e4))[0]
+    losses = jax.vmap(squares, (0, None))(path[250:], tame[:50])
+    assert losses.max() < 0.1 and losses[-1] < 0.012
+
+
+def test_a_model_that_is_trained_already():
+    random = np.random.default_rng(0)
+    labels = jnp.where(random.random(1280) < 0.2, random.integers(0, 10, 1280), LABELS[:1280])
+
+    def loss(layers, rows):
+        penalty = 1e-3 * optax.tree.norm(layers, squared=True)
+        return cross_entropy(perceptron(layers, IMAGES[rows], jnp.tanh), labels[rows]) + penalty
+
+    fit = jaxcg.minimize(loss, network(), EVERY_ROW, tol=1e-4, maxiter=300)
+    losses = looks(loss, lambda p: loss(p, EVERY_ROW), fit.x, rows(1000, 16), 500)
+    assert losses.max() < 1.25 * fit.fun and losses[-1] < 1.03 * fit.fun
+
+
+def test_a_start_on_a_plateau():
+    """Adam at its best rate, 0.01, is the yardstick."""
+    loss, params, batches, held_out = training_tasks.recommender(0)
+    batches = at(batches, slice(600))
+    adam = run(optax.with_extra_args_support(optax.adam(0.01)), loss, params, batches)[0]
+    ours = looks(loss, lambda p: loss(p, held_out), params, batches, 6)
+    assert ours[-1] < 1.05 * loss(at(adam, -1), held_out) < loss(params, held_out) / 2
+
+
+@pytest.mark.parametrize("noise", [0.01, 1.0])
+def test_decayed_weights_before_it_act_as_before_adam(noise):
+    """The gradient `w − 3` and the decay `w/2` cancel at 2."""
+    opt = optax.chain(optax.add_decayed_weights(0.5), jaxcg.mls())
+    centres = single(np.random.default_rng(0).normal(3, noise, 2000))
+    path = run(opt, lambda w, centre: (w - centre) ** 2 / 2, single(2.5), centres)[0]
+    assert path[-1] == pytest.approx(2, abs=0.1)
+
+
+def test_the_state_grows_by_no_vector():
+    sizes = [leaf.size for leaf in jax.tree.leaves(jaxcg.mls().init(np.zeros(1000)))]
+    assert sizes.count(1000) == 4 and max(sizes) == 1000
+
+
+MISFITS = [
+    lambda outputs, targets: (outputs - targets) ** 2,
+    lambda outputs, targets: jnp.abs(outputs - targets),
+    lambda outputs, targets: jnp.logaddexp(0, -jnp.sign(targets) * outputs),
+    lambda outputs, targets: jax.nn.relu(1 - jnp.sign(targets) * outputs),
+    lambda outputs, targets: jnp.exp(outputs) - jnp.abs(targets) * outputs,
+]
+ACTIVATIONS = [lambda h: h, jnp.tanh, jax.nn.relu]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def random_training(size, layers, inputs, targets, batches, misfit, activation, unit):
+    def loss(layers, rows):
+        outputs = perceptron(
+            layers, inputs[rows], lambda h: jax.lax.switch(activation, ACTIVATIONS, h)
+        )
+        return unit * jnp.mean(jax.lax.switch(misfit, MISFITS, outputs[:, 0], targets[rows]))
+
+    def judge(layers):
+        return loss(layers, np.arange(len(inputs))) / unit
+
+    return judge(layers), looks(loss, judge, layers, batches[:, :size], 20)
+
+
+@pytest.mark.parametrize("size", [1, 3, 32, 512])
+def test_the_loss_never_runs_away_on_random_models(size):
+    for seed in range(int(os.environ.get("JAXCG_DRAWS", 5)) * 4):
+        random = np.random.default_rng([size, seed])
+        inputs = random.standard_t(5, size=(600, 6)) * 10 ** random.uniform(-1.5, 0, 6)
+        targets = np.tanh(inputs @ random.normal(size=6) * 3) + random.normal()
+        targets += random.choice([0, 0.1, 1, 3]) * random.standard_t(5, size=600)
+        kinds = random.integers(len(MISFITS)), random.integers(len(ACTIVATIONS))
+        layers = jax.tree.map(lambda leaf: leaf / 2, dense_layers(random, 6, 8, 1))
+        data = single(inputs), single(targets), random.integers(0, 600, (2000, size))
+        first, later = random_training(
+            size, layers, *data, *kinds, single(10 ** random.uniform(-8, 8))
+        )
+        margin = abs(first) + 1e-3
+        assert later.max() < first + 3 * margin, (seed, kinds)
+        assert later[-5:].min() < first + 0.1 * margin, (seed, kinds)
