@@ -65,26 +65,40 @@ def curve(name: str, loss: Any, params: Any, batches: Any, held_out: Any, rate: 
     return jax.lax.scan(stretch, (params, optimizer.init(params)), stretches)[1]
 
 
+def sweep(curve_at: Callable[[float], np.ndarray]) -> dict[int, np.ndarray]:
+    """Curves by index of the rate, outwards from 0.01 until both sides are clearly worse."""
+    start = RATES.index(1e-2)
+    curves = {start: curve_at(RATES[start])}
+    for side in (range(start - 1, -1, -1), range(start + 1, len(RATES))):
+        for index in side:
+            least = min(losses[-1] for losses in curves.values())
+            curves[index] = curve_at(RATES[index])
+            if curves[index][-1] > least + 0.02 * abs(least):
+                break
+    return curves
+
+
 def contest(make: Callable[[int], Task]) -> tuple[list[Any], dict[str, np.ndarray]]:
     """A row of the table, and each optimizer's best curve."""
-    tasks, cells, curves, index = list(map(make, range(SEEDS))), [], {}, RATES.index(1e-2)
+    tasks, cells, curves = list(map(make, range(SEEDS))), [], {}
+
+    def mean_curve(run: Any, rate: float) -> np.ndarray:
+        mean = np.mean([run(*task[1:], rate) for task in tasks], axis=0)
+        return np.nan_to_num(mean, nan=np.inf)
+
     for name in OPTIMIZERS:
         run = jax.jit(functools.partial(curve, name, tasks[0].loss))
-
-        @functools.cache
-        def at(index: int, run: Any = run) -> np.ndarray:
-            mean = np.mean([run(*task[1:], RATES[index]) for task in tasks], axis=0)
-            return np.nan_to_num(mean, nan=np.inf)
-
-        while name in WITH_RATE:
-            near = [i for i in (index, index - 1, index + 1) if 0 <= i < len(RATES)]
-            before, index = index, min(near, key=lambda i: at(i)[-1])
-            if index == before:
-                break
-        curves[name] = at(index)
-        cells.append(f"{at(index)[-1]:.4g}" + (f" ({RATES[index]:g})" if name in WITH_RATE else ""))
+        if name in WITHOUT_RATE:
+            curves[name] = mean_curve(run, 1e-2)
+            cells.append(f"{curves[name][-1]:.4g}")
+            continue
+        tried = sweep(functools.partial(mean_curve, run))
+        ends = {index: losses[-1] for index, losses in tried.items()}
+        best = min(ends, key=ends.__getitem__)
+        curves[name] = tried[best]
+        cells.append(f"{ends[best]:.4g} ({RATES[best]:g})")
         if name == ADAM:
-            cells.append(f"{max(at(i)[-1] for i in near):.4g}")
+            cells.append(f"{max(ends.get(best + i, -np.inf) for i in (-1, 1)):.4g}")
     return cells, curves
 
 

@@ -142,7 +142,7 @@ def live_carried(stored: dict[str, Any], template: Carried) -> Carried:
 
 
 def holds_minibatch(carried: Carried) -> Any:
-    """The rule's count of updates is stored as `−1 − count`, where the method's is never negative."""
+    """The rule stores its count as `−1 − count`, in a slot that the method keeps at 0 or more."""
     return carried.scalars.since_restart < 0
 
 

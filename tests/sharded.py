@@ -31,15 +31,16 @@ def solver(loss, method, **options):
 
 
 def trainer(loss, method):
+    """Four updates on one loss, and then six on changing ones."""
     opt = jaxcg.optimizer(method, value_fn=lambda x, data: loss(x, data))
 
     def train(x, data):
-        def step(_, carry):
-            x, state = carry
-            updates, state = opt.update(jax.grad(loss)(x, data), state, x, data=data)
+        def step(index, carry):
+            (x, state), batch = carry, data * jnp.maximum(index / 3, 1)
+            updates, state = opt.update(jax.grad(loss)(x, batch), state, x, data=batch)
             return jax.tree.map(jnp.add, x, updates), state
 
-        return jax.lax.fori_loop(0, 4, step, (x, opt.init(x)))[0]
+        return jax.lax.fori_loop(0, 10, step, (x, opt.init(x)))[0]
 
     return train
 
@@ -81,10 +82,10 @@ if __name__ == "__main__":
             f"parameters, optax {method}",
             trainer(separable, method),
             *by_parameters,
-            reductions + 3,
+            reductions + 5,
         )
     check("data", solver(logistic, "auto", tol=0, maxiter=4), *by_data, 4)
-    check("data, optax", trainer(logistic, "mls"), *by_data, 4)
+    check("data, optax", trainer(logistic, "mls"), *by_data, 6)
 
     def boxed(p, weights):
         bounds = jaxcg.Bounds(None, {"matrix": weights / 20, "offset": None})

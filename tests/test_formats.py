@@ -10,6 +10,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
+from batches import BATCHES, run, squares
 from common import ROOT, logistic_problem, train
 
 import jaxcg
@@ -44,6 +45,12 @@ def nest(flat):
     return tree
 
 
+def restored(template, stored):
+    saved = flatten(stored)
+    assert flatten(template).keys() == saved.keys()
+    return jax.tree.unflatten(jax.tree.structure(template), map(saved.get, flatten(template)))
+
+
 @pytest.mark.parametrize(("number", "case"), [(k, case) for k in FORMATS for case in FORMATS[k]])
 def test_a_stored_state(number, case):
     with np.load(FOLDER / f"format{number}_{case}.npz") as file:
@@ -52,12 +59,22 @@ def test_a_stored_state(number, case):
     assert result.nit == 6
     np.testing.assert_allclose(result.x, stored["then"]["solver"], atol=1e-9)
 
-    opt, saved = jaxcg.optimizer(**CASES[case]), flatten(stored["optimizer"])
-    template = opt.init(START)
-    assert flatten(template).keys() == saved.keys()
-    state = jax.tree.unflatten(jax.tree.structure(template), map(saved.get, flatten(template)))
+    opt = jaxcg.optimizer(**CASES[case])
+    state = restored(opt.init(START), stored["optimizer"])
     path = train(opt, LOSS, stored["params"], 3, state)[0]
     np.testing.assert_allclose(path[-1], stored["then"]["optimizer"], atol=1e-9)
+
+
+@pytest.mark.parametrize("number", FORMATS)
+def test_a_state_from_the_middle_of_minibatch_training(number):
+    """After six of `BATCHES`. The rule has changed since, so only the outcome is compared."""
+    with np.load(FOLDER / f"format{number}_minibatch.npz") as file:
+        stored = nest(dict(file))
+    state = restored(jaxcg.mls().init(stored["params"]), stored["optimizer"])
+    path, states = run(jaxcg.mls(), squares, stored["params"], BATCHES[6:], state)
+    losses = jax.vmap(squares, (0, None))(path, BATCHES)
+    assert states.count[-1] == 200 and states.info.objective_changed.all()
+    assert losses.max() <= squares(stored["params"], BATCHES) and losses[-1] < 1.05
 
 
 def test_pickles_of_format_1():

@@ -32,13 +32,14 @@ _SPANS = 3
 _SQUARE_WEIGHT, _SQUARE_SPANS = 0.01, 5
 _SLOPE_WEIGHT = 0.04
 # A gradient is cut to this many times the recent peak. One wild batch then does little harm, while
-# rare ones that recur raise the peak and come to count in full.
-_MOST_OVER_PEAK = 2
+# rare ones that recur raise the peak and come to count in full. A batch with next to no
+# gradient says nothing of the others', and leaves the peak as it is.
+_MOST_OVER_PEAK, _NEGLIGIBLE = 2, 1e-3
 _WARM_UP = 15
 # Every batch is probed at first, and then one in sixteen. A later one has this much of a say.
 _EARLY_UPDATES, _PROBE_PERIOD, _PROBE_WEIGHT = 30, 16, 0.1
 # `a`, which falls with the cube of the persistence once that is below this level.
-_PLAIN_SHARE, _SETTLING = 0.45, 0.4
+_PLAIN_SHARE, _SETTLING = 0.55, 0.4
 # `b`. Its logarithm changes by this much over one span at most.
 _FIRST_SHARE, _LEAST_SHARE, _MOST_SHARE, _ADAPTATION = 1.35, 0.27, 8.0, 1.5
 # Plain steps alone cause an excess of `1 − persistence`. With momentum it may be this times that.
@@ -99,11 +100,7 @@ def advance(
     slope, drift_slope, step_square, momentum_square = vectors.reduce(terms, t.dtype)
     new = _with_slopes(new, t, slope, drift_slope, momentum_square)
 
-    # Batches are probed in proportion to their slope. Most small ones are fitted already, and
-    # their long reach must not speak for the few that cause the large steps.
-    credit = _ratio(slope, new.usual_slope) / jnp.where(t < _EARLY_UPDATES, 1, _PROBE_PERIOD)
-    credit += old.probe_credit
-    weight = jnp.where(credit >= 1, jnp.maximum(_PROBE_WEIGHT, 2 / (t + 3)), 0)
+    credit, weight = _plan_probe(new, t, slope)
     reach, nfev = probe(algorithm, x, direction, value, old.reach, weight)
 
     rate, c = reach * jnp.minimum(t / _WARM_UP, 1), _average_weight(t)
@@ -123,7 +120,7 @@ def advance(
         momentum=vectors.scale(1 - c, momentum),
         drift=vectors.scale(1 - c, vectors.add(old.drift, move)),
         reach=reach,
-        probe_credit=jnp.where(credit >= 1, jnp.minimum(credit - 1, 1), credit),
+        probe_credit=credit,
         walk_square=(1 - c) ** 2 * (old.walk_square + rate * (rate * step_square)),
         momentum_share=share,
     ), Move(move, plain_rate, nfev)
@@ -146,7 +143,8 @@ def _normalise(
     least = float(numbers.tiny) ** 0.5
     latest = jnp.sqrt(vectors.dot(gradient, gradient) + least**2)
     clipped = jnp.where(t > 1, jnp.minimum(latest, _MOST_OVER_PEAK * old.peak_norm), latest)
-    peak = jnp.maximum(clipped, (1 - _average_weight(t)) * old.peak_norm)
+    fading = jnp.where(clipped > _NEGLIGIBLE * old.peak_norm, _average_weight(t), 0)
+    peak = jnp.maximum(clipped, (1 - fading) * old.peak_norm)
     weight = _square_weight(t)
     kept = jnp.sqrt(1 - weight) * old.gradient_norm
     norm = jnp.maximum(jnp.hypot(kept, jnp.sqrt(weight) * clipped), least)
@@ -188,6 +186,19 @@ def _with_slopes(
         drift_slope=towards(old.drift_slope, drift_slope, weight),
         persistence=towards(old.persistence, persistence, _average_weight(t)),
     )
+
+
+def _plan_probe(state: Minibatch, t: Array, slope: Array) -> tuple[Array, Array]:
+    """The credit that is left, and this batch's say in the reach, which is zero without a probe.
+
+    Both go by its slope. Most small batches are fitted already, and their long reach must not
+    speak for the few that cause the large steps.
+    """
+    importance = _ratio(slope, state.usual_slope)
+    credit = state.probe_credit + importance / jnp.where(t < _EARLY_UPDATES, 1, _PROBE_PERIOD)
+    say = jnp.maximum(jnp.maximum(_PROBE_WEIGHT, 2 / (t + 3)), _square_weight(t) * importance)
+    is_due = credit >= 1
+    return jnp.where(is_due, jnp.minimum(credit - 1, 1), credit), jnp.where(is_due, say, 0)
 
 
 def _momentum_share(state: Minibatch, plain_rate: Array, c: Array) -> Array:

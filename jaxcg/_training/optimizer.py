@@ -64,7 +64,8 @@ def optimizer(
 
     Its updates are added to the parameters, so it comes last in a chain. `update` takes
     `value_fn`, and optionally `value` and `grad`: the loss and its true gradient at `params`.
-    Other keywords go on to `value_fn`, if it takes them.
+    Other keywords go on to `value_fn`, if it takes them. While the loss changes from update to
+    update, as on minibatches, one rule takes the place of every method: see docs/training.md.
 
     Args:
         method: a name from `METHODS`, an object from `jaxcg.methods`, or a rule of your own.

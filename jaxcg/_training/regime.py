@@ -54,18 +54,20 @@ def first_watch(old: Carried, value: Array, gradient_square: Array) -> tuple[Wat
     """
     none, gain = -jnp.ones_like(value), old.first_value - old.expected_value
     is_single = old.stay.updates == 1
-    was_misled = ~is_single & (old.stay.updates < _BRIEF) & (value > old.first_value + gain)
+    did_harm = ~is_single & (value > old.first_value + gain)
+    was_batch = is_single | (did_harm & (old.stay.updates < _BRIEF))
     return Watch(
         expected_value=value,
         leeway=none,
         streak=jnp.zeros_like(value),
-        patience=jnp.where(was_misled, _LONG_PATIENCE, _PATIENCE).astype(value.dtype),
-        paused_square=jnp.where(was_misled | is_single, none, gradient_square),
-    ), was_misled | is_single
+        patience=jnp.where(did_harm, _LONG_PATIENCE, _PATIENCE).astype(value.dtype),
+        paused_square=jnp.where(was_batch, none, gradient_square),
+    ), was_batch
 
 
 def is_fixed(watch: Watch, gradient_square: Array) -> Array:
-    return jnp.abs(gradient_square - watch.paused_square) <= _SAME_GRADIENT * watch.paused_square
+    """Not if the gradient is zero, as that of many batches is under a hinge loss."""
+    return jnp.abs(gradient_square - watch.paused_square) < _SAME_GRADIENT * watch.paused_square
 
 
 def after_value(old: Watch, value: Array) -> Watch:

@@ -17,8 +17,6 @@ from jaxcg._training.minibatch import Minibatch
 from jaxcg._training.regime import Watch
 from jaxcg._training.state import Carried, Given, Outcome, StepInfo, first_carried
 
-_FOLLOW_METHOD, _TURN_TO_BATCHES, _FOLLOW_BATCHES, _PAUSE, _SKIP = range(5)
-
 
 class _Update(NamedTuple):
     """What every kind of update starts from."""
@@ -70,26 +68,21 @@ def update(
         is_usable &= vectors.are_equal(x, params)
 
     seen = regime.after_value(watch, value)
-    has_changed = old.has_started & (jnp.abs(value - old.expected_value) > leeway)
-    kind = jnp.select(
-        [
-            ~is_usable,
-            ~on_batches & has_changed,
-            ~on_batches | regime.is_fixed(watch, square),
-            seen.streak >= seen.patience,
-        ],
-        [_SKIP, _TURN_TO_BATCHES, _FOLLOW_METHOD, _PAUSE],
-        _FOLLOW_BATCHES,
-    )
+    turns = ~on_batches & old.has_started & (jnp.abs(value - old.expected_value) > leeway)
+    is_fixed = ~on_batches | regime.is_fixed(watch, square)
     this = _Update(algorithm, params, x, old, on_batches, last, given, value, square)
-    kinds = [
-        lambda: _follow_method(this),
-        lambda: _turn_to_batches(this),
-        lambda: _follow_batches(this, seen),
-        lambda: _pause(this, seen),
-        lambda: _skip(this, ~is_stale),
-    ]
-    outcome = _shards.switch(kind, kinds, like=x)
+
+    def without_step() -> Outcome:
+        # These are rare, and one branch for the three compiles sooner.
+        waiting = optax.tree.where(turns, _turn_to_batches(this), _pause(this, seen))
+        return optax.tree.where(is_usable, waiting, _skip(this, ~is_usable & ~is_stale))
+
+    waits = ~is_usable | turns | (~is_fixed & (seen.streak >= seen.patience))
+    outcome = _shards.switch(
+        jnp.where(waits, 0, jnp.where(is_fixed, 1, 2)),
+        [without_step, lambda: _follow_method(this), lambda: _follow_batches(this, seen)],
+        like=x,
+    )
     return outcome._replace(info=outcome.info._replace(nfev=outcome.info.nfev + nfev))
 
 
@@ -160,7 +153,7 @@ def _pause(this: _Update, watch: Watch) -> Outcome:
     return this.outcome(this.x, _formats.write_minibatch(this.old, _minibatch(this), watch))
 
 
-def _skip(this: _Update, is_current: Array) -> Outcome:
+def _skip(this: _Update, is_unsound: Array) -> Outcome:
     """One batch that is not finite changes nothing. After two, the point may be at fault: it has
     left the loss's domain, or sits on a bound where that is singular. So try one further in."""
     old, box, state = this.old, this.algorithm.space.box, _minibatch(this)
@@ -169,7 +162,7 @@ def _skip(this: _Update, is_current: Array) -> Outcome:
     if box is not None:  # A frozen entry has no gradient, and stays.
         leaves = zip(this.given.updates, inner, box.inside(inner), strict=True)
         inner = [jnp.where(g == 0, leaf, inside) for g, leaf, inside in leaves]
-    is_tried = is_current & this.last.failed & ~vectors.are_equal(inner, this.x)
+    is_tried = is_unsound & this.last.failed & ~vectors.are_equal(inner, this.x)
     is_tried &= vectors.are_equal(this.x, this.params)
     retreats = is_tried & jnp.isfinite(this.value_if(is_tried, inner, jnp.zeros_like(this.value)))
 

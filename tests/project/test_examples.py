@@ -26,7 +26,8 @@ def best_ridge_penalty():
 
 IS_RIGHT = {
     "denoise": lambda gain: gain > 4,
-    "flax_digits": lambda accuracy: accuracy > 0.9,
+    # The letters' frequencies alone give 3.1.
+    "flax_transformer": lambda loss: loss < 2.7,
     "photon_counts": lambda gain: gain > 2,
     "physics_informed": lambda error: error < 1e-5,
     "preconditioned_pde": lambda growth: growth < 1.3,

@@ -43,9 +43,10 @@ def by_the_manual(batches):
             reach *= np.exp(error)
         if credit >= 1:
             credit = min(credit - 1, 1)
-            reach *= np.exp((t > 1) * max(0.1, 2 / (t + 3)) * np.clip(1 - reach / right, -2, 1))
+            say = max(0.1, 2 / (t + 3), np.clip(0.01, 1 / t, 5 / t) * g @ u / usual)
+            reach *= np.exp((t > 1) * say * np.clip(1 - reach / right, -2, 1))
 
-        r, a = reach * min(1, t / 15), 0.45 * min(1, persistence / 0.4) ** 3
+        r, a = reach * min(1, t / 15), 0.55 * min(1, persistence / 0.4) ** 3
         surplus = drift_slope / (a * r * slope / 2) - 2 * max(1 - persistence, 0)
         b = np.clip(b * np.exp(-1.5 * c * np.clip(surplus, -1, 1)), 0.27, 8)
         move = b * c * m - min(a + b * c, most) * r * u

@@ -157,12 +157,13 @@ def test_a_short_last_batch():
     assert (losses[10::11] / losses[9::11]).max() < 2 and losses[-1] < 0.02
 
 
-def test_one_wild_batch():
+@pytest.mark.parametrize("when", [100, 400])
+def test_one_wild_batch(when):
     random = np.random.default_rng(0)
     inputs = np.stack([random.normal(size=(600, 16)), np.ones((600, 16))], -1)
     tame = single(np.dstack([inputs, inputs @ [2, 1] + 0.1 * random.normal(size=(600, 16))]))
-    path = run(jaxcg.mls(), squares, single([0, 0]), tame.at[300, :, -1].add(1e4))[0]
-    losses = jax.vmap(squares, (0, None))(path[250:], tame[:50])
+    path = run(jaxcg.mls(), squares, single([0, 0]), tame.at[when, :, -1].add(1e4))[0]
+    losses = jax.vmap(squares, (0, None))(path[when - 1 :], tame[:50])
     assert losses.max() < 0.1 and losses[-1] < 0.012
 
 
@@ -228,7 +229,8 @@ def random_training(size, layers, inputs, targets, batches, misfit, activation, 
 
 @pytest.mark.parametrize("size", [1, 3, 32, 512])
 def test_the_loss_never_runs_away_on_random_models(size):
-    for seed in range(int(os.environ.get("JAXCG_DRAWS", 5)) * 4):
+    # At size 1, draw 137 is a hinge loss on which a hundred batches in a row have no gradient.
+    for seed in [137, *range(int(os.environ.get("JAXCG_DRAWS", 10)))]:
         random = np.random.default_rng([size, seed])
         inputs = random.standard_t(5, size=(600, 6)) * 10 ** random.uniform(-1.5, 0, 6)
         targets = np.tanh(inputs @ random.normal(size=6) * 3) + random.normal()

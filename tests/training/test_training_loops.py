@@ -125,3 +125,35 @@ def test_the_method_takes_over_again_when_two_compilations_differ_by_rounding():
         x += updates
         changed.append(bool(state.info.objective_changed))
     assert changed[2] and not any(changed[4:])
+
+
+def test_decayed_weights_on_a_fixed_loss_are_reported():
+    """With the decay, the updates point uphill."""
+    opt = optax.chain(
+        optax.add_decayed_weights(0.5), jaxcg.mls(value_fn=lambda w: (w - 3) ** 2 / 2)
+    )
+    w, state, update = jnp.float32(2.5), opt.init(jnp.float32(2.5)), jax.jit(opt.update)
+    for _ in range(3):
+        updates, state = update(w - 3, state, w)
+        assert state[1].info.failed and abs(updates) < 1e-6
+
+
+def test_a_fixed_loss_that_cannot_be_lowered_is_reported():
+    """The unknowns' scales differ by more than float32 can bridge without `scale`."""
+
+    def loss(p):
+        mean, between, within = p
+        total = within + 4 * between
+        misfit = (2e-6 + 4 * (mean - 3e-3) ** 2) / total
+        return 3 * jnp.log(within) + 3e-6 / within + jnp.log(total) + misfit
+
+    opt = jaxcg.auto(bounds=jaxcg.Bounds(np.array([-np.inf, 0, 1e-10])))
+    _, losses, state = train(opt, loss, jnp.array([0, 1, 1], "float32"), 200)
+    assert state.info.failed or losses[-1] < -50.56
+
+
+def test_a_start_on_a_singular_bound():
+    path = train(
+        jaxcg.mls(bounds=jaxcg.Bounds(0)), lambda x: x - 3 * jnp.log(x), jnp.zeros(()), 12
+    )[0]
+    assert path[-1] == pytest.approx(3)
