@@ -72,7 +72,11 @@ def test_one_example_a_step():
     paths = jax.vmap(weights)(single(orders))
     np.testing.assert_allclose(paths[:2, [500, -1]], np.log(9), atol=0.2)
     # In a random order the last few labels move the weight by 0.3, so take its usual place.
-    np.testing.assert_allclose(np.median(paths[2:, 1500:], axis=1), np.log(9), atol=0.2)
+    errors = np.abs(np.median(paths[:, 1500:], axis=1) - np.log(9))
+    # Sixteen equal batches at the start are not taken back, so that run must return from 40.
+    is_long = np.argmin(orders, axis=1) >= 16
+    assert is_long.sum() == 1 and paths[is_long].max() > 30
+    assert errors[~is_long].max() < 0.2 and errors[is_long].max() < 0.6
 
 
 @pytest.mark.parametrize(("share", "size"), [(0.01, 1), (0.002, 4)])
