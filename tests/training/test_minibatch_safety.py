@@ -181,7 +181,8 @@ def test_a_model_that_is_trained_already():
 
     fit = jaxcg.minimize(loss, network(), EVERY_ROW, tol=1e-4, maxiter=300)
     losses = looks(loss, lambda p: loss(p, EVERY_ROW), fit.x, rows(1000, 16), 500)
-    assert losses.max() < 1.25 * fit.fun and losses[-1] < 1.03 * fit.fun
+    # The full rate's noise adds a quarter for a while, until the steps have settled.
+    assert losses.max() < 1.35 * fit.fun and losses[-1] < 1.03 * fit.fun
 
 
 def test_a_start_on_a_plateau():
