@@ -39,7 +39,7 @@ _WARM_UP = 15
 # Every batch is probed at first, and then one in sixteen. A later one has this much of a say.
 _EARLY_UPDATES, _PROBE_PERIOD, _PROBE_WEIGHT = 30, 16, 0.1
 # `a`, which falls with the cube of the persistence once that is below this level.
-_PLAIN_SHARE, _SETTLING = 0.55, 0.4
+_PLAIN_SHARE, _SETTLING = 0.45, 0.4
 # `b`. Its logarithm changes by this much over one span at most.
 _FIRST_SHARE, _LEAST_SHARE, _MOST_SHARE, _ADAPTATION = 1.35, 0.27, 8.0, 1.5
 # Plain steps alone cause an excess of `1 − persistence`. With momentum it may be this times that.
@@ -205,7 +205,8 @@ def _momentum_share(state: Minibatch, plain_rate: Array, c: Array) -> Array:
     allowed = _ALLOWANCE * jnp.maximum(1 - state.persistence, 0)
     noise = plain_rate * state.slope / 2
     surplus = jnp.where(noise > 0, jnp.clip((_ratio(state.drift_slope, noise) - allowed), -1, 1), 0)
-    share = state.momentum_share * jnp.exp(-_ADAPTATION * c * surplus)
+    # It must not change faster than the slopes that it reads, or a few early batches would set it.
+    share = state.momentum_share * jnp.exp(-_ADAPTATION * jnp.minimum(c, _SLOPE_WEIGHT) * surplus)
     return jnp.clip(share, _LEAST_SHARE, _MOST_SHARE)
 
 

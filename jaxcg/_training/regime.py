@@ -73,7 +73,9 @@ def is_fixed(watch: Watch, gradient_square: Array) -> Array:
 def after_value(old: Watch, value: Array) -> Watch:
     """At the start of an update that has not found the loss fixed."""
     came_true = jnp.abs(value - old.expected_value) <= old.leeway
-    was_misled, none = (old.paused_square >= 0) & (old.streak > 0), -jnp.ones_like(value)
+    # One equal value may be chance. Several, on a loss that then proves to change, are its habit.
+    was_misled = (old.streak > 1) & (~came_true | (old.paused_square >= 0))
+    none = -jnp.ones_like(value)
     return old._replace(
         leeway=none,
         streak=jnp.where(came_true, old.streak + 1, 0),

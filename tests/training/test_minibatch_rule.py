@@ -46,9 +46,9 @@ def by_the_manual(batches):
             say = max(0.1, 2 / (t + 3), np.clip(0.01, 1 / t, 5 / t) * g @ u / usual)
             reach *= np.exp((t > 1) * say * np.clip(1 - reach / right, -2, 1))
 
-        r, a = reach * min(1, t / 15), 0.55 * min(1, persistence / 0.4) ** 3
+        r, a = reach * min(1, t / 15), 0.45 * min(1, persistence / 0.4) ** 3
         surplus = drift_slope / (a * r * slope / 2) - 2 * max(1 - persistence, 0)
-        b = np.clip(b * np.exp(-1.5 * c * np.clip(surplus, -1, 1)), 0.27, 8)
+        b = np.clip(b * np.exp(-1.5 * min(c, 0.04) * np.clip(surplus, -1, 1)), 0.27, 8)
         move = b * c * m - min(a + b * c, most) * r * u
         r *= 1 + max(a - most, 0) / b
         x, m, drift = x + move, (1 - c) * (m - r * u), (1 - c) * (drift + move)
@@ -95,6 +95,13 @@ def test_equal_values_do_not_pass_for_a_fixed_loss():
     path, states = run(jaxcg.mls(), loss, ZEROS, np.tile(BATCHES, (3, 1, 1)))
     assert states.info.objective_changed[5:].all()
     assert np.all(np.diff(path[50:], axis=0) == 0, axis=1).sum() in range(1, 6), "it pauses seldom"
+
+
+def test_a_batch_that_often_repeats_does_not_pass_for_a_fixed_loss():
+    """Short repeats are a warning, so a later one of thirty does not restart the rule."""
+    order = np.r_[np.repeat(np.arange(20), 5), np.full(30, 20), 21:40]
+    states = run(jaxcg.mls(), squares, ZEROS, BATCHES[np.r_[50:60, order]])[1]
+    assert states.info.objective_changed[1:].all()
 
 
 def test_resuming_is_exact():

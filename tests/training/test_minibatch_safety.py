@@ -181,8 +181,7 @@ def test_a_model_that_is_trained_already():
 
     fit = jaxcg.minimize(loss, network(), EVERY_ROW, tol=1e-4, maxiter=300)
     losses = looks(loss, lambda p: loss(p, EVERY_ROW), fit.x, rows(1000, 16), 500)
-    # The full rate's noise adds a quarter for a while, until the steps have settled.
-    assert losses.max() < 1.35 * fit.fun and losses[-1] < 1.03 * fit.fun
+    assert losses.max() < 1.25 * fit.fun and losses[-1] < 1.03 * fit.fun
 
 
 def test_a_start_on_a_plateau():
@@ -200,7 +199,8 @@ def test_decayed_weights_before_it_act_as_before_adam(noise):
     opt = optax.chain(optax.add_decayed_weights(0.5), jaxcg.mls())
     centres = single(np.random.default_rng(0).normal(3, noise, 2000))
     path = run(opt, lambda w, centre: (w - centre) ** 2 / 2, single(2.5), centres)[0]
-    assert path[-1] == pytest.approx(2, abs=0.1)
+    # At the larger noise a single iterate scatters by 0.1.
+    assert path[1000:].mean() == pytest.approx(2, abs=0.05)
 
 
 def test_the_state_grows_by_no_vector():
@@ -235,7 +235,8 @@ def random_training(size, layers, inputs, targets, batches, misfit, activation, 
 @pytest.mark.parametrize("size", [1, 3, 32, 512])
 def test_the_loss_never_runs_away_on_random_models(size):
     # At size 1, draw 137 is a hinge loss on which a hundred batches in a row have no gradient.
-    for seed in [137, *range(int(os.environ.get("JAXCG_DRAWS", 10)))]:
+    # In 330 dead units make many batches alike, and in 467 and 1826 the first batches all agree.
+    for seed in [137, 330, 467, 1826, *range(int(os.environ.get("JAXCG_DRAWS", 10)))]:
         random = np.random.default_rng([size, seed])
         inputs = random.standard_t(5, size=(600, 6)) * 10 ** random.uniform(-1.5, 0, 6)
         targets = np.tanh(inputs @ random.normal(size=6) * 3) + random.normal()
