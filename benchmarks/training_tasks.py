@@ -293,7 +293,7 @@ def _convolution() -> list[Any]:
 
 
 TUNED_ON = [transformer, diffusion, recommender, picture, raw_table, recurrent, variational]
-# No constant of the minibatch rule was chosen with these in view.
+# Of the minibatch rule's constants, only the plain share was chosen with one of these in view.
 UNSEEN = [convolutional, batch_norm, mixture_density]
 ON_DIGITS = {
     name: functools.partial(_on_digits, layers, misfit)
