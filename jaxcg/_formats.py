@@ -13,10 +13,12 @@ import jax.numpy as jnp
 from jaxcg._iteration.line import Step
 from jaxcg._iteration.scale import Scale
 from jaxcg._iteration.state import DescentScalars, DescentVectors
+from jaxcg._iteration.vectors import Vector
+from jaxcg._problem.packing import Packing
 from jaxcg._problem.staging import is_traced
-from jaxcg._solver.accuracy import Settling, first_settling
-from jaxcg._solver.state import Best, State
-from jaxcg._solver.stopping import Counts, Progress
+from jaxcg._solver.rest import Pace, first_pace
+from jaxcg._solver.state import Best, Candidate, Check, State
+from jaxcg._solver.stopping import UNCHECKED, Counts, Progress
 from jaxcg._training.minibatch import Minibatch
 from jaxcg._training.regime import Watch
 from jaxcg._training.state import Carried, Stay
@@ -26,12 +28,12 @@ from jaxcg.methods._li_chen_qu import MLS
 from jaxcg.methods._self_scaled import InverseHessian, SSBroyden
 from jaxcg.methods._table import Method
 
-SOLVER_FORMAT = 2
+SOLVER_FORMAT = 3
 
 # For each class, the stored name of each field in the fields' order. A field that is None is left
 # out. So a field may be renamed at will, and a name here may never change.
 _STORED_NAMES: dict[type, str] = {
-    State: "x trail course progress counts best",
+    State: "x trail course progress counts best candidate",
     DescentVectors: "gradient preconditioned direction memory scale",
     DescentScalars: (
         "objective_value slope gradient_square direction_square theta next_step since_restart "
@@ -41,11 +43,13 @@ _STORED_NAMES: dict[type, str] = {
     Matrices: "projection learned scale",
     Progress: (
         "first_value first_norm best_value best_norm idle_iterations failed_searches may_leap "
-        "has_started met_nan_gradient bounds_checksum first_size settling"
+        "has_started met_nan_gradient bounds_checksum first_size pace stage"
     ),
-    Settling: (
-        "expected_decrease inverse_curvature threshold fruitless_tests tested_value tested_norm "
-        "least_decrement measured_noise"
+    Pace: "size decrease quiet_iterations next_decrease inverse_curvature",
+    Candidate: "x objective_value gradient peak check",
+    Check: (
+        "objective_value least_work work length roundings slope lowest is_smooth rounds attempts "
+        "steps idle_steps"
     ),
     Scale: "units weights power factor level gains pairs steps next_pair",
     InverseHessian: "matrix scale",
@@ -181,7 +185,9 @@ def solver_contents(stored: Any, method: str) -> dict[str, Any]:
         )
     contents = stored[method]
     # Under `jit` the number is not known, so the keys tell the format.
-    return contents if "has_started" in contents["progress"] else _from_format_1(contents)
+    if "has_started" not in contents["progress"]:
+        contents = _from_format_1(contents)
+    return contents if "pace" in contents["progress"] else _from_format_2(contents)
 
 
 def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
@@ -192,9 +198,25 @@ def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
         "met_nan_gradient": jnp.bool_(False),
         "bounds_checksum": jnp.int32(0),
         "first_size": jnp.zeros_like(value),
-        "settling": to_stored(first_settling(jnp.zeros_like(value))),
     }
     return contents | {"progress": contents["progress"] | added}
+
+
+def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
+    """Under "settling" it kept the schedule of another default stop, which has no use now."""
+    kept = {name: v for name, v in contents["progress"].items() if name != "settling"}
+    pace = first_pace(jnp.zeros_like(jnp.asarray(kept["first_value"])))
+    return contents | {"progress": kept | {"pace": to_stored(pace), "stage": jnp.int32(UNCHECKED)}}
+
+
+def without_candidate(contents: dict[str, Any]) -> dict[str, Any]:
+    kept = {name: v for name, v in contents.items() if name != "candidate"}
+    return kept | {"progress": contents["progress"] | {"stage": jnp.int32(UNCHECKED)}}
+
+
+def packing_of(contents: dict[str, Any], leaves: Vector) -> Packing:
+    """A state goes on with its leaves as they were. Before format 3 they were always apart."""
+    return (Packing.apart if len(contents["x"]) == len(leaves) else Packing.by_size)(leaves)
 
 
 def has_scale(contents: dict[str, Any]) -> bool:

@@ -7,6 +7,7 @@ current format.
 
 import pickle
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ CASES = {
     "scaled": {"method": "mls", "scale": True, "bounds": (-1, 1)},
     "ssbroyden": {"method": "ssbroyden", "scale": True},
 }
-FORMATS = {1: ["mls", "bb", "lbfgs", "auto"], 2: ["scaled", "ssbroyden"]}
+FORMATS = {1: ["mls", "bb", "lbfgs", "auto"], 2: ["scaled", "ssbroyden"], 3: ["scaled"]}
 
 
 def flatten(tree):
@@ -65,7 +66,7 @@ def test_a_stored_state(number, case):
     np.testing.assert_allclose(path[-1], stored["then"]["optimizer"], atol=1e-9)
 
 
-@pytest.mark.parametrize("number", FORMATS)
+@pytest.mark.parametrize("number", [1, 2])
 def test_a_state_from_the_middle_of_minibatch_training(number):
     """After six of `BATCHES`. The rule has changed since, so only the outcome is compared."""
     with np.load(FOLDER / f"format{number}_minibatch.npz") as file:
@@ -75,6 +76,24 @@ def test_a_state_from_the_middle_of_minibatch_training(number):
     losses = jax.vmap(squares, (0, None))(path, BATCHES)
     assert states.count[-1] == 200 and states.info.objective_changed.all()
     assert losses.max() <= squares(stored["params"], BATCHES) and losses[-1] < 1.05
+
+
+def test_a_state_from_before_small_leaves_were_joined():
+    def loss(p):
+        return LOSS(jax.numpy.concatenate([p["a"], p["b"].ravel()]))
+
+    with np.load(FOLDER / "format2_leaves.npz") as file:
+        stored = nest(dict(file))
+    result = jaxcg.minimize(loss, stored["then"], maxiter=3, state=stored["solver"])
+    chex.assert_trees_all_close(result.x, stored["then"], atol=1e-9)
+
+
+def test_a_state_that_an_earlier_default_stop_had_finished():
+    with np.load(FOLDER / "format2_converged.npz") as file:
+        stored = nest(dict(file))
+    result = jaxcg.minimize(LOSS, START, state=stored["solver"])
+    assert result.success and result.nit < 17 + 8
+    np.testing.assert_allclose(result.x, stored["params"], atol=1e-8)
 
 
 def test_pickles_of_format_1():

@@ -35,6 +35,8 @@ class Algorithm:
     search: Search = field(metadata=_STATIC)
     scales_direction: bool = field(metadata=_STATIC)
     learns_scale: bool = field(metadata=_STATIC)
+    sizes_point: bool = field(metadata=_STATIC)
+    """Whether each evaluation also measures `x`, as the default stop needs."""
     norm: float = field(metadata=_STATIC)
     n: int = field(metadata=_STATIC)
     """The number of real unknowns."""
@@ -57,6 +59,7 @@ def assemble(
     x: Vector,
     *,
     learns_scale: bool,
+    sizes_point: bool = False,
     norm: float = jnp.inf,
     fuses: bool = False,
 ) -> Algorithm:
@@ -69,6 +72,7 @@ def assemble(
         search=search,
         scales_direction=scales_direction(method),
         learns_scale=learns_scale,
+        sizes_point=sizes_point,
         norm=norm,
         n=vectors.real_size(x),
         eps=max(float(jnp.finfo(dtype).eps) for dtype in dtypes),

@@ -175,7 +175,11 @@ def _inner_products(
         pairs = {"gy": (g, py)}
     d = space.moving(point, descent.direction)
     pairs |= {"gd": (g, d), "gg": (g, pg), "yg": (y, pg), "yy": (y, py)}
-    return vectors.sums(pairs, space.projected_gradient(point, g), algorithm.norm)
+    largest = {}
+    if algorithm.sizes_point:
+        largest = {"largest_x": vectors.widen(point)}
+        pairs["xy"] = list(map(jnp.abs, largest["largest_x"])), list(map(jnp.abs, y))
+    return vectors.sums(pairs, largest, space.projected_gradient(point, g), algorithm.norm)
 
 
 def _path(

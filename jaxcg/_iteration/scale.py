@@ -37,8 +37,6 @@ _SPACING, _SPACING_ASIDE = 20, 4
 # The sizes of the start serve as units if they shrink the gradient's square twentyfold, which
 # unrelated sizes leave as it is. The first trial then changes an unknown by a tenth at most.
 _CLEAR_GAIN, _FIRST_CHANGE = 20.0, 0.1
-# A test that asks for less growth than this has found no unit that is far off.
-_LEAST_GROWTH = 4.5
 # Products that have used up this share of the exponent range are raised half way back to one.
 _UNDERFLOW_EXPONENT = 0.7
 # Units are kept in float32, and their squares must fit the working precision.
@@ -114,6 +112,7 @@ def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]
     slopes, as they do where the unknowns are in different units."""
     assert sums.plain_gg is not None
     is_clear = (sums.gg > 0) & (sums.gg / scale.factor * _CLEAR_GAIN < sums.plain_gg)
+    is_clear |= sums.norm == 0
     plain = scale._replace(power=jnp.int32(0), factor=jnp.ones_like(scale.factor))
     is_rejected = is_start & (scale.steps == 0) & (scale.power > 0) & ~is_clear
     return optax.tree.where(is_rejected, (plain, sums._replace(gg=sums.plain_gg)), (scale, sums))
@@ -223,20 +222,20 @@ def _stored(unit: Array) -> Array:
     return jnp.clip(unit, 1 / widest, widest).astype(jnp.float32)
 
 
-def scalars_for_growth(old: Scale, largest: Array) -> Scale:
-    """Before `with_larger_units`, whose factors are at most `largest`."""
+def scalars_for_growth(old: Scale, largest: Array, grows: Array) -> Scale:
+    """Goes with `with_larger_units`, whose factors are at most `largest`."""
     gain = 2 * jnp.log(largest)
     is_aside, gains = old.power == 0, [old.gains[0] + gain / 2, old.gains[1] + gain]
     new = old._replace(power=jnp.where(is_aside, 2, old.power), gains=gains)
-    return optax.tree.where(largest > _LEAST_GROWTH, new, old)
+    return optax.tree.where(grows, new, old)
 
 
-def with_larger_units(old: Scale, growth: Vector, largest: Array) -> Vector:
-    """The units whose diagonal is `growth²` times as large, for unknowns that it has neglected."""
+def with_larger_units(old: Scale, growth: Vector, least: Array) -> Vector:
+    """The units whose diagonal is `growth²` times as large, wherever `growth` exceeds `least`."""
 
     def grown(unit: Array, by: Array) -> Array:
+        by = jnp.where(by > least.astype(by.dtype), by, 1)
         wide = unit.astype(by.dtype) * by * jnp.where(old.power == 1, by, 1)
-        new = _stored(jnp.where(old.power == 0, by, wide))
-        return jnp.where(largest > _LEAST_GROWTH, new, unit)
+        return jnp.where(least < jnp.inf, _stored(jnp.where(old.power == 0, by, wide)), unit)
 
     return list(map(grown, old.units, growth))

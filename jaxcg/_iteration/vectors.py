@@ -19,6 +19,8 @@ Vector = list[Array]
 
 # 2³² over the golden ratio, as an int32.
 _HASH_FACTOR = -1640531527
+# Seeds that are near each other would give the same numbers, shifted.
+_SEED_STEP = 1_000_003
 
 
 class Sums(NamedTuple):
@@ -37,6 +39,9 @@ class Sums(NamedTuple):
     """The norm of `g` itself, projected if there are bounds, for the stopping test."""
     plain_gg: Array | None = None
     """`g·g`, where `P` is learned."""
+    xy: Array | None = None
+    """`Σ|x||y|`, for the default stop."""
+    largest_x: Array | None = None
 
 
 def working_dtype(dtype: Any) -> Any:
@@ -136,17 +141,24 @@ def norm(vector: Vector, order: float) -> Array:
     return total([jnp.abs(leaf) ** order for leaf in vector]) ** (1 / order)
 
 
-def sums(pairs: dict[str, tuple[Vector, Vector]], measured: Vector, order: float) -> Sums:
-    """The named inner products and the norm of `measured`, all in one pass."""
+def sums(
+    pairs: dict[str, tuple[Vector, Vector]],
+    largest: dict[str, Vector],
+    measured: Vector,
+    order: float,
+) -> Sums:
+    """The named inner products and max-norms, and the norm of `measured`, all in one pass."""
     is_max, dtype = order == jnp.inf, scalar_dtype(measured)
 
     def terms(index: int) -> list[Array]:
         size = jnp.abs(measured[index]) if is_max else jnp.abs(measured[index]) ** order
-        return [size, *(product(u[index], v[index]) for u, v in pairs.values())]
+        sizes = (jnp.abs(v[index]) for v in largest.values())
+        return [*sizes, size, *(product(u[index], v[index]) for u, v in pairs.values())]
 
-    size, *totals = reduce(map(terms, range(len(measured))), dtype, maxima=is_max)
-    products = dict(zip(pairs, totals, strict=True))
-    return Sums(norm=size if is_max else size ** (1 / order), **{"gy": products["yg"]} | products)
+    totals = reduce(map(terms, range(len(measured))), dtype, maxima=len(largest) + is_max)
+    named = dict(zip([*largest, "norm", *pairs], totals, strict=True))
+    norm = named["norm"] if is_max else named["norm"] ** (1 / order)
+    return Sums(**{"gy": named["yg"]} | named | {"norm": norm})
 
 
 def reduce(terms_by_leaf: Iterable[list[Array]], dtype: Any, maxima: int = 0) -> list[Array]:
@@ -218,6 +230,20 @@ def scrambled_index(leaf: Array, seed: Any = 0) -> Array:
         mixed = (mixed + 1 + jax.lax.broadcasted_iota(jnp.int32, shape, axis)) * _HASH_FACTOR
         mixed = (mixed ^ (mixed >> 15)) * _HASH_FACTOR
     return mixed ^ (mixed >> 13)
+
+
+def random_like(vector: Vector, seed: Array) -> Vector:
+    """Numbers of random sign, between a tenth and one in size, and the same in every run.
+
+    The sizes step by the golden ratio, so that no two entries that are near each other are alike.
+    """
+    leaves, count = [], (seed + 1) * _SEED_STEP
+    for leaf in vector:
+        index = count + jnp.arange(leaf.size, dtype=jnp.int32).reshape(leaf.shape)
+        size = 0.1 + 0.9 / 1024 * ((index * _HASH_FACTOR >> 22) & 1023).astype(leaf.dtype)
+        leaves.append(jnp.where(scrambled_index(leaf, count) & 1024 > 0, size, -size) + 0 * leaf)
+        count += leaf.size % 2**31
+    return leaves
 
 
 def times(matrix: Array, vector: Array) -> Array:

@@ -52,7 +52,7 @@ def as_box(bounds: Any, layout: Layout) -> Box | None:
     ]
     if all(low is None and high is None for low, high in zip(*sides, strict=True)):
         return None
-    box = Box([low for low, _ in pairs], [high for _, high in pairs])
+    box = Box(*map(layout.packing.join, zip(*pairs, strict=True)))
     return box if jax.tree.leaves(box) else None
 
 

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._iteration.vectors import Vector
+from jaxcg._problem.packing import Packing
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     """The structure of the parameters, and what each leaf is.
 
-    Vectors omit empty leaves, which have no maximum and which checkpoint libraries refuse.
+    Vectors omit empty leaves, which have no maximum and which checkpoint libraries refuse, and
+    hold the others as `packing` has joined them.
     """
 
     structure: Any
@@ -23,6 +25,7 @@ class Layout:
     """Each leaf's shape and dtype, or None if it cannot be optimised."""
     fixed: tuple[Any, ...]
     """The leaves that cannot, which ride along, and None for the others."""
+    packing: Packing
 
     @staticmethod
     def of(tree: Any) -> "Layout":
@@ -32,7 +35,8 @@ class Layout:
             for v in leaves
         )
         fixed = tuple(v if kind is None else None for v, kind in zip(leaves, types, strict=True))
-        return Layout(structure, types, fixed)
+        kept = [kind for kind in types if kind is not None and kind.size]
+        return Layout(structure, types, fixed, Packing.apart(kept))
 
     def flatten(self, tree: Any, name: str) -> Vector:
         """The leaves of `tree`. `name` tells the user what it is, should it not fit."""
@@ -48,11 +52,11 @@ class Layout:
                 f"{name} must have the structure and shapes of the parameters, {self.structure} "
                 f"with {wanted}, but has {structure} with {list(map(np.shape, found))}."
             )
-        return [jnp.asarray(leaf) for leaf in leaves if jnp.size(leaf)]
+        return self.packing.join([jnp.asarray(leaf) for leaf in leaves if jnp.size(leaf)])
 
     def unflatten(self, vector: Vector, *, is_point: bool = True) -> Any:
         """A gradient or a direction has None where a point has a leaf that rides along."""
-        rest = iter(vector)
+        rest = iter(self.packing.split(vector))
 
         def leaf(kind: Any, fixed: Any) -> Any:
             if kind is None:

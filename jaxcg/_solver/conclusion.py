@@ -24,5 +24,9 @@ def conclude(space: Space, run: Run, stopped: Any) -> tuple[Vector, Evaluation, 
         lowest = Evaluation(run.best.value, aux, run.best.gradient)
         keep = (status == Status.CONVERGED.value) | (found.value < lowest.value)
         x, found = optax.tree.where(keep, (x, found), (run.best.x, lowest))
+    if run.candidate is not None:
+        kept, is_away = run.candidate, run.control.progress.is_away
+        x = vectors.where(is_away, kept.x, x)
+        found = optax.tree.where(is_away, Evaluation(kept.value, found.aux, kept.gradient), found)
     stopped &= status == Status.MAX_ITERATIONS.value
     return x, found, jnp.where(stopped, Status.STOPPED_BY_CALLBACK.value, status)

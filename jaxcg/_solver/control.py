@@ -24,9 +24,9 @@ from jaxcg._iteration.line import (
 )
 from jaxcg._iteration.scale import Scale, weigh_sizes
 from jaxcg._iteration.state import DescentScalars
-from jaxcg._solver import accuracy, stopping
+from jaxcg._solver import rest, stopping
 from jaxcg._solver.result import Iteration
-from jaxcg._solver.stopping import RUNNING, TO_BE_TESTED, Counts, Limits, Progress, Situation
+from jaxcg._solver.stopping import AT_REST, RUNNING, UNCHECKED, Counts, Limits, Progress, Situation
 from jaxcg.methods._rule import Products
 from jaxcg.searches._probing import values_inform
 from jaxcg.searches._protocol import ACCEPTED, FAILED, Line
@@ -34,16 +34,14 @@ from jaxcg.searches._protocol import ACCEPTED, FAILED, Line
 # What the gradient of a pass is for.
 START = 0  # The point at which the call begins.
 SEARCH = 1  # The trial that the search asks for.
-VERIFY = 2  # A leap seems to have converged: replace its estimates with the truth.
+VERIFY = 2  # The point itself, after a leap that seems to have converged, or after a nudge.
 FALL_BACK = 3  # The search failed: move to its lowest trial, if any, and restart.
 CLOSE = 4  # The run is over: evaluate the point to return, and leave the state as it is.
-TEST = 5  # Not a pass: the default stop tests the point, and ends the run or lets it go on.
-DONE = 6
+DONE = 5
 
 # A leap's bound on its error is rough, so a resumed value may miss it by this factor.
 _LEAP_ERROR_MARGIN = 100
-# Slopes alone find a step in fewer trials than this, unless they are rounding too. Each test that
-# finds the point unfinished allows as many more.
+# Slopes alone find a step in fewer trials than this, unless they are rounding too.
 _TRIALS_IN_ROUNDING = 7
 
 
@@ -59,6 +57,10 @@ class Control(NamedTuple):
     trial_step: Array
     """Where along the direction the latest gradient is taken, from the current point."""
     report: Iteration
+    norm: Array | None
+    """Of the latest gradient, which during a check is not the reported one. Both are for the
+    default stop alone."""
+    wants_review: Array | None
 
 
 class Verdict(NamedTuple):
@@ -78,7 +80,7 @@ class Verdict(NamedTuple):
 
 
 def first_control(
-    descent: DescentScalars, progress: Progress, counts: Counts, status: Array
+    descent: DescentScalars, progress: Progress, counts: Counts, status: Array, checks: bool
 ) -> Control:
     zero, no = jnp.zeros_like(descent.slope), jnp.bool_(False)
     return Control(
@@ -91,6 +93,8 @@ def first_control(
         has_started_over=no,
         trial_step=zero,
         report=Iteration(counts.nit, zero, zero, zero, counts.nfev, no),
+        norm=zero if checks else None,
+        wants_review=no if checks else None,
     )
 
 
@@ -98,11 +102,19 @@ def open_line(
     algorithm: Algorithm, control: Control, search: LineSearch, limits: Limits
 ) -> tuple[Line, LineSearch, Array]:
     """The line, its search, and how many probes the budget allows."""
-    line = line_of(algorithm, control.descent, control.progress.first_value)
+    progress, ceiling = control.progress, control.progress.first_value
+    if limits.tol is not None:
+        line = line_of(algorithm, control.descent, ceiling)
+    else:  # A nudge may have gone higher than the start.
+        ceiling = jnp.where(progress.is_away, jnp.maximum(ceiling, progress.best_value), ceiling)
+        line = line_of(algorithm, control.descent, ceiling)
+        line = line._replace(leaves_ridge=progress.stage != UNCHECKED)
     search = optax.tree.where(control.is_new_line, start_search(algorithm, line), search)
     spare = stopping.spare_evaluations(limits, control.counts.nfev, control.descent.estimated)
     # A callback stops a run by lowering its budget between two lines.
-    goes_on = (control.phase == SEARCH) & (control.counts.nit < limits.maxiter)
+    goes_on = (control.phase == SEARCH) & stopping.has_iterations(
+        control.progress, control.counts, limits
+    )
     return line, search, jnp.where(goes_on, spare, 0)
 
 
@@ -165,7 +177,7 @@ def _judge_trial(
 
     step = step_taken(search.state, leaps, control.trial_step, trial.value)
     is_new_objective = (phase == START) & ~_is_same_objective(control, line, trial.value)
-    has_pair = (accepts | leaps) & (trial.sums.gd > line.slope) & ~_is_noise(control, line, step)
+    has_pair = (accepts | leaps) & (trial.sums.gd > line.slope)
     starts_over = _must_start_over(algorithm, control, line, trial, limits)
     distance = jnp.where(moves, step.size, 0)
     # A search that this pass has not served, or that is futile, counts as failed from here on.
@@ -191,21 +203,26 @@ def _plan_next_pass(
     # After a leap the norm is estimated, as the same multiple of the 2-norm as at the trial.
     shrinkage = jnp.sqrt(descent.gradient_square / trial.sums.gg)
     norm = trial.sums.norm * jnp.where(verdict.leaps, shrinkage, 1)
+    if limits.tol is None:
+        control = _with_pace(algorithm, control, line, trial, verdict, recurrence.products)
     new = control._replace(
         descent=descent._replace(estimated=descent.estimated & ~verdict.starts_over),
         progress=_progress(control, line, trial, verdict, norm),
-        counts=_counts(control, verdict.moves),
+        counts=_counts(control, verdict.moves & ~control.progress.is_away),
         is_new_line=request.is_wanted | verdict.starts_over | (phase == START),
         has_started_over=control.has_started_over | verdict.starts_over,
         trial_step=jnp.where(verdict.moves, 0, control.trial_step),
     )
-    if limits.tol is None:
-        new = _note_settling(new, verdict, recurrence.products)
 
     # Only a point whose own gradient is at hand may be returned.
     is_at_hand = (request.is_wanted & ~verdict.leaps) | (phase == START) | (phase == CLOSE)
     status = _status(algorithm, new, trial, limits, is_at_hand)
     seems_converged = verdict.leaps & stopping.is_small(limits, norm)
+    if limits.tol is None:
+        seems_converged |= (status == AT_REST) & ~is_at_hand & (phase != VERIFY)
+        is_due = (new.progress.stage != UNCHECKED) & (new.is_new_line | (phase == VERIFY))
+        is_due = (is_due | (status == AT_REST)) & ~seems_converged & ~verdict.starts_over
+        new = new._replace(norm=norm, wants_review=is_due)
     return new._replace(
         status=jnp.where(verdict.starts_over, RUNNING, status),
         phase=_next_phase(status, verdict, is_at_hand, seems_converged),
@@ -213,23 +230,16 @@ def _plan_next_pass(
     ), recurrence
 
 
-def _is_noise(control: Control, line: Line, step: Step) -> Array:
-    """A step that gains next to nothing after a failed test says nothing of the curvature."""
-    settling = control.progress.settling
-    least = jnp.maximum(line.noise, settling.measured_noise)
-    return (settling.fruitless_tests > 0) & (-step.size * line.slope < least)
-
-
 def _is_lost_in_rounding(
     control: Control, line: Line, search: LineSearch, trial: TrialScalars
 ) -> Array:
-    """Whether the point had better be tested than searched from any longer."""
+    """Whether the point had better be nudged than searched from any longer."""
     is_unmoved = (trial.sums.yy == 0) & (trial.value == line.value)
     # The first step of a run is a blind guess, and may simply be too short.
     is_unmoved &= (control.counts.nit > 0) | (control.trial_step < line.first_step)
     is_unseen = ~values_inform(line, control.trial_step * line.slope)
-    most_trials = _TRIALS_IN_ROUNDING * (1 + control.progress.settling.fruitless_tests)
-    return is_unmoved | (is_unseen & (search.state.trials >= most_trials))
+    is_unseen &= jnp.logical_not(line.gets_steeper(trial.sums.gd))
+    return is_unmoved | (is_unseen & (search.state.trials >= _TRIALS_IN_ROUNDING))
 
 
 def _must_start_over(
@@ -282,11 +292,22 @@ def _progress(
     )
 
 
-def _note_settling(control: Control, verdict: Verdict, p: Products) -> Control:
-    old, descent = control.progress.settling, control.descent
-    new = accuracy.after_move(old, p, descent.gradient_square, control.counts.nit, verdict.has_pair)
-    new = optax.tree.where(verdict.moves, new, old)
-    return control._replace(progress=control.progress._replace(settling=new))
+def _with_pace(
+    algorithm: Algorithm,
+    control: Control,
+    line: Line,
+    trial: TrialScalars,
+    verdict: Verdict,
+    p: Products,
+) -> Control:
+    progress, old, value = control.progress, control.progress.pace, verdict.step.value
+    sy = control.trial_step * (trial.sums.gd - line.slope)
+    most = rest.size_of_point(trial.sums, sy, progress.first_size) + algorithm.eps * jnp.abs(value)
+    size = jnp.fmin(rest.size_of_loss(value, progress.first_value, algorithm.eps), most)
+    new = rest.after_move(old, p, size, verdict.has_pair)
+    new = new._replace(quiet_iterations=jnp.where(progress.is_away, 0, new.quiet_iterations))
+    pace = optax.tree.where(verdict.moves, new, old)
+    return control._replace(progress=progress._replace(pace=pace))
 
 
 def _counts(control: Control, moves: Array) -> Counts:
@@ -313,7 +334,7 @@ def _status(
 def _next_phase(
     status: Array, verdict: Verdict, is_at_hand: Array, seems_converged: Array
 ) -> Array:
-    last = jnp.where(status == TO_BE_TESTED, TEST, DONE)
+    last = jnp.where(status == AT_REST, SEARCH, DONE)
     phase = jnp.where(status == RUNNING, SEARCH, jnp.where(is_at_hand, last, CLOSE))
     phase = jnp.where(seems_converged, VERIFY, phase)
     return jnp.where(verdict.starts_over, START, phase).astype(jnp.int32)
@@ -323,4 +344,5 @@ def _report(control: Control, verdict: Verdict, norm: Array, is_at_hand: Array) 
     old, counts = control.report, control.counts
     size = jnp.where(verdict.moves, verdict.step.size, old.step)
     new = Iteration(counts.nit, verdict.step.value, norm, size, counts.nfev, verdict.leaps)
-    return optax.tree.where(verdict.moves | (is_at_hand & (control.trial_step == 0)), new, old)
+    is_shown = verdict.moves | (is_at_hand & (control.trial_step == 0))
+    return optax.tree.where(is_shown & ~control.progress.is_away, new, old)

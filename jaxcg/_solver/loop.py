@@ -19,14 +19,14 @@ from jaxcg._solver import history
 from jaxcg._solver.control import (
     DONE,
     SEARCH,
-    TEST,
+    VERIFY,
     Control,
     Verdict,
     choose_trial,
     decide,
     open_line,
 )
-from jaxcg._solver.review import review
+from jaxcg._solver.nudge import review
 from jaxcg._solver.state import Best, Evaluation, Run
 from jaxcg._solver.stopping import Limits
 
@@ -44,29 +44,27 @@ def advance(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, paus
     def goes_on(run: Run) -> Array:
         control = run.control
         is_due = (control.counts.nit >= pause.nit) | (control.counts.nfev >= pause.nfev)
-        return (control.phase != DONE) & ~(is_due & (control.phase == SEARCH) & control.is_new_line)
+        may_pause = (control.phase == SEARCH) & control.is_new_line
+        if run.candidate is not None:
+            may_pause |= (control.phase == VERIFY) & control.progress.is_away
+        return (control.phase != DONE) & ~(is_due & may_pause)
 
-    def is_to_be_tested(run: Run) -> Array:
-        return run.control.phase == TEST
+    def has_pass(carry: tuple[Run, LineSearch]) -> Array:
+        waits = carry[0].control.wants_review
+        return goes_on(carry[0]) if waits is None else goes_on(carry[0]) & ~waits
 
     def iterate(run: Run) -> Run:
         descent = run.control.descent
         unused = start_search(algorithm, line_of(algorithm, descent, descent.value))
         return _shards.while_loop(
-            lambda carry: goes_on(carry[0]) & ~is_to_be_tested(carry[0]),
+            has_pass,
             lambda carry: _pass(algorithm, *carry, origin, limits),
             (run, unused),
         )[0]
 
-    def iterate_and_test(run: Run) -> Run:
-        # This loop runs once or never. Unlike `cond`, it leaves the run's arrays in place.
-        return _shards.while_loop(
-            is_to_be_tested, lambda run: review(algorithm, run, limits), iterate(run)
-        )
-
     if limits.tol is not None:
         return iterate(run)
-    return _shards.while_loop(goes_on, iterate_and_test, run)
+    return _shards.while_loop(goes_on, lambda run: review(algorithm, iterate(run), limits), run)
 
 
 def _pass(
@@ -92,7 +90,9 @@ def _pass(
     last = Evaluation(value, aux, at_trial.gradient)
     best = run.best and _keep_best(run.best, control, verdict, x, last, line.noise)
     rows = run.history and history.record(run.history, control.report)
-    return Run(x, descent, control._replace(descent=scalars), last, best, rows), search
+    return Run(
+        x, descent, control._replace(descent=scalars), last, best, run.candidate, rows
+    ), search
 
 
 def _move(

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,7 +18,8 @@ from jaxcg._iteration.vectors import Vector
 from jaxcg._problem import options
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cost import cost
-from jaxcg._problem.objective import stage_objective, stage_preconditioner
+from jaxcg._problem.objective import Objective, stage_objective, stage_preconditioner
+from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout, as_parameters
 from jaxcg._problem.placement import placed_for, shard_like, with_transfers
 from jaxcg._problem.staging import compiled, is_traced
@@ -25,7 +27,7 @@ from jaxcg._solver import derivatives
 from jaxcg._solver.conclusion import conclude
 from jaxcg._solver.history import in_order
 from jaxcg._solver.result import Iteration, Result, Status
-from jaxcg._solver.state import Run, State, first_state, open_run
+from jaxcg._solver.state import Run, State, blank_candidate, first_state, open_run
 from jaxcg._solver.stopping import Limits
 from jaxcg._solver.watching import Watcher, drive
 from jaxcg.methods._automatic import by_cost
@@ -104,11 +106,13 @@ def minimize(
     search, order = resolve_search(line_search, name), options.as_norm(norm)
     parameters = as_parameters(x0)
     layout = Layout.of(parameters)
-    given = layout.flatten(parameters, "`x0`")
+    leaves = layout.flatten(parameters, "`x0`")
+    saved = None if state is None else _formats.solver_contents(state, name)
+    packing = Packing.of(leaves) if saved is None else _formats.packing_of(saved, leaves)
+    layout, given = replace(layout, packing=packing), packing.join(leaves)
     dtype = vectors.scalar_dtype(given)
     limits = Limits(options.as_tolerance(tol, dtype), *options.as_budgets(maxiter, maxfev))
     rows = options.history_rows(history, maxiter)
-    saved = None if state is None else _formats.solver_contents(state, name)
     is_usual = not is_published(line_search) if saved is None else _formats.has_scale(saved)
     learns_scale = options.wants_scale(scale, preconditioner, by_default=is_usual)
     box = as_box(bounds, layout)
@@ -125,7 +129,12 @@ def minimize(
         assert objective.with_gradient is not None
         chosen = by_cost(vectors.real_size(x), cost(objective.with_gradient.program.jaxpr))
     space = Space(stage_preconditioner(preconditioner, layout, x), box)
-    settings: Any = {"learns_scale": learns_scale, "norm": order, "fuses": name in METHODS}
+    settings: Any = {
+        "learns_scale": learns_scale,
+        "sizes_point": tol is None,
+        "norm": order,
+        "fuses": name in METHODS,
+    }
     algorithm = assemble(objective, space, chosen, search, x, **settings)
     start = x if saved is None else _resumed(saved, algorithm, x)
 
@@ -135,6 +144,8 @@ def minimize(
     run, limits = compiled(_open, (fixed, _Rows(rows)), start, limits)
     run, stopped = drive(fixed, run, origin, limits, layout, Watcher(callback, progress))
     point, found, status = compiled(conclude, fixed.space, run, stopped)
+    if has_aux and tol is None:  # The candidate keeps no aux data, so that no state depends on it.
+        found = found._replace(aux=compiled(_aux_at, fixed.objective, point))
     if is_traced(algorithm):
         converged = status == Status.CONVERGED.value
         point, found = derivatives.attach(algorithm, point, found, converged, run.descent.scale)
@@ -160,18 +171,29 @@ class _Rows(int):
     """The size of the history, which must not be traced."""
 
 
+def _aux_at(objective: Objective, x: Vector) -> Any:
+    return objective.value(x)[1]
+
+
 def _constant(tree: Any) -> Any:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def _resumed(saved: dict[str, Any], algorithm: Algorithm, x: Vector) -> State:
-    """A state that has no scale starts to learn one, if that is asked for."""
+    """The call may ask for a scale that the state lacks, and `tol` may have come or gone."""
     template = jax.eval_shape(first_state, algorithm, x)
-    if _formats.has_scale(saved) or not algorithm.learns_scale:
-        return _formats.from_stored(saved, template)
-    unscaled = template._replace(vectors=template.vectors._replace(scale=None))
-    state = _formats.from_stored(saved, unscaled)
-    return state._replace(vectors=state.vectors._replace(scale=plain_scale(state.x)))
+    adds_scale = algorithm.learns_scale and not _formats.has_scale(saved)
+    if adds_scale:
+        template = template._replace(vectors=template.vectors._replace(scale=None))
+    is_checking = algorithm.sizes_point and "candidate" in saved
+    if not is_checking:
+        template, saved = template._replace(candidate=None), _formats.without_candidate(saved)
+    state = _formats.from_stored(saved, template)
+    if adds_scale:
+        state = state._replace(vectors=state.vectors._replace(scale=plain_scale(state.x)))
+    if algorithm.sizes_point and not is_checking:
+        state = state._replace(candidate=blank_candidate(algorithm, state.x))
+    return state
 
 
 def _open(

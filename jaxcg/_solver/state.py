@@ -25,6 +25,40 @@ class Best(NamedTuple):
     aux_leaves: list[Array] | None
 
 
+class Check(NamedTuple):
+    """What `check.py` remembers."""
+
+    value: Array
+    """The candidate's."""
+    least_work: Array
+    """That is wanted of the long nudge in the first round."""
+    work: Array
+    """That is wanted of the short nudge, and then what the latest nudge did."""
+    length: Array
+    """Of the short nudge, in each unknown's unit."""
+    roundings: Array
+    slope: Array
+    """Of a usual entry at its peak, in its unit."""
+    lowest: Array
+    """Height, on the way back."""
+    is_smooth: Array
+    rounds: Array
+    attempts: Array
+    """Corrections of the nudge, and then of the units."""
+    steps: Array
+    idle_steps: Array
+
+
+class Candidate(NamedTuple):
+    """The point at which a solve without `tol` last came to rest."""
+
+    x: Vector
+    value: Array
+    gradient: Vector
+    peak: Vector
+    check: Check
+
+
 class State(NamedTuple):
     x: Vector
     vectors: DescentVectors
@@ -32,6 +66,7 @@ class State(NamedTuple):
     progress: Progress
     counts: Counts
     best: Best | None
+    candidate: Candidate | None
 
 
 class Evaluation(NamedTuple):
@@ -46,12 +81,25 @@ class Run(NamedTuple):
     control: Control
     last: Evaluation
     best: Best | None
+    candidate: Candidate | None
     history: Iteration | None
+
+    def iterate(self) -> Vector:
+        """The point that the latest iteration reached."""
+        if self.candidate is None:
+            return self.x
+        return vectors.where(self.control.progress.is_away, self.candidate.x, self.x)
 
     def state(self) -> State:
         control = self.control
         return State(
-            self.x, self.descent, control.descent, control.progress, control.counts, self.best
+            self.x,
+            self.descent,
+            control.descent,
+            control.progress,
+            control.counts,
+            self.best,
+            self.candidate,
         )
 
 
@@ -66,7 +114,16 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
     value, aux = algorithm.objective.blank()
     best = Best(x, value, descent.gradient, jax.tree.leaves(aux) or None)
     goes_uphill = algorithm.search.window > 1
-    return State(x, descent, scalars, progress, counts, best if goes_uphill else None)
+    candidate = blank_candidate(algorithm, x) if algorithm.sizes_point else None
+    return State(x, descent, scalars, progress, counts, best if goes_uphill else None, candidate)
+
+
+def blank_candidate(algorithm: Algorithm, x: Vector) -> Candidate:
+    zeros, zero, none = vectors.zeros_like(x), jnp.zeros((), vectors.scalar_dtype(x)), jnp.int32(0)
+    check = Check(
+        zero, zero, zero, zero, zero, zero, zero, jnp.bool_(False), none, none, none, none
+    )
+    return Candidate(x, algorithm.objective.blank()[0], zeros, vectors.parts(zeros), check)
 
 
 def open_run(algorithm: Algorithm, state: State, history_rows: int) -> Run:
@@ -80,7 +137,7 @@ def open_run(algorithm: Algorithm, state: State, history_rows: int) -> Run:
     # Under other bounds, the state's direction and gradient are another problem's.
     has_started = state.progress.has_started & (state.progress.bounds_checksum == checksum)
     progress = state.progress._replace(has_started=has_started, bounds_checksum=checksum)
-    control = first_control(state.scalars, progress, state.counts, status)
+    control = first_control(state.scalars, progress, state.counts, status, algorithm.sizes_point)
     last = Evaluation(*algorithm.objective.blank(), state.vectors.gradient)
     rows = history.blank(history_rows, control.trial_step.dtype) if history_rows else None
-    return Run(x, state.vectors, control, last, state.best, rows)
+    return Run(x, state.vectors, control, last, state.best, state.candidate, rows)

@@ -11,13 +11,16 @@ from jax import Array
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.state import DescentScalars
-from jaxcg._solver import accuracy
-from jaxcg._solver.accuracy import Settling
+from jaxcg._solver import rest
+from jaxcg._solver.rest import Pace
 from jaxcg._solver.result import Status
 
 # Two states of a run that no result has.
 RUNNING = -1
-TO_BE_TESTED = -2  # Without `tol`, `review` has the last word.
+AT_REST = -2  # Without `tol`, a nudge has the last word.
+
+# How far the check of a candidate has come.
+UNCHECKED, LOWER, SHORT_NUDGE, LONG_NUDGE, RETURNING = range(5)
 
 # No model has a value below this. Nor does one fall so many times the size of its first value, and
 # then stall or come within a tenth of the exponent of overflow.
@@ -65,12 +68,18 @@ class Progress(NamedTuple):
     bounds_checksum: Array
     first_size: Array
     """The largest entry of the start."""
-    settling: Settling
+    pace: Pace
+    stage: Array
+
+    @property
+    def is_away(self) -> Array:
+        """Whether the candidate is the best point, and steps are no iterations."""
+        return self.stage >= SHORT_NUDGE
 
 
 def blank_progress(zero: Array) -> Progress:
-    none, no, settling = jnp.int32(0), jnp.bool_(False), accuracy.first_settling(zero)
-    return Progress(zero, zero, zero, zero, none, none, ~no, no, no, none, zero, settling)
+    none, no, pace = jnp.int32(0), jnp.bool_(False), rest.first_pace(zero)
+    return Progress(zero, zero, zero, zero, none, none, ~no, no, no, none, zero, pace, none)
 
 
 def first_progress(old: Progress, value: Array, norm: Array) -> Progress:
@@ -106,11 +115,6 @@ def is_unbounded(progress: Progress, value: Array) -> Array:
     return value < jnp.minimum(_LOWEST_VALUE, _LOWEST_MULTIPLE * progress.first_value)
 
 
-def is_slow(progress: Progress, counts: Counts) -> Array:
-    """The first sign of a stall."""
-    return (progress.failed_searches > 0) | accuracy.is_idle(progress.idle_iterations, counts.nit)
-
-
 def name_stall(progress: Progress, norm: Array) -> Array:
     has_fallen = norm < _CONVINCING_FALL * progress.first_norm
     name = jnp.where(has_fallen, Status.PRECISION_LIMIT.value, Status.SEARCH_FAILED.value)
@@ -122,6 +126,10 @@ def spare_evaluations(limits: Limits, nfev: Array, estimated: Array) -> Array:
     if limits.maxfev is None:
         return jnp.int32(2**31 - 1)
     return limits.maxfev - nfev - jnp.where(estimated, 2, 1)
+
+
+def has_iterations(progress: Progress, counts: Counts, limits: Limits) -> Array:
+    return (counts.nit < limits.maxiter) | progress.is_away
 
 
 class Situation(NamedTuple):
@@ -144,10 +152,10 @@ def status(situation: Situation, limits: Limits, algorithm: Algorithm) -> Array:
     is_preconditioned = algorithm.space.preconditioner is not None
     converged = jnp.isfinite(value) & ~jnp.isnan(gg) & is_small(limits, norm)
     if limits.tol is None:
-        converged |= _has_vanished(progress, value, norm, algorithm.eps)
+        converged |= has_vanished(progress, value, norm, algorithm.eps)
     reasons: list[tuple[Array, Any]] = [
         (is_start & ~jnp.isfinite(value), Status.NONFINITE_VALUE.value),
-        (is_at_hand & converged, Status.CONVERGED.value),
+        (is_at_hand & converged, AT_REST if limits.tol is None else Status.CONVERGED.value),
         (
             is_at_hand & is_preconditioned & _is_indefinite(gg, norm),
             Status.BAD_PRECONDITIONER.value,
@@ -156,7 +164,7 @@ def status(situation: Situation, limits: Limits, algorithm: Algorithm) -> Array:
         (is_unbounded(progress, descent.value), Status.UNBOUNDED.value),
         (_has_run_away(situation, is_stalled), Status.UNBOUNDED.value),
         (is_stalled, name_of_stall),
-        (counts.nit >= limits.maxiter, Status.MAX_ITERATIONS.value),
+        (~has_iterations(progress, counts, limits), Status.MAX_ITERATIONS.value),
         (
             spare_evaluations(limits, counts.nfev, descent.estimated) <= 0,
             Status.MAX_EVALUATIONS.value,
@@ -172,15 +180,15 @@ def _stall(situation: Situation, limits: Limits, eps: float) -> tuple[Array, Any
     """Whether the run has come to rest, and what that means."""
     progress, counts, descent, trial, *_ = situation
     if limits.tol is None:
-        history = progress.settling, descent.value, progress.first_value, counts.nit
-        return is_slow(progress, counts) | accuracy.has_settled(*history, eps), TO_BE_TESTED
+        is_idle = rest.is_at_rest(progress.pace, progress.idle_iterations, counts.nit, eps)
+        return (is_idle & ~progress.is_away) | (progress.failed_searches > 0), AT_REST
     is_stalled = progress.failed_searches >= _MOST_FAILED_SEARCHES
     patience = jnp.where(progress.best_norm < _NEARLY * limits.tol, _PATIENCE_IF_NEARLY, _PATIENCE)
     is_stalled |= progress.idle_iterations > patience + counts.nit // _PATIENCE_DIVISOR
     return is_stalled, name_stall(progress, trial.sums.norm)
 
 
-def _has_vanished(progress: Progress, value: Array, norm: Array, eps: float) -> Array:
+def has_vanished(progress: Progress, value: Array, norm: Array, eps: float) -> Array:
     """The end of a loss that falls towards zero for ever, as on classes that a plane separates: its
     gradient can no longer be squared, and it is nothing beside what it was."""
     is_tiny = norm < float(jnp.finfo(norm.dtype).tiny) ** _SQUARABLE_EXPONENT

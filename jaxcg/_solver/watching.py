@@ -6,6 +6,7 @@ looks and says where to pause next.
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -116,7 +117,7 @@ def _from_host(
         nit = int(report.nit)
         pace, stop = watcher.show(report, is_first, is_last), False
         if watcher.callback is not None and nit > seen and not stopped:
-            x = layout.unflatten([jnp.copy(leaf) for leaf in run.x])
+            x = layout.unflatten([jnp.copy(leaf) for leaf in run.iterate()])
             stop = watcher.call_back(report._replace(x=x))
         if is_last:
             return run, stopped or stop
@@ -135,7 +136,7 @@ def _from_device(
     # A leaf that rides along is known to the host, unless it is traced.
     riders = [leaf if is_traced(leaf) else None for leaf in layout.fixed]
     known = [None if is_traced(leaf) else leaf for leaf in layout.fixed]
-    structure, types = layout.structure, layout.types
+    outline = replace(layout, fixed=())
 
     def look(report: Iteration, flags: _Flags, riders: list[Any]) -> tuple[Any, Any]:
         """Under `vmap` every argument has the batch's axes first."""
@@ -144,7 +145,7 @@ def _from_device(
         def of_problem(index: tuple[Any, ...]) -> Iteration:
             own, others = jax.tree.map(lambda leaf: np.array(leaf[index]), (report, riders))
             fixed = tuple(a if b is None else b for a, b in zip(known, others, strict=True))
-            return own._replace(x=own.x and Layout(structure, types, fixed).unflatten(own.x))
+            return own._replace(x=own.x and replace(outline, fixed=fixed).unflatten(own.x))
 
         stops = np.zeros(report.nit.shape, bool)
         for index in map(tuple, np.argwhere(flags.is_new)):
@@ -158,7 +159,7 @@ def _from_device(
         maxiter = jnp.where(stopped, before.control.counts.nit, limits.maxiter)
         run = advance(algorithm, before, origin, limits._replace(maxiter=maxiter), pause)
         counts, has_callback = run.control.counts, watcher.callback is not None
-        report = run.control.report._replace(x=run.x if has_callback else None)
+        report = run.control.report._replace(x=run.iterate() if has_callback else None)
         is_new = (counts.nit > before.control.counts.nit) & ~stopped & has_callback
         flags = _Flags(is_new, pause.nfev == 0, run.control.phase == DONE)
         answer = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)

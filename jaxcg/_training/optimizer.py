@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import chex
@@ -21,12 +22,14 @@ from jaxcg._iteration.vectors import Vector
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.objective import stage_objective, stage_preconditioner
 from jaxcg._problem.options import wants_scale
+from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.placement import with_transfers
 from jaxcg._problem.staging import compiled, is_traced, with_derivative_rules
-from jaxcg._training.state import Carried, Given, StepInfo, first_carried
+from jaxcg._training.state import Carried, Given, StepInfo, first_carried, map_vectors
 from jaxcg._training.update import update
 from jaxcg.methods._automatic import by_size
+from jaxcg.methods._lbfgs import Pairs
 from jaxcg.methods._table import Method, QuasiNewton, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import resolve_search
@@ -136,6 +139,9 @@ def optimizer(
             raise TypeError("`value` must be the loss alone, a scalar without aux data.")
         layout, x = _flatten(params)
         method = choice_of_auto(state.carried) if fixed_method is None else fixed_method
+        template = jax.eval_shape(lambda x: blank(x, method), x)
+        packing = _packing(x, template)
+        layout, x = replace(layout, packing=packing), packing.join(x)
         objective = stage_objective(
             loss,
             layout,
@@ -156,7 +162,6 @@ def optimizer(
             x,
             learns_scale=learns_scale,
         )
-        template = jax.eval_shape(lambda x: blank(x, method), x)
         given = Given(
             updates=layout.flatten(updates, "`updates`"),
             gradient=None if grad is None or grad is updates else layout.flatten(grad, "`grad`"),
@@ -167,13 +172,12 @@ def optimizer(
         # In a compiled step, an objective that reads nothing traced cannot change.
         may_change = is_traced(objective) or not is_traced(x)
         step = _step_with(may_change, getattr(jax.config, "jax_debug_infs", False))
-        carried = live_carried(state.carried, template)
+        carried = map_vectors(packing.join, live_carried(state.carried, template))
         change, count, value, gradient, info, carried = compiled(
             step, algorithm, x, state.count, carried, state.info, given
         )
-        new = OptimizerState(
-            count, value, layout.unflatten(gradient), info, stored_carried(carried)
-        )
+        stored = stored_carried(map_vectors(packing.split, carried))
+        new = OptimizerState(count, value, layout.unflatten(gradient), info, stored)
         return layout.unflatten(change), new
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
@@ -215,6 +219,13 @@ def _step(
 @functools.cache  # The cache of programs knows a function by its identity.
 def _step_with(distrust: bool, fills_cache: bool) -> Callable[..., Any]:
     return functools.partial(_step, distrust=distrust, fills_cache=fills_cache)
+
+
+def _packing(x: Vector, carried: Carried) -> Packing:
+    """The stored state has its leaves apart. A matrix in it fixes the order of their entries."""
+    has_matrix = not isinstance(carried.vectors.memory, Pairs | None)
+    keeps_order = len({leaf.dtype for leaf in x}) == 1 and not jnp.iscomplexobj(x[0])
+    return Packing.apart(x) if has_matrix and not keeps_order else Packing.of(x)
 
 
 def _flatten(params: Any) -> tuple[Layout, Vector]:

@@ -1,5 +1,6 @@
 """What one update is given, what it hands to the next, and what it reports."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxcg._iteration import vectors
 from jaxcg._iteration.line import Step
 from jaxcg._iteration.state import DescentScalars, DescentVectors, blank_scalars
 from jaxcg._iteration.vectors import Vector
+from jaxcg.methods._lbfgs import Pairs
 
 
 class StepInfo(NamedTuple):
@@ -69,6 +71,23 @@ class Outcome(NamedTuple):
     """As optax has it, infinite unless it and `gradient` were computed at the new parameters."""
     gradient: Vector
     """The last that the search computed. After a leap, the next update interpolates from it."""
+
+
+def map_vectors(function: Callable[[Vector], Vector], carried: Carried) -> Carried:
+    descent = carried.vectors
+    memory, scale = descent.memory, descent.scale
+    if isinstance(memory, Pairs):
+        memory = memory._replace(steps=function(memory.steps), changes=function(memory.changes))
+    descent = DescentVectors(
+        gradient=function(descent.gradient),
+        preconditioned=descent.preconditioned and function(descent.preconditioned),
+        direction=function(descent.direction),
+        memory=memory,
+        scale=scale
+        and scale._replace(units=function(scale.units), weights=function(scale.weights)),
+    )
+    stay = carried.stay._replace(travel=function(carried.stay.travel))
+    return carried._replace(vectors=descent, stay=stay)
 
 
 def first_carried(x: Vector, descent: DescentVectors, window: int) -> Carried:

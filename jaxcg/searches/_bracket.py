@@ -23,6 +23,8 @@ from jaxcg.searches._protocol import (
 _BOLD_TRIALS = 2
 _BOLD_MARGIN, _SAFE_MARGIN = 1e-3, 0.1
 _SAFE_GROWTH = 2
+# From before the point of inflection of a cosine, this stays short of the next ridge.
+_RIDGE_GROWTH = 4
 # Ends that agree to three quarters of the digits have nothing but rounding between them.
 _COLLAPSE_EXPONENT = 0.75
 
@@ -60,6 +62,10 @@ def narrow(
     fit = _Fit(by_values, cubic(a, b), secant(a, b), old.rejections < _BOLD_TRIALS)
     stride = blind_stride(state.trials)
     step = jnp.where(new.is_closed, _between(a, b, fit, stride), _beyond(a, b, fit, stride))
+
+    if line.leaves_ridge is not None:
+        is_held_back = ~new.is_closed & line.gets_steeper(trial.slope)
+        step = jnp.where(is_held_back, jnp.minimum(step, _RIDGE_GROWTH * trial.step), step)
 
     collapsed = new.is_closed & (width <= jnp.finfo(width.dtype).eps ** _COLLAPSE_EXPONENT * b.step)
     action = jnp.where(collapsed | (state.trials >= MAX_TRIALS), FAILED, NEEDS_SLOPE)

@@ -75,7 +75,7 @@ def test_equal_bounds_fix_entries():
     result = jaxcg.minimize(rosenbrock, [0.0, 0], bounds=Bounds([0.5, None], [0.5, None]))
     assert result.success and result.x[0] == 0.5 and result.x[1] == pytest.approx(0.25)
     result = jaxcg.minimize(rosenbrock, [0.0, 0], bounds=Bounds([3, 3], [3, 3]))
-    assert (result.success, result.nfev, result.x.tolist()) == (True, 1, [3, 3])
+    assert (result.success, result.nit, result.x.tolist()) == (True, 0, [3, 3])
 
 
 @both

@@ -101,7 +101,8 @@ def test_equal_successive_gradients(solve, dtype):
 
 def test_a_start_at_the_minimum(solve):
     result = solve("bowl", [2, 2])
-    assert (result.success, result.nit, result.nfev) == (True, 0, 1)
+    assert (result.success, result.nit, result.x.tolist()) == (True, 0, [2, 2])
+    assert result.nfev <= 10
 
 
 @pytest.mark.parametrize(

@@ -69,6 +69,14 @@ def test_a_tighter_tolerance_goes_on():
     np.testing.assert_array_equal(fine.x, jaxcg.minimize(LOSS, START, method="mls", tol=1e-9).x)
 
 
+def test_tol_may_come_and_go():
+    rough = jaxcg.minimize(LOSS, START, method="mls", tol=1e-2)
+    whole = jaxcg.minimize(LOSS, START, method="mls", state=rough.state)
+    assert whole.success and np.abs(whole.jac).max() < 1e-8
+    fine = jaxcg.minimize(LOSS, START, method="mls", tol=1e-13, state=whole.state)
+    assert fine.success and fine.nit > whole.nit
+
+
 def test_a_solver_state_saved_with_orbax_opens_in_a_new_process(tmp_path):
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", jaxcg.minimize(LOSS, START, maxiter=4).state)
