@@ -51,7 +51,7 @@ def one_of(names: Sequence[str], index: jax.Array) -> Rule:
     def coefficients(name: str, p: Products) -> tuple[jax.Array, ...]:
         answer = BY_NAME[name](p)
         beta, theta, _, restart = answer if isinstance(answer, tuple) else Coefficients(answer)
-        return jnp.asarray(beta, float), jnp.asarray(theta, float), jnp.asarray(restart)
+        return jnp.asarray(beta, p.gg.dtype), jnp.asarray(theta, p.gg.dtype), jnp.asarray(restart)
 
     def rule(p: Products) -> Coefficients:
         branches = [functools.partial(coefficients, name) for name in names]

@@ -48,7 +48,7 @@ _STORED_NAMES: dict[type, str] = {
     Pace: "size decrease quiet_iterations next_decrease inverse_curvature",
     Candidate: "x objective_value gradient peak check",
     Check: (
-        "objective_value least_work work length roundings slope lowest is_smooth rounds attempts "
+        "objective_value least_work work length slope lowest is_smooth rounds attempts "
         "steps idle_steps"
     ),
     Scale: "units weights power factor level gains pairs steps next_pair",

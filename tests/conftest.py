@@ -4,6 +4,8 @@ import os
 import jax
 import pytest
 
+from jaxcg._problem import staging
+
 # Compiling is most of the suite's time, and these flags halve it. XLA_FLAGS="" turns them off.
 QUICK = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if (0, 7) <= jax.__version_info__ < (0, 11):
@@ -27,6 +29,15 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     return events
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_process():
+    """A process that keeps every program grows to gigabytes, and slows down."""
+    yield
+    staging._jitted.cache_clear()
+    jax.clear_caches()
+    gc.collect()
 
 
 def pytest_sessionfinish():

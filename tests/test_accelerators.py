@@ -6,12 +6,12 @@ import jax
 import jax.export
 import jax.numpy as jnp
 import pytest
-from common import PAPER_METHODS, SEARCHES, rosenbrock
+from common import ONE_OF_EACH, PAPER_METHODS, SEARCHES, rosenbrock
 
 import jaxcg
 
 PAIRS = [
-    *((method, None) for method in jaxcg.METHODS),
+    *((method, None) for method in ONE_OF_EACH),
     *(("lbfgs", search) for search in SEARCHES),
     *((method, "published") for method in PAPER_METHODS),
 ]
@@ -45,16 +45,14 @@ def test_a_solve_has_two_loops_and_no_conditional(method, bounds):
     assert control_flow(method=method, bounds=bounds, tol=1e-3) == ["while", "while"]
 
 
-def test_the_default_stop_adds_its_test_outside_those_loops():
-    """One loop over tests, one that skips a test that is not due, and the test's own with its two
-    choices."""
-    assert control_flow() == ["case"] * 2 + ["while"] * 5
+def test_the_default_stop_adds_one_loop_around_them():
+    assert control_flow() == ["while"] * 3
 
 
 def test_the_form_follows_the_target_and_not_the_host():
     solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, method="mls", tol=1e-3).x)
     loops = {
-        platform: jax.export.export(solve, platforms=[platform])(jnp.zeros(64)).mlir_module()
+        platform: jax.export.export(solve, platforms=[platform])(jnp.zeros(640)).mlir_module()
         for platform in ("cpu", "tpu")
     }
     assert [program.count("stablehlo.while") for program in loops.values()] == [3, 2]

@@ -45,6 +45,7 @@ class Recurrence(NamedTuple):
     request: Request
     beyond: Array
     """How far past the last trial the gradient is continued, as a multiple of `y`."""
+    trial_step: Array
     products: Products
     theta: Array
     beta: Array
@@ -96,7 +97,7 @@ def choose_direction(
         value_noise=jnp.maximum(_NOISE_DECAY * old.value_noise, step.noise_seen),
         earlier_values=_earlier_values(old, step.value, request.forgets),
     )
-    recurrence = Recurrence(request, step.ratio - 1, p, chosen.theta, chosen.beta, chosen.gamma)
+    recurrence = Recurrence(request, step.ratio - 1, step.size / step.ratio, p, *chosen[:3])
     return optax.tree.where(request.is_wanted, new, old), recurrence
 
 
@@ -161,8 +162,7 @@ def _lesson(
             ]
         return d, after, old.gradient
 
-    trial_step = recurrence.products.step / (1 + recurrence.beyond)
-    return Lesson(recurrence.request.has_pair, trial_step, vectors_of_pair)
+    return Lesson(recurrence.request.has_pair, recurrence.trial_step, vectors_of_pair)
 
 
 def _preconditioned(descent: DescentVectors) -> Vector:

@@ -28,9 +28,6 @@ _ROUNDING_EXPONENT = 0.75
 _VALUE_SLACK = 1e-8
 # A difference that is left with fewer than this many roundings has no digits to go by.
 _CANCELLATION = 1e3
-# A quasi-Newton method whose scale keeps changing has no conjugacy to lose by a rougher leap,
-# unless that goes far beyond its trial.
-_LENIENCY = 10.0
 # The loosest of the usual Wolfe constants, for a path that bounds have bent.
 _BENT_DELTA, _BENT_SIGMA = 1e-4, 0.9
 
@@ -222,10 +219,7 @@ def _leap_risk(
     if path is not None:
         may_leap &= (jnp.maximum(ratio, 1) * seen.step * path.crowding < 1) & ~path.releases
     amplification = jnp.abs(ratio * (1 - ratio)) * jnp.sqrt(sums.yy / square)
-    leniency: Any = 1.0
-    if algorithm.quasi_newton is not None and algorithm.learns_scale:
-        leniency = jnp.clip(_LENIENCY / (ratio * ratio), 1, _LENIENCY)
-    return LeapRisk(may_leap, amplification, leniency)
+    return LeapRisk(may_leap, amplification)
 
 
 def _accept_on_bent_path(line: Line, state: SearchState, seen: Trial, path: Path) -> SearchState:

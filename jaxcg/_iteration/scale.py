@@ -37,8 +37,8 @@ _SPACING, _SPACING_ASIDE = 20, 4
 # The sizes of the start serve as units if they shrink the gradient's square twentyfold, which
 # unrelated sizes leave as it is. The first trial then changes an unknown by a tenth at most.
 _CLEAR_GAIN, _FIRST_CHANGE = 20.0, 0.1
-# Products that have used up this share of the exponent range are raised half way back to one.
-_UNDERFLOW_EXPONENT = 0.7
+# With fewer unknowns, a pair that is not due costs less than the branch around it.
+_LEAST_TO_SKIP = 200
 # Units are kept in float32, and their squares must fit the working precision.
 _WIDEST = {32: 1e12, 64: 1e30}
 
@@ -99,11 +99,15 @@ def plain_scale(x: Vector) -> Scale:
 def first_scale(x: Vector) -> Scale:
     """It has the sizes of `x` on trial, until `weigh_sizes` has seen a gradient."""
     sizes = [jnp.abs(part) for part in vectors.parts(vectors.widen(x))]
-    square = vectors.dot(sizes, sizes) / vectors.real_size(x)
-    usual = jnp.sqrt(jnp.where((square > 0) & (square < jnp.inf), square, 1))
-    units = [jnp.where(u > 0, _stored(u), 1) for u in vectors.scale(1 / usual, sizes)]
-    zero, none = jnp.zeros_like(usual), jnp.int32(0)
-    factor, weights = (_FIRST_CHANGE * usual) ** 2, [0 * unit for unit in units]
+
+    def of_square(square: Array) -> tuple[Array, Array]:
+        usual = jnp.sqrt(jnp.where((square > 0) & (square < jnp.inf), square, n) / n)
+        return 1 / usual, (_FIRST_CHANGE * usual) ** 2
+
+    n = float(vectors.real_size(x))
+    inverse, factor = in_one_kernel(of_square, vectors.dot(sizes, sizes))
+    units = [jnp.where(u > 0, _stored(u), 1) for u in vectors.scale(inverse, sizes)]
+    zero, none, weights = jnp.zeros_like(factor), jnp.int32(0), [0 * unit for unit in units]
     return Scale(units, weights, none + 2, factor, zero + 1, [zero, zero], none, none, none)
 
 
@@ -127,10 +131,14 @@ class Lesson(NamedTuple):
     """Gives `direction`, `after` and `before`, and is not computed when no pair is due."""
 
 
+def count_step(scale: Scale, has_pair: Array) -> Scale:
+    """Comes before `learn`."""
+    return scale._replace(steps=scale.steps + has_pair.astype(jnp.int32))
+
+
 def learn(old: Scale, lesson: Lesson, flag: Array) -> tuple[Scale, Array]:
     """The next scale, and `flag` for whatever is to overwrite the lesson's vectors."""
     has_pair, step = lesson.has_pair, lesson.step
-    old = old._replace(steps=old.steps + has_pair.astype(jnp.int32))
     is_due = has_pair & (old.steps >= old.next_pair)
 
     def from_pair(old: Scale) -> Scale:
@@ -148,6 +156,8 @@ def learn(old: Scale, lesson: Lesson, flag: Array) -> tuple[Scale, Array]:
         ]
         return new._replace(units=[u for u, _ in leaves], weights=[w for _, w in leaves])
 
+    if sum(unit.size for unit in old.units) < _LEAST_TO_SKIP:
+        return from_pair(old), flag
     return skipped_unless(is_due, from_pair, old, flag)
 
 
@@ -192,12 +202,9 @@ def _choose_power(old: Scale, latest: list[Array], yy: list[Array]) -> Scale:
     def of_power(power: Array) -> Array:
         return jnp.where(power == 0, yy[0], jnp.where(power == 1, yy[1], yy[2]))
 
-    square, tiny = old.factor * of_power(old.power), float(jnp.finfo(old.factor.dtype).tiny)
-    nears_underflow = helps & (square < tiny**_UNDERFLOW_EXPONENT)
-    square = jnp.where(nears_underflow, tiny ** (_UNDERFLOW_EXPONENT / 2), square)
     return old._replace(
         power=power,
-        factor=square / of_power(power),
+        factor=old.factor * (of_power(old.power) / of_power(power)),
         gains=[jnp.where(old.pairs == 0, 0, gain) for gain in (half, full)],
         next_pair=old.steps + old.steps // jnp.where(helps, _SPACING, _SPACING_ASIDE),
     )

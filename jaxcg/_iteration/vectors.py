@@ -1,4 +1,4 @@
-"""Every pass over a vector. Leaves are never joined, so each keeps its own sharding.
+"""Every pass over a vector. It goes leaf by leaf, so each keeps its own sharding.
 
 A complex leaf counts as twice as many real unknowns: inner products take the real part.
 """

@@ -26,7 +26,7 @@ _FOREIGN = {
     ),
     "ftol": (
         "A small change of the value is never taken for success, since a slow stretch looks the "
-        "same. Leave it out: the default stop measures the decrease that is left. To stop sooner, "
+        "same. Leave it out: the default stop checks that the point is a minimum. To stop sooner, "
         "give `maxiter`, a `callback`, or a bound on the gradient as `tol`."
     ),
     "xtol": "Leave it out: the default stop judges each unknown in its own units.",

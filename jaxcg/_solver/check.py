@@ -31,6 +31,7 @@ from jaxcg._solver.stopping import (
     UNCHECKED,
     Limits,
 )
+from jaxcg.searches._protocol import Line
 
 # Each slope must fall to this share of its peak, and the height to the square of that.
 FALL = 1 / 30
@@ -39,16 +40,15 @@ _BACK = 3e-3
 # The long nudge is ten short ones. On a parabola it does a hundred times the work, and at a kink
 # or in noise ten times.
 _STRETCH, _SMOOTH = 10.0, 50.0
-# The short one moves each unknown by so many roundings at least.
-_ROUNDINGS = 12.0
 # One whose work is off by this factor is made again. A correction is a thousandfold at most.
 _MISJUDGED, _MOST_CORRECTION, _MOST_CORRECTIONS = 30.0, 1e3, 6
 # A nudge that must change the loss by this share of its size and decrease says nothing local.
 _MOST_WORK = 0.3
 # One falling direction has 1/n of the work, so that is followed down to this share of it.
-_DEPTH, _DEEPEST = 1e-3, 1e-7
-# The way back takes so many steps at most, or a third of the run's.
-_MOST_STEPS, _STEPS_SHARE = 200, 1 / 3
+_DEPTH = 1e-3
+# The way back ends when a quarter of it has gained nothing, or after so many steps or a third of
+# the run's.
+_IDLE_SHARE, _MOST_STEPS, _STEPS_SHARE = 1 / 4, 200, 1 / 3
 # A unit that is too small by this factor hides its unknown from the solver.
 _FAR_OFF, _MOST_GROWTHS = 30.0, 3
 # Noise calls for a larger nudge. Each round that settles nothing allows ten times the work.
@@ -97,7 +97,7 @@ class _Situation(NamedTuple):
     seen: Comparison
     value: Array
     """At the last evaluation, which after a leap is not the present point."""
-    noise: Array
+    line: Line
     has_vanished: Array
 
 
@@ -118,7 +118,6 @@ class _Return(NamedTuple):
     is_minimum: Array
     is_better: Array
     """Whether the present point is a better answer than the candidate."""
-    is_record: Array
     grows: Array
 
 
@@ -131,28 +130,26 @@ def decide(
     value: Array,
     limits: Limits,
 ) -> tuple[Control, Check, Scale | None, Plan]:
+    assert control.wants_review is not None
     progress, counts, report = control.progress, control.counts, control.report
     value = value.astype(seen.work.dtype)
     has_budget = stopping.spare_evaluations(limits, counts.nfev, control.descent.estimated) > 0
     stage = jnp.where(control.wants_review & has_budget, progress.stage, -1)
     has_vanished = stopping.has_vanished(progress, report.fun, report.gradient_norm, algorithm.eps)
-    noise = line_of(algorithm, control.descent, value).noise
-    now = _Situation(algorithm, control, stage, seen, value, noise, has_vanished)
+    line = line_of(algorithm, control.descent, progress.first_value)
+    now = _Situation(algorithm, control, stage, seen, value, line, has_vanished)
     check, nudge = _after_nudge(now, check)
     check, back = _after_step(now, check, nudge.is_final, can_grow=scale is not None)
 
     has_room = counts.nit < limits.maxiter
     moves = (back.is_lower | back.is_better) & has_room
     is_lower = (stage == LOWER) | (back.is_lower & has_room)
-    is_clear = is_lower & (check.value - control.descent.value > _CLEARLY * check.work + noise)
+    is_clear = is_lower & (check.value - control.descent.value > _CLEARLY * check.work + line.noise)
     is_new = (control.status == AT_REST) & (is_lower | (stage == UNCHECKED))
-    is_new &= ~back.is_record | ~rest.is_stalled(
-        progress.idle_iterations, counts.nit.astype(value.dtype)
-    )
     is_new &= ~back.grows
     repeats = is_new | nudge.has_failed | (back.is_over & ~back.is_minimum & ~back.grows)
     has_gained = is_clear | (is_lower & (seen.height < -_CLEARLY * check.work))
-    rounds = jnp.where(has_gained | (stage == UNCHECKED), 0, check.rounds + repeats)
+    rounds = jnp.where(has_gained | (stage == UNCHECKED), 0, _counted(check.rounds, repeats))
     gives_up = repeats & (rounds >= _MOST_ROUNDS)
     starts = repeats & ~gives_up
     check = check._replace(rounds=rounds)
@@ -178,7 +175,7 @@ def decide(
     restarts = nudges | back.grows
     ends = (status != RUNNING) & (status != control.status)
     control = _with_step(control, moves)
-    control = _going_on(now, control, check, restarts, nudge.is_final, back.is_record | moves)
+    control = _going_on(now, control, check, restarts, nudge.is_final, moves)
     control = control._replace(
         progress=control.progress._replace(stage=next_stage),
         status=status,
@@ -188,7 +185,7 @@ def decide(
         wants_review=jnp.bool_(False),
     )
     # The long nudge goes the other way, unless the short one went downhill.
-    multiple = jnp.where(nudge.is_stretched, jnp.where(seen.height < 0, _STRETCH, -_STRETCH), 1)
+    multiple = jnp.where(nudge.is_stretched, jnp.where(seen.height < 0, _STRETCH, -_STRETCH), 1.0)
     least = jnp.where(back.grows, _least_growth(now, back.is_lower), jnp.inf)
     plan = Plan(
         is_new, nudges, multiple.astype(value.dtype), nudge.is_final, least.astype(value.dtype)
@@ -203,7 +200,7 @@ def _next_round(now: _Situation, old: Check, is_new: Array) -> Check:
     size = jnp.where((pace.size > 0) & ~now.has_vanished, pace.size, size)
     work = rest.shares(eps).nudge * size
     if not algorithm.search.sees_through_noise:
-        work = jnp.maximum(work, now.noise / FALL**2)
+        work = jnp.maximum(work, now.line.noise / FALL**2)
     # A loss of no size gives no hint. From too small a nudge the solver soon gets away.
     least = jnp.where(is_new, jnp.where(work > 0, work, eps * eps), old.least_work)
     enlargement = jnp.minimum(_ENLARGEMENT ** old.rounds.astype(work.dtype), _MOST_ENLARGEMENT)
@@ -214,7 +211,6 @@ def _next_round(now: _Situation, old: Check, is_new: Array) -> Check:
         least_work=least,
         work=work,
         length=jnp.sqrt(work / float(algorithm.n)) * jnp.sqrt(inverse_curvature),
-        roundings=_ROUNDINGS * jnp.sqrt(enlargement),
         attempts=jnp.int32(0),
     )
 
@@ -236,14 +232,13 @@ def _after_nudge(now: _Situation, old: Check) -> tuple[Check, _Nudge]:
 
     size = jnp.abs(old.value) + jnp.maximum(now.control.progress.first_value - old.value, 0)
     is_exact_fit = (old.value >= 0) & (old.value <= FALL**2 * seen.work)
-    is_smooth = (seen.work >= _SMOOTH * old.work) & (
-        (seen.work <= _MOST_WORK * size) | is_exact_fit
-    )
-    is_smooth &= seen.slope_work <= _STRETCH / 2 * old.work
+    # The short nudge must outweigh the candidate's slope, and the long one the short.
+    is_smooth = (seen.slope_work <= _STRETCH / 2 * old.work) & (seen.work >= _SMOOTH * old.work)
+    is_smooth &= (seen.work <= _MOST_WORK * size) | is_exact_fit
     is_smooth |= (seen.slope_work == 0) | now.has_vanished
     none = jnp.int32(0)
     final = old._replace(
-        work=jnp.minimum(seen.work, _STRETCH**2 * old.work),
+        work=seen.work,
         is_smooth=is_smooth,
         lowest=seen.height,
         steps=none,
@@ -253,7 +248,7 @@ def _after_nudge(now: _Situation, old: Check) -> tuple[Check, _Nudge]:
     new = old._replace(
         work=jnp.where(is_stretched, seen.work, old.work),
         length=jnp.where(is_redone, factor, 1) * old.length,
-        attempts=old.attempts + is_redone,
+        attempts=_counted(old.attempts, is_redone),
     )
     nudge = _Nudge(is_redone, is_stretched, is_final, is_nudged & ~is_redone & ~is_finite)
     return optax.tree.where(is_final, final, new), nudge
@@ -265,22 +260,17 @@ def _after_step(
     seen, control, n = now.seen, now.control, float(now.algorithm.n)
     descent, nit = control.descent, control.counts.nit.astype(seen.work.dtype)
     is_returning = (now.stage == RETURNING) | is_first
-    work = jnp.maximum(old.work, old.least_work / _MISJUDGED)
-    level, fall = FALL**2 * work, old.value - descent.value - descent.value_error
+    level, fall = FALL**2 * old.work, old.value - descent.value - descent.value_error
     # A wrong gradient looks like noise, and must not lead above the start.
-    is_no_higher = (fall >= -now.noise) & (
-        line_of(now.algorithm, descent, control.progress.first_value).headroom >= 0
-    )
-    is_lower = ((seen.height < -level) & is_no_higher) | (fall > work + now.noise)
+    is_no_higher = (fall >= -now.line.noise) & (descent.value <= control.progress.first_value)
+    is_lower = ((seen.height < -level) & is_no_higher) | (fall > old.work + now.line.noise)
     is_lower &= is_returning
 
-    is_stuck = (control.progress.failed_searches > 0) | (descent.gradient_square == 0)
-    is_record = seen.height < old.lowest - jnp.maximum(_DEPTH / n, _DEEPEST) * work
-    is_record &= (is_returning | (now.stage == LOWER)) & ~is_stuck
-    steps = old.steps + is_returning
-    idle_steps = jnp.where(is_record, 0, old.idle_steps + is_returning)
-    is_over = (control.status == AT_REST) | rest.is_stalled(idle_steps, 2 * steps.astype(nit.dtype))
-    is_over |= steps > jnp.maximum(_MOST_STEPS, _STEPS_SHARE * nit)
+    is_record = is_returning & (seen.height < old.lowest - _DEPTH / n * old.work)
+    steps = _counted(old.steps, is_returning)
+    idle_steps = jnp.where(is_record, 0, _counted(old.idle_steps, is_returning))
+    is_over = (control.status == AT_REST) | rest.lasts(idle_steps, _IDLE_SHARE, steps)
+    is_over |= steps.astype(nit.dtype) > jnp.maximum(_MOST_STEPS, _STEPS_SHARE * nit)
     is_over &= is_returning & ~is_lower
 
     has_fallen = seen.steepest <= FALL
@@ -296,9 +286,9 @@ def _after_step(
         lowest=jnp.where(is_record, seen.height, old.lowest),
         steps=jnp.where(grows, 0, steps),
         idle_steps=jnp.where(grows, 0, idle_steps),
-        attempts=old.attempts + grows,
+        attempts=_counted(old.attempts, grows),
     )
-    return new, _Return(is_lower, is_over, is_minimum, is_better, is_record, grows)
+    return new, _Return(is_lower, is_over, is_minimum, is_better, grows)
 
 
 def _least_growth(now: _Situation, is_early: Array) -> Array:
@@ -308,7 +298,8 @@ def _least_growth(now: _Situation, is_early: Array) -> Array:
 
 def _with_step(control: Control, moves: Array) -> Control:
     """The way from the candidate to the present point counts as one iteration."""
-    descent, nit = control.descent, control.counts.nit + moves
+    assert control.norm is not None
+    descent, nit = control.descent, _counted(control.counts.nit, moves)
     here = control.report._replace(
         nit=nit, fun=descent.value, gradient_norm=control.norm, estimated=descent.estimated
     )
@@ -322,9 +313,10 @@ def _going_on(
     check: Check,
     restarts: Array,
     is_final: Array,
-    has_gained: Array,
+    moves: Array,
 ) -> Control:
     """Forget the rest. A direction of no length makes the next gradient start a new line."""
+    assert control.norm is not None
     progress, descent, afresh = control.progress, control.descent, restarts | is_final
     guess = check.work / jnp.where(is_final, descent.gradient_square, now.seen.peak_square)
     is_guessed = is_final | (now.algorithm.learns_scale & (now.stage > UNCHECKED))
@@ -336,11 +328,15 @@ def _going_on(
     )
     progress = progress._replace(
         best_value=jnp.where(afresh, now.value, progress.best_value),
-        best_norm=jnp.where(afresh, jnp.inf, progress.best_norm),
-        idle_iterations=jnp.where(afresh | has_gained, 0, progress.idle_iterations),
+        best_norm=jnp.where(afresh, control.norm, progress.best_norm),
+        idle_iterations=jnp.where(afresh | moves, 0, progress.idle_iterations),
         failed_searches=jnp.where(afresh, 0, progress.failed_searches),
     )
     return control._replace(descent=descent, progress=progress)
+
+
+def _counted(count: Array, happens: Array) -> Array:
+    return count + happens.astype(jnp.int32)
 
 
 def _first_of(*choices: tuple[Array, Array | int], otherwise: Array) -> Array:

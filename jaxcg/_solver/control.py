@@ -22,7 +22,7 @@ from jaxcg._iteration.line import (
     start_search,
     step_taken,
 )
-from jaxcg._iteration.scale import Scale, weigh_sizes
+from jaxcg._iteration.scale import Scale, count_step, weigh_sizes
 from jaxcg._iteration.state import DescentScalars
 from jaxcg._solver import rest, stopping
 from jaxcg._solver.result import Iteration
@@ -118,39 +118,45 @@ def open_line(
     return line, search, jnp.where(goes_on, spare, 0)
 
 
-def choose_trial(
-    control: Control, search: LineSearch, probes: Array, allowed: Array
-) -> tuple[Control, LineSearch]:
-    """Where to take the gradient, now that the probes are in."""
-    was_searching, action = control.phase == SEARCH, search.state.action
-    phase = jnp.where(was_searching & (action == FAILED), FALL_BACK, control.phase)
-    phase = jnp.where(was_searching & (probes >= allowed), CLOSE, phase)
-    step = jnp.where(phase == SEARCH, search.state.step, search.lowest_step)
-    # A step that was accepted on its value has been counted already.
-    is_counted = (phase == SEARCH) & (action == ACCEPTED)
-    counts = control.counts._replace(
-        nfev=control.counts.nfev + probes + jnp.where(is_counted, 0, 1),
-        njev=control.counts.njev + 1,
-    )
-    return control._replace(phase=phase, trial_step=step, counts=counts), search.set(step=step)
+class Probed(NamedTuple):
+    """A line after its probes."""
+
+    line: Line
+    search: LineSearch
+    probes: Array
+    allowed: Array
+
+
+def choose_trial(phase: Array, probed: Probed) -> tuple[Array, Array]:
+    """What the gradient is for now that the probes are in, and at which step to take it."""
+    was_searching, search = phase == SEARCH, probed.search
+    phase = jnp.where(was_searching & (search.state.action == FAILED), FALL_BACK, phase)
+    phase = jnp.where(was_searching & (probed.probes >= probed.allowed), CLOSE, phase)
+    return phase, jnp.where(phase == SEARCH, search.state.step, search.lowest_step)
 
 
 def decide(
     algorithm: Algorithm,
     control: Control,
     scale: Scale | None,
-    line: Line,
-    search: LineSearch,
+    probed: Probed,
     trial: TrialScalars,
     limits: Limits,
 ) -> tuple[Control, Scale | None, LineSearch, Verdict, Recurrence]:
     """What the gradient that `choose_trial` asked for means."""
+    phase, step = choose_trial(control.phase, probed)
+    line, search = probed.line, probed.search.set(step=step)
+    # A step that was accepted on its value has been counted already.
+    is_counted = (phase == SEARCH) & (search.state.action == ACCEPTED)
+    nfev = control.counts.nfev + probed.probes + jnp.where(is_counted, 0, 1)
+    counts = control.counts._replace(nfev=nfev, njev=control.counts.njev + 1)
+    control = control._replace(phase=phase, trial_step=step, counts=counts)
     if scale is not None:
         scale, sums = weigh_sizes(scale, trial.sums, control.phase == START)
         trial = trial._replace(sums=sums)
     search, verdict = _judge_trial(algorithm, control, line, search, trial, limits)
     control, recurrence = _plan_next_pass(algorithm, control, line, trial, verdict, limits)
-    return control, scale, search, verdict, recurrence
+    return control, scale and count_step(scale, verdict.has_pair), search, verdict, recurrence
 
 
 def _judge_trial(
@@ -304,7 +310,7 @@ def _with_pace(
     sy = control.trial_step * (trial.sums.gd - line.slope)
     most = rest.size_of_point(trial.sums, sy, progress.first_size) + algorithm.eps * jnp.abs(value)
     size = jnp.fmin(rest.size_of_loss(value, progress.first_value, algorithm.eps), most)
-    new = rest.after_move(old, p, size, verdict.has_pair)
+    new = rest.after_move(old, p, size, control.counts.nit, verdict.has_pair)
     new = new._replace(quiet_iterations=jnp.where(progress.is_away, 0, new.quiet_iterations))
     pace = optax.tree.where(verdict.moves, new, old)
     return control._replace(progress=progress._replace(pace=pace))

@@ -21,6 +21,7 @@ from jaxcg._solver.control import (
     SEARCH,
     VERIFY,
     Control,
+    Probed,
     Verdict,
     choose_trial,
     decide,
@@ -73,11 +74,12 @@ def _pass(
     x, descent, on_scalars = run.x, run.descent, algorithm.on_scalars
     line, search, allowed = on_scalars(open_line, run.control, search, limits)
     search, probes = run_probes(algorithm, x, descent.direction, line, search, allowed)
-    control, search = choose_trial(run.control, search, probes, allowed)
-    trial, at_trial, (value, aux) = evaluate(algorithm, x, descent, control.trial_step)
+    probed = Probed(line, search, probes, allowed)
+    step = choose_trial(run.control.phase, probed)[1]
+    trial, at_trial, (value, aux) = evaluate(algorithm, x, descent, step)
     scale = descent.scale and descent.scale.scalars()
     control, scale, search, verdict, recurrence = on_scalars(
-        decide, control, scale, line, search, trial, limits
+        decide, run.control, scale, probed, trial, limits
     )
 
     descent = descent._replace(scale=scale and descent.scale and descent.scale.with_scalars(scale))

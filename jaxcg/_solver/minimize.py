@@ -74,7 +74,7 @@ def minimize(
         line_search: "wolfe", "strong-wolfe", "backtracking", "armijo", "nonmonotone",
             "published", or an object from `jaxcg.searches`. None is the best for the method.
         tol: success means that the gradient's norm is at most this. With None, it means that
-            `x` is a minimiser for every practical purpose, in whatever units.
+            `x` is a minimiser for every practical purpose, in whatever units, and no saddle.
         norm: the order of that norm, over all leaves together.
         maxiter: the most iterations in this call. With no budget at all, 100,000.
         maxfev: the most evaluated points in this call.

@@ -20,8 +20,8 @@ from jaxcg._solver.stopping import Limits
 
 # A unit grows by at most this factor at once, since the gradient that sets it may be noise.
 _MOST_GROWTH = 1e8
-# No unknown moves by more than this share of itself for the sake of rounding.
-_LONGEST = 0.25
+# The short nudge moves an unknown by so many roundings at least, or by this share of itself.
+_ROUNDINGS, _LONGEST = 12, 0.025
 
 
 def review(algorithm: Algorithm, run: Run, limits: Limits) -> Run:
@@ -34,9 +34,7 @@ def review(algorithm: Algorithm, run: Run, limits: Limits) -> Run:
     peak = [jnp.maximum(p, jnp.abs(leaf)) for p, leaf in zip(old.peak, g, strict=True)]
     diagonal = list(map(jnp.ones_like, g)) if scale is None else scale.diagonal(g)
     growth = list(map(functools.partial(_growth, old.check.slope), diagonal, g, before, peak))
-    terms = map(
-        _terms, offset, g, before, peak, growth, diagonal, _floors(old.x, old.check.roundings)
-    )
+    terms = map(_terms, offset, g, before, peak, growth, diagonal, _floors(old.x))
     seen = Comparison(*vectors.reduce(terms, old.check.work.dtype, maxima=2))
 
     scalars = scale and scale.scalars()
@@ -50,16 +48,17 @@ def review(algorithm: Algorithm, run: Run, limits: Limits) -> Run:
         descent = descent._replace(
             scale=scale.with_scalars(scalars)._replace(units=units), memory=memory
         )
-    latest = run.x, run.last.value, run.last.gradient
-    x, value, gradient = optax.tree.where(plan.is_new, latest, (old.x, old.value, old.gradient))
     # An unknown that the loss does not depend on goes back at once.
     is_unused = [plan.drops_unused & (leaf == 0) for leaf in peak]
-    here = list(map(jnp.where, is_unused, vectors.parts(old.x), vectors.parts(run.x)))
+    kept = list(map(jnp.where, is_unused, vectors.parts(old.x), vectors.parts(run.x)))
+    here = vectors.from_parts(kept, run.x)
+    latest = here, run.last.value, run.last.gradient
+    x, value, gradient = optax.tree.where(plan.is_new, latest, (old.x, old.value, old.gradient))
     free = vectors.parts(algorithm.space.free_gradient(x, gradient))
     peak = vectors.where(plan.nudges, list(map(jnp.abs, free)), peak)
     new = run._replace(descent=descent, candidate=Candidate(x, value, gradient, peak, check))
     return new._replace(
-        x=vectors.where(plan.nudges, _nudged(algorithm, new, plan), vectors.from_parts(here, x)),
+        x=vectors.where(plan.nudges, _nudged(algorithm, new, plan), here),
         control=control,
         history=run.history and history.record(run.history, control.report),
     )
@@ -93,11 +92,9 @@ def _growth(slope: Array, diagonal: Array, g: Array, before: Array, peak: Array)
     return jnp.where(_share_of_peak(g, peak) > FALL, jnp.fmin(growth, _MOST_GROWTH), 0)
 
 
-def _floors(x: Vector, roundings: Array) -> Vector:
-    """The least move of each unknown."""
-    shares = [jnp.minimum(roundings * float(jnp.finfo(leaf.dtype).eps), _LONGEST) for leaf in x]
-    parts = vectors.parts(vectors.widen(x))
-    return [share.astype(p.dtype) * jnp.abs(p) for share, p in zip(shares, parts, strict=True)]
+def _floors(x: Vector) -> Vector:
+    shares = [min(_ROUNDINGS * float(jnp.finfo(leaf.dtype).eps), _LONGEST) for leaf in x]
+    return [s * jnp.abs(v) for s, v in zip(shares, vectors.parts(vectors.widen(x)), strict=True)]
 
 
 def _nudged(algorithm: Algorithm, run: Run, plan: Plan) -> Vector:
@@ -110,7 +107,7 @@ def _nudged(algorithm: Algorithm, run: Run, plan: Plan) -> Vector:
     lengths = vectors.scale(check.length, [jnp.sqrt(jnp.abs(v)) for v in vectors.parts(squares)])
     moves = [
         jnp.sign(r) * jnp.maximum(length, floor * jnp.sqrt(jnp.abs(r)))
-        for r, length, floor in zip(random, lengths, _floors(x, check.roundings), strict=True)
+        for r, length, floor in zip(random, lengths, _floors(x), strict=True)
     ]
     move = vectors.scale(plan.multiple, vectors.from_parts(moves, wide))
     if space.box is not None:

@@ -18,16 +18,21 @@ class Shares(NamedTuple):
     last_step: float
     """A decrease that is not worth one more step."""
     nudge: float
+    """The work of the nudge."""
     of_decrease: float
     """A fit to exact data ends at zero, so this share of the decrease counts as size too."""
+    idle: float
+    """A run has stalled if this share of it has lowered neither the value nor the gradient. With
+    many digits, slopes lead on long after values have become rounding."""
 
 
-_LAST64, _NUDGE64, _DEC64 = 1e-19, 1e-6, 1e-6
-_LAST32, _NUDGE32, _DEC32 = 3e-10, 1e-4, 1e-2
-# A decrease below this share of the size is negligible, even over a third of the run.
+_DOUBLE, _SINGLE = Shares(1e-19, 1e-6, 1e-6, 1 / 2), Shares(3e-10, 1e-4, 1e-2, 1 / 8)
+# A decrease below this share of the size is negligible, if it takes a third of the run.
 _NEGLIGIBLE, _QUIET_SHARE = 1e-9, 1 / 3
-# A run has stalled if an eighth of it has lowered neither the value nor the gradient.
-_IDLE_SHARE, _PATIENCE = 1 / 8, 5
+# If the last of those steps gains under this share of their mean, more digits are cheap.
+_QUICK, _NEGLIGIBLE_IF_QUICK = 0.03, 1e-13
+# However short the run, so many steps must have gained nothing.
+_PATIENCE = 5
 # A point that tends to zero has no size, so this share of the start's stands in for it.
 _SHARE_OF_START = 1e-3
 
@@ -50,9 +55,7 @@ def first_pace(zero: Array) -> Pace:
 
 
 def shares(eps: float) -> Shares:
-    if eps <= jnp.finfo(jnp.float64).eps:
-        return Shares(_LAST64, _NUDGE64, _DEC64)
-    return Shares(_LAST32, _NUDGE32, _DEC32)
+    return _DOUBLE if eps <= jnp.finfo(jnp.float64).eps else _SINGLE
 
 
 def size_of_loss(value: Array, first_value: Array, eps: float) -> Array:
@@ -66,29 +69,39 @@ def size_of_point(sums: Sums, sy: Array, first_size: Array) -> Array:
     return xy * (xy / sy)
 
 
-def after_move(old: Pace, p: Products, size: Array, has_pair: Array) -> Pace:
+def after_move(old: Pace, p: Products, size: Array, nit: Array, has_pair: Array) -> Pace:
     """The next decrease is expected to be the last, less by as much as the gradient's square."""
     latest, measured = jnp.abs(p.step * (p.pd + p.gd) / 2), p.step * (p.dy / p.yy)
     has_pair &= (measured > 0) & (measured < jnp.inf)
     size = jnp.where(has_pair, size, old.size)
-    is_quiet = old.decrease + latest < _NEGLIGIBLE * size
+    decrease = old.decrease + latest
+    is_quick = latest * old.quiet_iterations.astype(size.dtype) < _QUICK * decrease
+    is_quick &= lasts(old.quiet_iterations + 1, _QUIET_SHARE, nit + 1) & (
+        decrease > _NEGLIGIBLE_IF_QUICK * size
+    )
+    is_quiet = (decrease < _NEGLIGIBLE * size) & ~is_quick
     return Pace(
         size=size,
-        decrease=jnp.where(is_quiet, old.decrease + latest, 0),
+        decrease=jnp.where(is_quiet, decrease, 0),
         quiet_iterations=jnp.where(is_quiet, old.quiet_iterations + 1, 0),
         next_decrease=latest * jnp.minimum(p.gg / p.pp, 1),
         inverse_curvature=jnp.where(has_pair, measured, old.inverse_curvature),
     )
 
 
-def is_stalled(idle_iterations: Array, steps: Array) -> Array:
-    return idle_iterations > _PATIENCE + _IDLE_SHARE * steps
+def is_near(pace: Pace, eps: float) -> Array:
+    """Whether a failed search is more likely due to rounding than to a bad direction."""
+    return pace.next_decrease <= shares(eps).nudge * pace.size
+
+
+def lasts(count: Array, share: float, steps: Array) -> Array:
+    """Whether `count` steps without gain are enough, out of `steps`."""
+    return count > _PATIENCE + steps // round(1 / share)
 
 
 def is_at_rest(pace: Pace, idle_iterations: Array, nit: Array, eps: float) -> Array:
     """The longer a run, the less its next step says about what is left."""
-    steps = nit.astype(pace.size.dtype)
-    left = pace.next_decrease * (1 + steps)
+    left = pace.next_decrease * (1 + nit.astype(pace.size.dtype))
     is_exact = (left > 0) & (left < shares(eps).last_step * pace.size)
-    is_quiet = pace.quiet_iterations > _PATIENCE + _QUIET_SHARE * steps
-    return is_exact | is_quiet | is_stalled(idle_iterations, steps)
+    is_quiet = lasts(pace.quiet_iterations, _QUIET_SHARE, nit)
+    return is_exact | is_quiet | lasts(idle_iterations, shares(eps).idle, nit)

@@ -36,7 +36,6 @@ class Check(NamedTuple):
     """That is wanted of the short nudge, and then what the latest nudge did."""
     length: Array
     """Of the short nudge, in each unknown's unit."""
-    roundings: Array
     slope: Array
     """Of a usual entry at its peak, in its unit."""
     lowest: Array
@@ -120,15 +119,13 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
 
 def blank_candidate(algorithm: Algorithm, x: Vector) -> Candidate:
     zeros, zero, none = vectors.zeros_like(x), jnp.zeros((), vectors.scalar_dtype(x)), jnp.int32(0)
-    check = Check(
-        zero, zero, zero, zero, zero, zero, zero, jnp.bool_(False), none, none, none, none
-    )
+    check = Check(zero, zero, zero, zero, zero, zero, jnp.bool_(False), none, none, none, none)
     return Candidate(x, algorithm.objective.blank()[0], zeros, vectors.parts(zeros), check)
 
 
 def open_run(algorithm: Algorithm, state: State, history_rows: int) -> Run:
     box, x = algorithm.space.box, algorithm.space.clip(state.x)
-    is_finite = jnp.isfinite(vectors.dot(vectors.zeros_like(x), vectors.widen(x)))
+    is_finite = jnp.isfinite(vectors.norm(vectors.widen(x), jnp.inf))
     status = jnp.where(is_finite, jnp.int32(RUNNING), Status.NONFINITE_START.value)
     checksum = jnp.int32(0)
     if box is not None:

@@ -178,10 +178,12 @@ def status(situation: Situation, limits: Limits, algorithm: Algorithm) -> Array:
 
 def _stall(situation: Situation, limits: Limits, eps: float) -> tuple[Array, Any]:
     """Whether the run has come to rest, and what that means."""
-    progress, counts, descent, trial, *_ = situation
+    progress, counts, _, trial, *_ = situation
     if limits.tol is None:
         is_idle = rest.is_at_rest(progress.pace, progress.idle_iterations, counts.nit, eps)
-        return (is_idle & ~progress.is_away) | (progress.failed_searches > 0), AT_REST
+        is_near = rest.is_near(progress.pace, eps) | progress.is_away
+        is_stuck = progress.failed_searches >= jnp.where(is_near, 1, _MOST_FAILED_SEARCHES)
+        return is_stuck | (is_idle & ~progress.is_away), AT_REST
     is_stalled = progress.failed_searches >= _MOST_FAILED_SEARCHES
     patience = jnp.where(progress.best_norm < _NEARLY * limits.tol, _PATIENCE_IF_NEARLY, _PATIENCE)
     is_stalled |= progress.idle_iterations > patience + counts.nit // _PATIENCE_DIVISOR

@@ -11,7 +11,7 @@ from jaxcg._iteration import vectors
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Request, choose_direction, form_direction
 from jaxcg._iteration.line import Step, compare, has_leapt, line_of, step_taken, value_at
-from jaxcg._iteration.scale import weigh_sizes
+from jaxcg._iteration.scale import count_step, weigh_sizes
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._iteration.vectors import Vector
 from jaxcg._training.search import Searched, search_line
@@ -103,6 +103,7 @@ def _next_direction(
         scale, sums = weigh_sizes(descent.scale.scalars(), sums, ~old.has_started)
         descent = descent._replace(scale=descent.scale.with_scalars(scale))
     has_pair = ~old.must_forget & (sums.gd > old.scalars.slope)
+    descent = descent._replace(scale=descent.scale and count_step(descent.scale, has_pair))
     request = Request(jnp.bool_(True), old.must_forget, jnp.bool_(False), has_pair)
     scalars, recurrence = choose_direction(algorithm, old.scalars, sums, step, request)
     return form_direction(algorithm, x, scalars, descent, at_trial, recurrence)

@@ -21,8 +21,8 @@ class DenseBFGS:
     """What `auto` picks for small problems."""
 
     def empty_memory(self, zeros: Vector) -> "Matrices":
-        identity = jnp.eye(vectors.real_size(zeros), dtype=vectors.scalar_dtype(zeros))
-        return Matrices(identity, jnp.zeros_like(identity), jnp.zeros((), identity.dtype))
+        blank = jnp.zeros(2 * (vectors.real_size(zeros),), vectors.scalar_dtype(zeros))
+        return Matrices(blank, blank, jnp.zeros((), blank.dtype))
 
     def remember(self, memory: "Matrices", pair: Pair, precondition: Precondition) -> "Matrices":
         return memory.including(pair)

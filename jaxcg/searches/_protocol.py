@@ -70,8 +70,6 @@ class LeapRisk(NamedTuple):
     is_allowed: Array
     amplification: Array
     """This times the line's nonlinearity is the relative error of the interpolated gradient."""
-    leniency: Array | float = 1.0
-    """The factor by which a leap may be less exact than conjugate gradients need it."""
 
 
 class SearchState(NamedTuple):

@@ -32,10 +32,9 @@ from jaxcg.searches._protocol import (
 # Enough to cross the range of float32 in strides of a thousand.
 _MAX_PROBES = 12
 
-# Bounds on the slope that replace `sigma`. An unprobed first trial is a mere guess, worth keeping
-# only if it is nearly exact. A method that scales its own direction needs no exact step. And after
-# several rejections, any Wolfe step is better than one more trial.
-_SIGMA_FOR_GUESS, _SIGMA_FOR_TRUSTED_STEP, _SIGMA_AT_LAST = 0.01, 0.7, 0.9
+# Bounds on the slope that replace `sigma`. A method that scales its own direction needs no exact
+# step. And after several rejections, any Wolfe step is better than one more trial.
+_SIGMA_FOR_TRUSTED_STEP, _SIGMA_AT_LAST = 0.7, 0.9
 _REJECTIONS_BEFORE_LAST = 5
 
 # A leap keeps conjugacy only on a line that is a parabola to three digits, and with a gradient
@@ -44,12 +43,8 @@ _NONLINEARITY_TO_LEAP, _NONLINEARITY_TO_SKIP_PROBE = 1e-3, 1e-4
 _LEAP_GRADIENT_ERROR = 1e-2
 # Going beyond the trial magnifies its rounding. Going back, however far, does not.
 _LONGEST_LEAP = 100
-# A trial this flat is the minimum already, and its gradient is the true one.
-_FLAT = 1e-4
 # A search that drags on for so many slopes from an estimated point doubts that point first.
 _SLOPES_FROM_ESTIMATE = 6
-# Where values are noise, the nonlinearity is taken to grow by this factor with each line.
-_DOUBT_GROWTH, _LEAST_DOUBT = 1.5, 1e-8
 
 # A rise is noise if it is this many times what the slope could do, between two slopes that differ
 # by less than this fraction. The noise is then taken to reach a few times as far.
@@ -136,8 +131,8 @@ class Wolfe(Search):
         ).accept_if(accept, trial.step, trial.value)
 
     def _sigma(self, line: Line, state: SearchState) -> Array:
-        sigma = jnp.where(state.trials == 0, min(_SIGMA_FOR_GUESS, self.sigma), self.sigma)
-        sigma = jnp.where(line.trusts_first_step, max(_SIGMA_FOR_TRUSTED_STEP, self.sigma), sigma)
+        trusted = max(_SIGMA_FOR_TRUSTED_STEP, self.sigma)
+        sigma = jnp.where(line.trusts_first_step, trusted, self.sigma)
         is_late = state.own.bracket.rejections >= _REJECTIONS_BEFORE_LAST
         return jnp.where(is_late, max(_SIGMA_AT_LAST, self.sigma), sigma)
 
@@ -148,13 +143,9 @@ def _leap_if_parabola(
     misfit = jnp.abs(trial.value - line.value - trial.step * (line.slope + trial.slope) / 2)
     nonlinearity = _nonlinearity(line, before, trial, misfit)
     ratio = line.slope / (line.slope - trial.slope)
-    leaps = (
-        risk.is_allowed
-        & (before.trials == 0)
-        & (nonlinearity < risk.leniency * _NONLINEARITY_TO_LEAP)
-    )
-    leaps &= nonlinearity * risk.amplification < risk.leniency * _LEAP_GRADIENT_ERROR
-    leaps &= (ratio > 0) & (ratio < _LONGEST_LEAP) & (jnp.abs(trial.slope / line.slope) > _FLAT)
+    leaps = risk.is_allowed & (before.trials == 0) & (nonlinearity < _NONLINEARITY_TO_LEAP)
+    leaps &= nonlinearity * risk.amplification < _LEAP_GRADIENT_ERROR
+    leaps &= (ratio > 0) & (ratio < _LONGEST_LEAP)
     minimum = ratio * trial.step
     return after.set(
         action=jnp.where(leaps, LEAPT, after.action),
@@ -169,22 +160,19 @@ def _leap_if_parabola(
 def _nonlinearity(line: Line, state: SearchState, trial: Trial, misfit: Array) -> Array:
     """`misfit` is how far the trial's value is from the parabola of the two slopes."""
     curvature = trial.step * (trial.slope - line.slope)
-    # Within the noise the value says nothing. Trust in the last line then fades step by step,
-    # until a second slope, taken where the secant pointed, renews it.
-    expected = jnp.maximum(_DOUBT_GROWTH * line.nonlinearity, _LEAST_DOUBT)
-    renewed = jnp.minimum(expected, jnp.abs(trial.slope / line.slope))
-    expected = jnp.where(state.own.bracket.rejections == 1, renewed, expected)
+    # Within the noise the value says nothing. The last line then stands in, unless a second
+    # slope, taken where the secant pointed, shows this one to be straighter.
+    renewed = jnp.minimum(line.nonlinearity, jnp.abs(trial.slope / line.slope))
+    expected = jnp.where(state.own.bracket.rejections == 1, renewed, line.nonlinearity)
     least, most = (misfit - line.noise) / curvature, (misfit + line.noise) / curvature
     return jnp.where(curvature > 0, jnp.fmin(jnp.clip(expected, least, most), 1), 1)
 
 
 def _notice_noise(line: Line, state: SearchState, trial: Trial) -> SearchState:
     """A rise that two like slopes cannot explain is rounding in the objective."""
-    low, high, is_closed, _ = bracket = state.own.bracket
+    low = state.own.bracket.low
     rise = trial.value - low.value
     is_noise = rise > _UNEXPLAINED_RISE * jnp.abs((trial.step - low.step) * low.slope)
     is_noise &= (jnp.abs(trial.slope / low.slope - 1) < _LIKE_SLOPES) & (rise < line.headroom)
     seen = jnp.maximum(state.noise_seen, jnp.where(is_noise, _NOISE_MARGIN * rise, 0))
-    was_misled = is_noise & (high.slope < 0) & (high.value < line.value + seen)
-    bracket = bracket._replace(is_closed=is_closed & ~was_misled)
-    return state.set(noise_seen=seen, own=state.own._replace(bracket=bracket))
+    return state.set(noise_seen=seen)

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from common import PAPER_METHODS, SEARCHES, logistic_problem, rosenbrock, train
+from common import ONE_OF_EACH, SEARCHES, logistic_problem, rosenbrock, train
 from jax.scipy.special import xlogy
 
 import jaxcg
@@ -38,7 +38,7 @@ def watched(loss, seen):
 @pytest.mark.parametrize(
     ("method", "search"),
     [
-        *((m, None) for m in ("auto", "lbfgs", "ssbroyden", "tths", "bb", *PAPER_METHODS)),
+        *((m, None) for m in ONE_OF_EACH),
         *(("mls", search) for search in (*SEARCHES[1:], "published")),
     ],
 )

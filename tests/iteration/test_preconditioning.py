@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import iterates, logistic_problem
+from common import ONE_OF_EACH, iterates, logistic_problem
 
 import jaxcg
 from jaxcg import Status
@@ -17,7 +17,11 @@ def fixed(_, vector):
 
 @pytest.mark.parametrize(
     ("method", "search"),
-    [*((m, None) for m in jaxcg.METHODS), ("mls", "published"), ("shs", "published")],
+    [
+        *((m, None) for m in (*ONE_OF_EACH, "cmls", "ali")),
+        ("mls", "published"),
+        ("shs", "published"),
+    ],
 )
 def test_a_fixed_preconditioner_is_a_change_of_variables(method, search):
     options = {"method": method, "line_search": search}

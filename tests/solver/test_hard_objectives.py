@@ -1,13 +1,16 @@
 """Objectives that trip other optimizers, for every method in both precisions."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import rosenbrock
+from common import QUASI_NEWTON, rosenbrock
 
 import jaxcg
+from benchmarks.solvers import one_of
 from jaxcg import Status
 
 ROWS = np.random.default_rng(0).normal(size=(50, 3))
@@ -59,18 +62,26 @@ def dtype(request):
     return request.param
 
 
+# These differ only in their formula, which is then picked at run time, so that one program serves.
+RULES = [m for m in jaxcg.METHODS if m not in ("mls", "tths", "bb", *QUASI_NEWTON)]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def run(method, index, x0, args, maxiter, maxfev):
+    method = method or one_of(RULES, index)
+    result = jaxcg.minimize(any_objective, x0, args, method=method, maxiter=maxiter, maxfev=maxfev)
+    return result, jax.value_and_grad(any_objective)(result.x, *args), any_objective(x0, *args)
+
+
 @pytest.fixture(scope="module")
 def solve(method, dtype):
-    @jax.jit
-    def run(x0, args, maxiter, maxfev):
-        result = jaxcg.minimize(
-            any_objective, x0, args, method=method, maxiter=maxiter, maxfev=maxfev
-        )
-        return result, jax.value_and_grad(any_objective)(result.x, *args), any_objective(x0, *args)
+    chosen = (None, RULES.index(method)) if method in RULES else (method, 0)
 
     def solve(name, x0, factor=1, size=1, shift=0, maxiter=10**5, maxfev=10**6):
         args = (list(OBJECTIVES).index(name), *map(dtype, (factor, size, shift)))
-        result, (value, gradient), first = run(size * np.array(x0, dtype), args, maxiter, maxfev)
+        result, (value, gradient), first = run(
+            *chosen, size * np.array(x0, dtype), args, maxiter, maxfev
+        )
         if np.isfinite(first):
             noise = 100 * np.finfo(dtype).eps
             np.testing.assert_allclose(result.fun, value, rtol=noise, atol=noise * factor)

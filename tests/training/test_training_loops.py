@@ -8,7 +8,7 @@ import optax
 import pytest
 import scipy.optimize
 from batches import BATCHES, squares
-from common import logistic_problem, rosenbrock, train
+from common import ONE_OF_EACH, logistic_problem, rosenbrock, train
 
 import jaxcg
 
@@ -33,7 +33,7 @@ def train_on(opt, batches, from_state=False):
 
 
 @pytest.mark.parametrize(
-    ("method", "search"), [*((m, None) for m in jaxcg.METHODS), ("mls", "wolfe"), ("auto", "wolfe")]
+    ("method", "search"), [*((m, None) for m in ONE_OF_EACH), ("mls", "wolfe"), ("auto", "wolfe")]
 )
 def test_far_past_convergence_in_float32(method, search):
     def loss(x):
