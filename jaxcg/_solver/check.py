@@ -53,8 +53,9 @@ _IDLE_SHARE, _MOST_STEPS, _STEPS_SHARE = 1 / 4, 200, 1 / 3
 _FAR_OFF, _MOST_GROWTHS = 30.0, 3
 # Noise calls for a larger nudge. Each round that settles nothing allows ten times the work.
 _ENLARGEMENT, _MOST_ENLARGEMENT, _MOST_ROUNDS = 10.0, 100.0, 5
-# So many times the nudge's work below the candidate, the solver has left it behind.
-_CLEARLY = 100.0
+# So many times the nudge's work below the candidate, the solver has left it behind. That, or
+# this share of the value, is a gain after which the rounds count anew.
+_CLEARLY, _GAIN = 100.0, 2e-4
 
 
 class Comparison(NamedTuple):
@@ -144,11 +145,13 @@ def decide(
     has_room = counts.nit < limits.maxiter
     moves = (back.is_lower | back.is_better) & has_room
     is_lower = (stage == LOWER) | (back.is_lower & has_room)
-    is_clear = is_lower & (check.value - control.descent.value > _CLEARLY * check.work + line.noise)
+    fall = check.value - line.value - line.noise
+    is_clear = is_lower & (fall > _CLEARLY * check.work)
     is_new = (control.status == AT_REST) & (is_lower | (stage == UNCHECKED))
     is_new &= ~back.grows
     repeats = is_new | nudge.has_failed | (back.is_over & ~back.is_minimum & ~back.grows)
-    has_gained = is_clear | (is_lower & (seen.height < -_CLEARLY * check.work))
+    has_gained = (seen.height < -_CLEARLY * check.work) | (fall > _GAIN * jnp.abs(line.value))
+    has_gained = is_clear | (is_lower & has_gained)
     rounds = jnp.where(has_gained | (stage == UNCHECKED), 0, _counted(check.rounds, repeats))
     gives_up = repeats & (rounds >= _MOST_ROUNDS)
     starts = repeats & ~gives_up

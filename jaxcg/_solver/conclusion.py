@@ -19,14 +19,14 @@ def conclude(space: Space, run: Run, stopped: Any) -> tuple[Vector, Evaluation, 
     found, status, step = run.last, run.control.status, run.control.trial_step
     # The budget of evaluations can end a run between two iterates.
     x = vectors.where(step > 0, space.point(run.x, step, run.descent.direction), run.x)
+    if run.candidate is not None:
+        kept, is_away = run.candidate, run.control.progress.is_away
+        x = vectors.where(is_away, kept.x, x)
+        found = optax.tree.where(is_away, Evaluation(kept.value, found.aux, kept.gradient), found)
     if run.best is not None:
         aux = jax.tree.unflatten(jax.tree.structure(found.aux), run.best.aux_leaves or [])
         lowest = Evaluation(run.best.value, aux, run.best.gradient)
         keep = (status == Status.CONVERGED.value) | (found.value < lowest.value)
         x, found = optax.tree.where(keep, (x, found), (run.best.x, lowest))
-    if run.candidate is not None:
-        kept, is_away = run.candidate, run.control.progress.is_away
-        x = vectors.where(is_away, kept.x, x)
-        found = optax.tree.where(is_away, Evaluation(kept.value, found.aux, kept.gradient), found)
     stopped &= status == Status.MAX_ITERATIONS.value
     return x, found, jnp.where(stopped, Status.STOPPED_BY_CALLBACK.value, status)
