@@ -125,7 +125,7 @@ def blank_candidate(algorithm: Algorithm, x: Vector) -> Candidate:
 
 def open_run(algorithm: Algorithm, state: State, history_rows: int) -> Run:
     box, x = algorithm.space.box, algorithm.space.clip(state.x)
-    is_finite = jnp.isfinite(vectors.norm(vectors.widen(x), jnp.inf))
+    is_finite = jnp.isfinite(vectors.dot(vectors.zeros_like(x), vectors.widen(x)))
     status = jnp.where(is_finite, jnp.int32(RUNNING), Status.NONFINITE_START.value)
     checksum = jnp.int32(0)
     if box is not None:
