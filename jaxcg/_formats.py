@@ -48,8 +48,8 @@ _STORED_NAMES: dict[type, str] = {
     Pace: "size decrease quiet_iterations next_decrease inverse_curvature",
     Candidate: "x objective_value gradient peak check",
     Check: (
-        "objective_value least_work work length slope lowest is_smooth rounds attempts "
-        "steps idle_steps"
+        "objective_value least_work work length slope lowest is_smooth rounds failures "
+        "attempts steps idle_steps"
     ),
     Scale: "units weights power factor level gains pairs steps next_pair",
     InverseHessian: "matrix scale",

@@ -52,7 +52,9 @@ _IDLE_SHARE, _MOST_STEPS, _STEPS_SHARE = 1 / 4, 200, 1 / 3
 # A unit that is too small by this factor hides its unknown from the solver.
 _FAR_OFF, _MOST_GROWTHS = 30.0, 3
 # Noise calls for a larger nudge. Each round that settles nothing allows ten times the work.
-_ENLARGEMENT, _MOST_ENLARGEMENT, _MOST_ROUNDS = 10.0, 100.0, 5
+_ENLARGEMENT, _MOST_ENLARGEMENT, _MOST_FAILURES = 10.0, 100.0, 5
+# Rounds that end a little lower could follow a kink for ever.
+_MOST_ROUNDS = 15
 # So many times the nudge's work below the candidate, the solver has left it behind. That, or
 # this share of the value, is a gain after which the rounds count anew.
 _CLEARLY, _GAIN = 100.0, 2e-4
@@ -119,6 +121,8 @@ class _Return(NamedTuple):
     is_minimum: Array
     is_better: Array
     """Whether the present point is a better answer than the candidate."""
+    is_record: Array
+    """A new lowest height. It shows a slow descent that values are too coarse for."""
     grows: Array
 
 
@@ -148,14 +152,15 @@ def decide(
     fall = check.value - line.value - line.noise
     is_clear = is_lower & (fall > _CLEARLY * check.work)
     is_new = (control.status == AT_REST) & (is_lower | (stage == UNCHECKED))
-    is_new &= ~back.grows
+    is_new &= ~back.grows & ~(back.is_record & (progress.idle_iterations > 0))
     repeats = is_new | nudge.has_failed | (back.is_over & ~back.is_minimum & ~back.grows)
     has_gained = (seen.height < -_CLEARLY * check.work) | (fall > _GAIN * jnp.abs(line.value))
     has_gained = is_clear | (is_lower & has_gained)
     rounds = jnp.where(has_gained | (stage == UNCHECKED), 0, _counted(check.rounds, repeats))
-    gives_up = repeats & (rounds >= _MOST_ROUNDS)
+    failures = jnp.where(is_new, 0, _counted(check.failures, repeats))
+    gives_up = repeats & ((rounds >= _MOST_ROUNDS) | (failures >= _MOST_FAILURES))
     starts = repeats & ~gives_up
-    check = check._replace(rounds=rounds)
+    check = check._replace(rounds=rounds, failures=failures)
     check = optax.tree.where(starts, _next_round(now, check, is_new), check)
 
     nudges = starts | nudge.is_redone | nudge.is_stretched
@@ -178,7 +183,7 @@ def decide(
     restarts = nudges | back.grows
     ends = (status != RUNNING) & (status != control.status)
     control = _with_step(control, moves)
-    control = _going_on(now, control, check, restarts, nudge.is_final, moves)
+    control = _going_on(now, control, check, restarts, nudge.is_final, moves | back.is_record)
     control = control._replace(
         progress=control.progress._replace(stage=next_stage),
         status=status,
@@ -206,7 +211,7 @@ def _next_round(now: _Situation, old: Check, is_new: Array) -> Check:
         work = jnp.maximum(work, now.line.noise / FALL**2)
     # A loss of no size gives no hint. From too small a nudge the solver soon gets away.
     least = jnp.where(is_new, jnp.where(work > 0, work, eps * eps), old.least_work)
-    enlargement = jnp.minimum(_ENLARGEMENT ** old.rounds.astype(work.dtype), _MOST_ENLARGEMENT)
+    enlargement = jnp.minimum(_ENLARGEMENT ** old.failures.astype(work.dtype), _MOST_ENLARGEMENT)
     work = least * enlargement / _STRETCH**2
     inverse_curvature = jnp.where(pace.inverse_curvature > 0, pace.inverse_curvature, 1)
     return old._replace(
@@ -269,7 +274,8 @@ def _after_step(
     is_lower = ((seen.height < -level) & is_no_higher) | (fall > old.work + now.line.noise)
     is_lower &= is_returning
 
-    is_record = is_returning & (seen.height < old.lowest - _DEPTH / n * old.work)
+    is_record = seen.height < old.lowest - _DEPTH / n * old.work
+    is_record &= is_returning | (now.stage == LOWER)
     steps = _counted(old.steps, is_returning)
     idle_steps = jnp.where(is_record, 0, _counted(old.idle_steps, is_returning))
     is_over = (control.status == AT_REST) | rest.lasts(idle_steps, _IDLE_SHARE, steps)
@@ -291,7 +297,7 @@ def _after_step(
         idle_steps=jnp.where(grows, 0, idle_steps),
         attempts=_counted(old.attempts, grows),
     )
-    return new, _Return(is_lower, is_over, is_minimum, is_better, grows)
+    return new, _Return(is_lower, is_over, is_minimum, is_better, is_record, grows)
 
 
 def _least_growth(now: _Situation, is_early: Array) -> Array:
@@ -316,7 +322,7 @@ def _going_on(
     check: Check,
     restarts: Array,
     is_final: Array,
-    moves: Array,
+    has_gained: Array,
 ) -> Control:
     """Forget the rest. A direction of no length makes the next gradient start a new line."""
     assert control.norm is not None
@@ -332,7 +338,7 @@ def _going_on(
     progress = progress._replace(
         best_value=jnp.where(afresh, now.value, progress.best_value),
         best_norm=jnp.where(afresh, control.norm, progress.best_norm),
-        idle_iterations=jnp.where(afresh | moves, 0, progress.idle_iterations),
+        idle_iterations=jnp.where(afresh | has_gained, 0, progress.idle_iterations),
         failed_searches=jnp.where(afresh, 0, progress.failed_searches),
     )
     return control._replace(descent=descent, progress=progress)

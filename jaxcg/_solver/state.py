@@ -42,6 +42,9 @@ class Check(NamedTuple):
     """Height, on the way back."""
     is_smooth: Array
     rounds: Array
+    """Since the last clear gain."""
+    failures: Array
+    """Rounds that have settled nothing about this candidate."""
     attempts: Array
     """Corrections of the nudge, and then of the units."""
     steps: Array
@@ -119,7 +122,7 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
 
 def blank_candidate(algorithm: Algorithm, x: Vector) -> Candidate:
     zeros, zero, none = vectors.zeros_like(x), jnp.zeros((), vectors.scalar_dtype(x)), jnp.int32(0)
-    check = Check(zero, zero, zero, zero, zero, zero, jnp.bool_(False), none, none, none, none)
+    check = Check(zero, zero, zero, zero, zero, zero, jnp.bool_(False), *[none] * 5)
     return Candidate(x, algorithm.objective.blank()[0], zeros, vectors.parts(zeros), check)
 
 
