@@ -54,7 +54,7 @@ _FAR_OFF, _MOST_GROWTHS = 30.0, 3
 # Noise calls for a larger nudge. Each round that settles nothing allows ten times the work.
 _ENLARGEMENT, _MOST_ENLARGEMENT, _MOST_FAILURES = 10.0, 100.0, 5
 # Rounds that end a little lower could follow a kink for ever.
-_MOST_ROUNDS = 15
+_MOST_ROUNDS = 60
 # So many times the nudge's work below the candidate, the solver has left it behind. That, or
 # this share of the value, is a gain after which the rounds count anew.
 _CLEARLY, _GAIN = 100.0, 2e-4

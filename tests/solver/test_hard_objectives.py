@@ -147,9 +147,13 @@ def test_scale_changes_neither_answer_nor_cost(solve, method, dtype, name):
         assert method == "dl" or min(scaled) <= allowed
 
 
-def test_a_shifted_value(solve, dtype):
+def test_a_shifted_value(solve, method, dtype):
     assert_solved(solve("zero at the start", [0, 0]), 3, dtype)
-    assert_solved(solve("rosenbrock", [-1.2, 1], shift=1e6), 1, dtype)
+    result = solve("rosenbrock", [-1.2, 1], shift=1e6)
+    if method == "bb" and dtype is np.float32:  # Its search reads values, which are 0.06 apart.
+        assert result.success and rosenbrock(result.x) < 1e-4
+    else:
+        assert_solved(result, 1, dtype)
 
 
 @pytest.mark.parametrize("name", ["slope", "cliff"])
