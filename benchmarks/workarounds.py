@@ -6,7 +6,6 @@ from typing import Any
 from unittest import mock
 
 import jax
-import numpy as np
 
 import jaxcg
 from benchmarks import workloads
@@ -43,19 +42,12 @@ def seconds_on_a_batch() -> float:
     return _seconds(workloads.curve_fits(), jax.vmap)
 
 
-def scratch_vectors() -> float:
-    problem = workloads.quartic(dtype=np.float32)
-    return _compiled(problem).memory_analysis().temp_size_in_bytes / problem.x0.nbytes
-
-
-# By the name of the special form.
-MEASURES = {
-    "kernel": seconds_to_compile,
-    "separate": seconds_on_a_batch,
-    "in_rows": seconds_on_denoising,
-    "skipping": seconds_on_denoising,
-    "by_blocks": scratch_vectors,
-}
+# The name of the special form, and what it is meant to lower.
+MEASURES = [
+    ("kernel", seconds_to_compile),
+    ("kernel", seconds_on_a_batch),
+    ("in_rows", seconds_on_denoising),
+]
 
 
 def without(name: str, measure: Callable[[], float]) -> float:
@@ -75,5 +67,5 @@ if __name__ == "__main__":
     print_table(
         f"JAX {jax.__version__}",
         ["form", "measure", "with", "without"],
-        ([name, f.__name__, without("", f), without(name, f)] for name, f in MEASURES.items()),
+        ([name, f.__name__, without("", f), without(name, f)] for name, f in MEASURES),
     )

@@ -1,143 +1,76 @@
-"""Every workaround for XLA. Nothing here changes what is computed.
+"""Both workarounds for XLA. Neither changes what is computed.
 
-Each is chosen by the platform that a program is compiled for, which need not be the host's.
-docs/architecture.md has the measurement that earns each its place.
+A special form is chosen when a program is lowered, by its platform, and only if it is for one
+device: the form could cut across a sharding. docs/architecture.md has what each gains.
 """
 
 import collections
+import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, Primitive
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-
-from jaxcg import _shards
-from jaxcg._problem.staging import is_traced
 
 # Longer rows lose accuracy in float32, and shorter ones leave too much for the next round.
 _SHORTEST_ROW, _LONGEST_ROW = 16, 1024
 
-# Smaller arrays fit the cache, and the loop over blocks would only add to the time to compile.
-_LEAST_FOR_BLOCKS = 2**18
-# Storing a scalar costs a kernel, which deriving it this many times costs too.
-_MANY_USES = 4
-
-_T = TypeVar("_T")
 _Flat = Callable[..., list[Array]]
 _Slot = tuple[str, int]
 _Record = tuple[Any, dict[_Slot, Any]]
 """How many copies of the inputs it stands for, and its scalars."""
 
-
-# `lax.platform_dependent` would do, but it traces both forms and leaves a conditional behind.
-_by_platform = Primitive("jaxcg_by_platform")
-_by_platform.multiple_results = True
-_by_platform.def_impl(lambda *arrays, usual, **_: usual(*arrays))
-_by_platform.def_abstract_eval(lambda *_, types, **__: list(types))
-
-
-def _lowering(platform: str | None) -> Any:
-    def form(*arrays: Array, usual: _Flat, special: Any, **_: Any) -> list[Array]:
-        return dict(special).get(platform, usual)(*arrays)
-
-    return mlir.lower_fun(form)
+# `lax.platform_dependent` traces every form, and cannot tell how many devices a program is for.
+_by_target = Primitive("jaxcg_by_target")
+_by_target.multiple_results = True
+_by_target.def_impl(lambda *arrays, usual, **_: usual(*arrays))
+_by_target.def_abstract_eval(lambda *_, types, **__: list(types))
 
 
-def _batched(arrays: Any, axes: Any, *, usual: _Flat, special: Any, types: Any) -> Any:
-    return jax.vmap(dict(special).get("batch", usual), tuple(axes))(*arrays), [0] * len(types)
+def _lower(platform: str | None, context: Any, *arrays: Any, usual: _Flat, **forms: Any) -> Any:
+    axes = context.module_context.axis_context
+    is_alone = isinstance(axes, mlir.ShardingContext) and axes.num_devices == 1
+    form = dict(forms["special"]).get(platform, usual) if is_alone else usual
+    return mlir.lower_fun(form)(context, *arrays)
 
 
-def _differentiated(arrays: Any, tangents: Any, *, usual: _Flat, **_: Any) -> Any:
+def _batch(arrays: Any, axes: Any, *, usual: _Flat, special: Any, types: Any) -> Any:
+    size = next(v.shape[axis] for v, axis in zip(arrays, axes, strict=True) if axis is not None)
+    like = [jax.ShapeDtypeStruct((size, *kind.shape), kind.dtype) for kind in types]
+    forms = {platform: jax.vmap(form, tuple(axes)) for platform, form in special}
+    return _choose(jax.vmap(usual, tuple(axes)), arrays, like, **forms), [0] * len(types)
+
+
+def _differentiate(arrays: Any, tangents: Any, *, usual: _Flat, **_: Any) -> Any:
     return jax.jvp(usual, tuple(arrays), tuple(map(ad.instantiate_zeros, tangents)))
 
 
 for _platform in (None, "cpu", "cuda"):
-    mlir.register_lowering(_by_platform, _lowering(_platform), platform=_platform)
-batching.primitive_batchers[_by_platform] = _batched
-ad.primitive_jvps[_by_platform] = _differentiated
+    mlir.register_lowering(_by_target, functools.partial(_lower, _platform), platform=_platform)
+batching.primitive_batchers[_by_target] = _batch
+ad.primitive_jvps[_by_target] = _differentiate
 
 
-def _is_plain(*trees: Any) -> bool:
-    """Whether these are traced, and on one device. A special form could cut across a sharding."""
-    may_be_spread = jax.device_count() > 1
-    is_on_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(trees))
-    return is_traced(trees) and not (may_be_spread or is_on_mesh or _shards.varying_axes(trees))
+def _is_plain(tree: Any) -> bool:
+    """Whether this is being traced, and its types name no mesh."""
+    leaves = jax.tree.leaves(tree)
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return is_traced and all(jax.typeof(leaf).sharding.mesh.empty for leaf in leaves)
 
 
 def _choose(
     usual: _Flat, arrays: Sequence[Any], like: Sequence[Any], **special: _Flat
 ) -> list[Array]:
     """`usual(*arrays)`, or the form named for the platform. None may close over a traced value."""
+    if not _is_plain(arrays):
+        return usual(*arrays)
     types = tuple(jax.core.ShapedArray(kind.shape, kind.dtype) for kind in like)
     forms = {"usual": usual, "special": tuple(special.items())}
-    return _by_platform.bind(*map(jnp.asarray, arrays), **forms, types=types)
-
-
-def skipped_unless(
-    matters: Array, change: Callable[[_T], _T], value: _T, flag: Array
-) -> tuple[_T, Array]:
-    """`change(value)`, which must leave `value` as it is unless it `matters`.
-
-    A CPU then skips the work. An accelerator would first have to report the condition to the host.
-    `flag` comes back as it is. Whatever reads it waits for the change, and so can overwrite what
-    the change has read, of which XLA would otherwise make a copy.
-    """
-    if not _is_plain(matters, value):
-        return change(value), flag
-    closed, leaves = jax.make_jaxpr(change)(value), jax.tree.leaves(value)
-    jaxpr, split = closed.jaxpr, len(closed.consts)
-
-    def always(_: Array, flag: Array, *arrays: Array) -> list[Array]:
-        return [flag, *jax.core.eval_jaxpr(jaxpr, list(arrays[:split]), *arrays[split:])]
-
-    def skipping(matters: Array, flag: Array, *arrays: Array) -> list[Array]:
-        # Unlike `cond`, a loop that runs once or never leaves its arrays in place.
-        def once(carry: list[Array]) -> list[Array]:
-            changed = always(carry[0], _computed_once(carry[1]), *arrays[:split], *carry[2:])
-            return [jnp.bool_(False), *changed]
-
-        return jax.lax.while_loop(lambda c: c[0], once, [matters, flag, *arrays[split:]])[1:]
-
-    arrays, like = [matters, flag, *closed.consts, *leaves], [flag, *leaves]
-    is_plain = _is_plain(arrays) and not jaxpr.effects
-    flag, *results = _choose(always, arrays, like, cpu=skipping) if is_plain else always(*arrays)
-    return jax.tree.unflatten(jax.tree.structure(value), results), flag
-
-
-def overwritten(function: _Flat, count: int, *arrays: Array) -> list[Array]:
-    """New values for the first `count` of `arrays`, from a `function` that works entry by entry.
-
-    A CPU kernel has one result, so each intermediate that two results share takes a whole array.
-    Block by block they stay in the cache.
-    """
-    size = max(array.size for array in arrays)
-    rows = _row_length(size)
-    if not _is_plain(arrays) or size < _LEAST_FOR_BLOCKS or not rows:
-        return function(*arrays)
-
-    def by_blocks(*arrays: Array) -> list[Array]:
-        blocks = [a.reshape(rows, -1) if a.size == size else a for a in arrays]
-
-        def one(row: Array, targets: list[Array]) -> list[Array]:
-            inputs = [a[row] if a.size == size else a for a in [*targets, *blocks[count:]]]
-            new = _all_before_any(function(*inputs))
-            return [
-                jax.lax.dynamic_update_index_in_dim(t, n, row, 0)
-                for t, n in zip(targets, new, strict=True)
-            ]
-
-        return [t.reshape(arrays[0].shape) for t in jax.lax.fori_loop(0, rows, one, blocks[:count])]
-
-    return _choose(function, arrays, arrays[:count], cpu=by_blocks)
-
-
-def _all_before_any(blocks: list[Array]) -> list[Array]:
-    """By way of one stored array, so that nothing is overwritten while it is still to be read."""
-    return list(_computed_once(jnp.stack(blocks)))
+    return _by_target.bind(*map(jnp.asarray, arrays), **forms, types=types)
 
 
 def reduce_together(terms: list[Array], combiners: Sequence[Any]) -> list[Array]:
@@ -156,41 +89,21 @@ def reduce_together(terms: list[Array], combiners: Sequence[Any]) -> list[Array]
         return [combine(u, v) for combine, u, v in zip(combiners, a, b, strict=True)]
 
     def at_once(*terms: Array) -> list[Array]:
-        zeros = [jnp.zeros((), term.dtype) for term in terms]
         return jax.lax.reduce(list(terms), zeros, combine_all, range(terms[0].ndim))
 
     def in_rows(*terms: Any) -> list[Array]:
-        zeros = [jnp.zeros((), term.dtype) for term in terms]
         while row := _row_length(terms[0].size):
             terms = jax.lax.reduce([t.reshape(-1, row) for t in terms], zeros, combine_all, (1,))
         return apart(*terms)
 
-    if not _is_plain(terms):
-        return apart(*terms)
-    return _choose(
-        apart,
-        terms,
-        [np.zeros((), t.dtype) for t in terms],
-        cpu=in_rows,
-        cuda=at_once,
-        batch=in_rows,
-    )
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return _choose(apart, terms, zeros, cpu=in_rows, cuda=at_once)
 
 
 def _row_length(size: int) -> int:
     """A length that divides `size`, or 0 if there is none or nothing is left to reduce."""
     lengths = range(min(size, _LONGEST_ROW), max(min(size, _SHORTEST_ROW), 2) - 1, -1)
     return next((length for length in lengths if size % length == 0), 0)
-
-
-def _computed_once(scalar: Array) -> Array:
-    """The same flag, code or number, which XLA must store rather than derive again for each use.
-
-    XLA copies cheap arithmetic into every kernel that needs its result, and a decision has dozens
-    of uses. It does not copy a division, whereas on CPU it looks through `optimization_barrier`.
-    """
-    number = scalar if jnp.issubdtype(scalar.dtype, jnp.floating) else scalar.astype(jnp.float32)
-    return (number / jnp.where(number == 0, 2, jnp.ones_like(number))).astype(scalar.dtype)
 
 
 def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
@@ -207,53 +120,23 @@ def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
     # The kernel is smaller without inputs that it ignores and outputs that it merely hands on.
     read = {id(v) for equation in jaxpr.eqns for v in equation.invars}
     used = [key for key in known if key in read]
-    keys = list(known)  # The kernel outlives this trace, so it must not hold its values.
-    made = [v for v in jaxpr.outvars if id(v) not in known]
+    # The kernel outlives this trace, so it must not hold its values.
+    ignored = {key: np.zeros((), jnp.result_type(leaf)) for key, leaf in known.items()}
+    made = [v.aval for v in jaxpr.outvars if id(v) not in known]
 
     def compute(*scalars: Array) -> list[Array]:
-        given = dict(zip(used, scalars, strict=True))
-        filled = [given.get(key, 0) for key in keys]
+        filled = list((ignored | dict(zip(used, scalars, strict=True))).values())
         split = len(jaxpr.constvars)
         outputs = jax.core.eval_jaxpr(jaxpr, filled[:split], *filled[split:])
         pairs = zip(jaxpr.outvars, outputs, strict=True)
-        return [jnp.asarray(output) for v, output in pairs if id(v) not in keys]
-
-    def separate(*scalars: Array) -> list[Array]:
-        # Separate kernels are vectorised over a batch, which is worth more than their number.
-        given = dict(zip(used, scalars, strict=True))
-        return _storing_shared(jaxpr, given, made)
+        return [jnp.asarray(output) for v, output in pairs if id(v) not in ignored]
 
     def kernel(*scalars: Array) -> list[Array]:
-        return _as_reduction(compute, scalars, [v.aval.dtype for v in made])
+        return _as_reduction(compute, scalars, [kind.dtype for kind in made])
 
-    results = iter(
-        _choose(
-            compute,
-            [known[key] for key in used],
-            [v.aval for v in made],
-            cpu=kernel,
-            batch=separate,
-        )
-    )
+    results = iter(_choose(compute, [known[key] for key in used], made, cpu=kernel))
     outputs = (known[id(v)] if id(v) in known else next(results) for v in jaxpr.outvars)
     return jax.tree.unflatten(jax.tree.structure(types), outputs)
-
-
-def _storing_shared(jaxpr: Any, inputs: dict[int, Array], wanted: list[Any]) -> list[Array]:
-    """Evaluate `jaxpr` so that its results, and whatever has many uses, are computed once."""
-    uses = collections.Counter(id(v) for equation in jaxpr.eqns for v in equation.invars)
-    values, outputs = dict(inputs), set(map(id, wanted))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[id(atom)]
-
-    for equation in jaxpr.eqns:
-        results = equation.primitive.bind(*map(read, equation.invars), **equation.params)
-        results = results if equation.primitive.multiple_results else [results]
-        for v, result in zip(equation.outvars, results, strict=True):
-            is_shared = uses[id(v)] >= _MANY_USES or id(v) in outputs
-            values[id(v)] = _computed_once(result) if is_shared else result
-    return [jnp.asarray(read(v)) for v in wanted]
 
 
 def _as_reduction(

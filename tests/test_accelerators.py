@@ -32,27 +32,27 @@ def test_both_forms_lower_at_full_precision_and_without_the_host(method, search)
     assert products or method not in ("auto", "lbfgs")
 
 
-def control_flow(**options):
+def control_flow(n=64, **options):
     solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, **options).x)
-    program = jax.export.export(solve, platforms=["cuda"])(jnp.zeros(64, "float32")).mlir_module()
+    program = jax.export.export(solve, platforms=["cuda"])(jnp.zeros(n, "float32")).mlir_module()
     return sorted(re.findall(r"stablehlo\.(while|case|if)\b", program))
 
 
 @pytest.mark.parametrize("bounds", [None, (0, 2)])
-@pytest.mark.parametrize("method", ["mls", "lbfgs", "auto", "ssbroyden"])
-def test_a_solve_has_two_loops_and_no_conditional(method, bounds):
+@pytest.mark.parametrize("method", ["mls", "lbfgs", "auto"])
+def test_a_small_solve_has_two_loops_and_no_conditional(method, bounds):
     """Each is a place where a GPU may wait for the host."""
     assert control_flow(method=method, bounds=bounds, tol=1e-3) == ["while", "while"]
 
 
-def test_the_default_stop_adds_one_loop_around_them():
-    assert control_flow() == ["while"] * 3
+def test_the_default_stop_adds_a_loop_and_a_large_scale_a_conditional():
+    assert control_flow(640) == ["case", *["while"] * 3]
 
 
 def test_the_form_follows_the_target_and_not_the_host():
     solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, method="mls", tol=1e-3).x)
-    loops = {
-        platform: jax.export.export(solve, platforms=[platform])(jnp.zeros(640)).mlir_module()
+    cpu, tpu = (
+        jax.export.export(solve, platforms=[platform])(jnp.zeros(640)).mlir_module()
         for platform in ("cpu", "tpu")
-    }
-    assert [program.count("stablehlo.while") for program in loops.values()] == [3, 2]
+    )
+    assert "optimization_barrier" in cpu and "optimization_barrier" not in tpu

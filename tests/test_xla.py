@@ -7,14 +7,9 @@ import pytest
 from common import rosenbrock, run_python
 
 import jaxcg
-from jaxcg._xla import _computed_once, in_one_kernel, overwritten, reduce_together, skipped_unless
+from jaxcg._xla import in_one_kernel, reduce_together
 
 NUMBERS = np.array([0.0, -0.0, 1e-300, -2.5, np.inf, np.nan])
-
-
-def test_computed_once_is_the_identity():
-    for values in (NUMBERS, np.array([0, -1, 7], "int32"), np.array([False, True])):
-        np.testing.assert_array_equal(jax.jit(_computed_once)(values), values, strict=True)
 
 
 def test_one_kernel_gives_the_results_of_the_function():
@@ -24,7 +19,7 @@ def test_one_kernel_gives_the_results_of_the_function():
     def fused(a, count, captured):
         return in_one_kernel(lambda *rest: function(*rest, captured), a, 2 * a, count)
 
-    count, alone = np.int32(4), jax.jit(fused)
+    count, alone = np.int32(2**30 + 1), jax.jit(fused)
     batch = jax.vmap(alone, (0, None, None))(NUMBERS, count, 1.5)
     for index, a in enumerate(NUMBERS):
         found = alone(a, count, 1.5)
@@ -42,22 +37,6 @@ def test_reductions_together_are_the_reductions_apart(size):
     np.testing.assert_allclose(jax.jit(both)(rows[0]), expected[:, 0])
     np.testing.assert_allclose(jax.vmap(both)(rows), expected)
     np.testing.assert_allclose(jax.grad(lambda v: both(v)[1])(rows[0]), 2 * rows[0])
-
-
-def test_overwriting_by_blocks_is_the_function():
-    def swap(a, b, c, factor):
-        return [factor * b + c, a * b]
-
-    a, b, c = np.random.default_rng(0).normal(size=(3, 600, 500))
-    by_blocks = jax.jit(lambda *inputs: overwritten(swap, 2, *inputs))
-    assert "while" in by_blocks.lower(a, b, c, 2.0).as_text()
-    np.testing.assert_allclose(by_blocks(a, b, c, 2.0), swap(a, b, c, 2.0), atol=1e-14)
-
-
-def test_work_that_does_not_matter_is_skipped_on_a_cpu():
-    """This change breaks the rule that it must then do nothing, which shows the skip."""
-    doubled = jax.jit(lambda matters, x: skipped_unless(matters, lambda v: x * v, x, matters)[0])
-    assert [doubled(True, 3.0), doubled(False, 3.0)] == [9, 3]
 
 
 def test_a_cross_section_with_the_compiler_that_users_have():

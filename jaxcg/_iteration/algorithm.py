@@ -35,8 +35,8 @@ class Algorithm:
     search: Search = field(metadata=_STATIC)
     scales_direction: bool = field(metadata=_STATIC)
     learns_scale: bool = field(metadata=_STATIC)
-    sizes_point: bool = field(metadata=_STATIC)
-    """Whether each evaluation also measures `x`, as the default stop needs."""
+    default_stop: bool = field(metadata=_STATIC)
+    """True for a solve without `tol`. Each evaluation then also measures `x`."""
     norm: float = field(metadata=_STATIC)
     n: int = field(metadata=_STATIC)
     """The number of real unknowns."""
@@ -59,7 +59,7 @@ def assemble(
     x: Vector,
     *,
     learns_scale: bool,
-    sizes_point: bool = False,
+    default_stop: bool = False,
     norm: float = jnp.inf,
     fuses: bool = False,
 ) -> Algorithm:
@@ -72,7 +72,7 @@ def assemble(
         search=search,
         scales_direction=scales_direction(method),
         learns_scale=learns_scale,
-        sizes_point=sizes_point,
+        default_stop=default_stop,
         norm=norm,
         n=vectors.real_size(x),
         eps=max(float(jnp.finfo(dtype).eps) for dtype in dtypes),

@@ -53,17 +53,12 @@ class Box(NamedTuple):
 
     def reflect(self, x: Vector, gradient: Vector, move: Vector) -> Vector:
         """`move`, turned round where there is more room that way, and zero where `x` is held."""
-
-        def of_leaf(low: Array, high: Array, d: Array, x: Array, g: Array, free: Array) -> Array:
-            low, high, x = vectors.widen([low, high, x])
-            ahead, behind = (
-                jnp.where(d > 0, a, b) for a, b in ((high - x, x - low), (x - low, high - x))
-            )
-            return jnp.where(
-                g == free, jnp.where((ahead < jnp.abs(d)) & (ahead < behind), -d, d), 0
-            )
-
-        return self._map(of_leaf, move, x, gradient, self.free_gradient(x, gradient))
+        ahead, behind = (self.shorten(x, way) for way in (move, vectors.negative(move)))
+        leaves = zip(ahead, behind, gradient, self.free_gradient(x, gradient), move, strict=True)
+        return [
+            jnp.where(g == free, jnp.where(jnp.abs(a) < jnp.abs(b), -d, d), 0)
+            for a, b, g, free, d in leaves
+        ]
 
     def round_inward(self, x: Vector, displacement: Vector) -> Vector:
         def of_leaf(low: Array, high: Array, d: Array, x: Array) -> Array:

@@ -112,9 +112,7 @@ def form_direction(
     """The vectors for the direction that `choose_direction` picked at `x`."""
     is_wanted, scale = recurrence.request.is_wanted, None
     if old.scale is not None:
-        scale, is_wanted = learn(
-            old.scale, _lesson(algorithm, x, old, trial, recurrence), is_wanted
-        )
+        scale = learn(old.scale, _lesson(algorithm, x, old, trial, recurrence))
 
     def at_x(at_trial: Vector, before: Vector) -> Vector:
         if algorithm.search.leaps:

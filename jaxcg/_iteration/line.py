@@ -173,7 +173,7 @@ def _inner_products(
     d = space.moving(point, descent.direction)
     pairs |= {"gd": (g, d), "gg": (g, pg), "yg": (y, pg), "yy": (y, py)}
     largest = {}
-    if algorithm.sizes_point:
+    if algorithm.default_stop:
         largest = {"largest_x": vectors.widen(point)}
         pairs["xy"] = list(map(jnp.abs, largest["largest_x"])), list(map(jnp.abs, y))
     return vectors.sums(pairs, largest, space.projected_gradient(point, g), algorithm.norm)

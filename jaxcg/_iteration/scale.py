@@ -19,9 +19,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.vectors import Sums, Vector
-from jaxcg._xla import in_one_kernel, overwritten, skipped_unless
+from jaxcg._xla import in_one_kernel
 
 # The k-th pair leaves k/(k + 6) of the earlier ones, so memory grows and the diagonal settles.
 _FORGETTING = 6
@@ -136,12 +137,11 @@ def count_step(scale: Scale, has_pair: Array) -> Scale:
     return scale._replace(steps=scale.steps + has_pair.astype(jnp.int32))
 
 
-def learn(old: Scale, lesson: Lesson, flag: Array) -> tuple[Scale, Array]:
-    """The next scale, and `flag` for whatever is to overwrite the lesson's vectors."""
+def learn(old: Scale, lesson: Lesson) -> Scale:
     has_pair, step = lesson.has_pair, lesson.step
     is_due = has_pair & (old.steps >= old.next_pair)
 
-    def from_pair(old: Scale) -> Scale:
+    def from_pair() -> Scale:
         pairs = list(map(vectors.parts, lesson.vectors()))
         # Sizes that `weigh_sizes` has rejected must leave no trace.
         is_blank = (old.pairs == 0) & (old.power == 0)
@@ -151,14 +151,14 @@ def learn(old: Scale, lesson: Lesson, flag: Array) -> tuple[Scale, Array]:
         weigh = functools.partial(_weigh_pair, n=vectors.real_size(pairs[0]))
         new, weights = in_one_kernel(weigh, old.scalars(), sums, step, is_due)
         leaves = [
-            overwritten(_with_pair, 2, *leaf, is_blank, *weights)
+            _with_pair(*leaf, is_blank, *weights)
             for leaf in zip(old.units, old.weights, *pairs, strict=True)
         ]
         return new._replace(units=[u for u, _ in leaves], weights=[w for _, w in leaves])
 
     if sum(unit.size for unit in old.units) < _LEAST_TO_SKIP:
-        return from_pair(old), flag
-    return skipped_unless(is_due, from_pair, old, flag)
+        return from_pair()
+    return _shards.switch(is_due, [lambda: old, from_pair], old)
 
 
 def _moments(is_blank: Array, unit: Array, d: Array, after: Array, before: Array) -> list[Array]:

@@ -243,6 +243,10 @@ def _after_nudge(now: _Situation, old: Check) -> tuple[Check, _Nudge]:
     # The short nudge must outweigh the candidate's slope, and the long one the short.
     is_smooth = (seen.slope_work <= _STRETCH / 2 * old.work) & (seen.work >= _SMOOTH * old.work)
     is_smooth &= (seen.work <= _MOST_WORK * size) | is_exact_fit
+    # After a run-away, mere roundings of the point exceed the start and outweigh the value.
+    start = float(now.algorithm.n) * now.control.progress.first_size
+    is_coarse = seen.work > jnp.maximum(_MISJUDGED * old.least_work, jnp.abs(old.value))
+    is_smooth &= ~(is_coarse & (start > 0) & (seen.distance > start))
     is_smooth |= (seen.slope_work == 0) | now.has_vanished
     none = jnp.int32(0)
     final = old._replace(

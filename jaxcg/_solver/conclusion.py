@@ -18,10 +18,10 @@ def conclude(space: Space, run: Run, stopped: Any) -> tuple[Vector, Evaluation, 
     """`stopped` says that the callback ended the run, by lowering its budget of iterations."""
     found, status, step = run.last, run.control.status, run.control.trial_step
     # The budget of evaluations can end a run between two iterates.
-    x = vectors.where(step > 0, space.point(run.x, step, run.descent.direction), run.x)
+    between = space.point(run.x, step, run.descent.direction)
+    x = run._replace(x=vectors.where(step > 0, between, run.x)).iterate()
     if run.candidate is not None:
         kept, is_away = run.candidate, run.control.progress.is_away
-        x = vectors.where(is_away, kept.x, x)
         found = optax.tree.where(is_away, Evaluation(kept.value, found.aux, kept.gradient), found)
     if run.best is not None:
         aux = jax.tree.unflatten(jax.tree.structure(found.aux), run.best.aux_leaves or [])

@@ -223,15 +223,15 @@ def _plan_next_pass(
     # Only a point whose own gradient is at hand may be returned.
     is_at_hand = (request.is_wanted & ~verdict.leaps) | (phase == START) | (phase == CLOSE)
     status = _status(algorithm, new, trial, limits, is_at_hand)
-    seems_converged = verdict.leaps & stopping.is_small(limits, norm)
+    needs_gradient = verdict.leaps & stopping.is_small(limits, norm)
     if limits.tol is None:
-        seems_converged |= (status == AT_REST) & ~is_at_hand & (phase != VERIFY)
+        needs_gradient |= (status == AT_REST) & ~is_at_hand & (phase != VERIFY)
         is_due = (new.progress.stage != UNCHECKED) & (new.is_new_line | (phase == VERIFY))
-        is_due = (is_due | (status == AT_REST)) & ~seems_converged & ~verdict.starts_over
+        is_due = (is_due | (status == AT_REST)) & ~needs_gradient & ~verdict.starts_over
         new = new._replace(norm=norm, wants_review=is_due)
     return new._replace(
         status=jnp.where(verdict.starts_over, RUNNING, status),
-        phase=_next_phase(status, verdict, is_at_hand, seems_converged),
+        phase=_next_phase(status, verdict, is_at_hand, needs_gradient),
         report=_report(new, verdict, norm, is_at_hand),
     ), recurrence
 
@@ -337,12 +337,10 @@ def _status(
     return jnp.where(was_refused, control.status, status)
 
 
-def _next_phase(
-    status: Array, verdict: Verdict, is_at_hand: Array, seems_converged: Array
-) -> Array:
+def _next_phase(status: Array, verdict: Verdict, is_at_hand: Array, needs_gradient: Array) -> Array:
     last = jnp.where(status == AT_REST, SEARCH, DONE)
     phase = jnp.where(status == RUNNING, SEARCH, jnp.where(is_at_hand, last, CLOSE))
-    phase = jnp.where(seems_converged, VERIFY, phase)
+    phase = jnp.where(needs_gradient, VERIFY, phase)
     return jnp.where(verdict.starts_over, START, phase).astype(jnp.int32)
 
 

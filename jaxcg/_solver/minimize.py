@@ -131,7 +131,7 @@ def minimize(
     space = Space(stage_preconditioner(preconditioner, layout, x), box)
     settings: Any = {
         "learns_scale": learns_scale,
-        "sizes_point": tol is None,
+        "default_stop": tol is None,
         "norm": order,
         "fuses": name in METHODS,
     }
@@ -185,13 +185,13 @@ def _resumed(saved: dict[str, Any], algorithm: Algorithm, x: Vector) -> State:
     adds_scale = algorithm.learns_scale and not _formats.has_scale(saved)
     if adds_scale:
         template = template._replace(vectors=template.vectors._replace(scale=None))
-    is_checking = algorithm.sizes_point and "candidate" in saved
+    is_checking = algorithm.default_stop and "candidate" in saved
     if not is_checking:
         template, saved = template._replace(candidate=None), _formats.without_candidate(saved)
     state = _formats.from_stored(saved, template)
     if adds_scale:
         state = state._replace(vectors=state.vectors._replace(scale=plain_scale(state.x)))
-    if algorithm.sizes_point and not is_checking:
+    if algorithm.default_stop and not is_checking:
         state = state._replace(candidate=blank_candidate(algorithm, state.x))
     return state
 

@@ -29,8 +29,9 @@ class Shares(NamedTuple):
 _DOUBLE, _SINGLE = Shares(1e-19, 1e-6, 1e-6, 1 / 2), Shares(3e-10, 1e-4, 1e-2, 1 / 8)
 # A decrease below this share of the size is negligible, if it takes a third of the run.
 _NEGLIGIBLE, _QUIET_SHARE = 1e-9, 1 / 3
-# If the last of those steps gains under this share of their mean, more digits are cheap.
-_QUICK, _NEGLIGIBLE_IF_QUICK = 0.03, 1e-13
+# With few unknowns the end comes fast. So more digits are cheap if the last of those steps gains
+# under this share of their mean.
+_FEW, _QUICK, _NEGLIGIBLE_IF_QUICK = 100, 0.03, 1e-13
 # However short the run, so many steps must have gained nothing.
 _PATIENCE = 5
 # A point that tends to zero has no size, so this share of the start's stands in for it.
@@ -76,9 +77,8 @@ def after_move(old: Pace, p: Products, size: Array, nit: Array, has_pair: Array)
     size = jnp.where(has_pair, size, old.size)
     decrease = old.decrease + latest
     is_quick = latest * old.quiet_iterations.astype(size.dtype) < _QUICK * decrease
-    is_quick &= lasts(old.quiet_iterations + 1, _QUIET_SHARE, nit + 1) & (
-        decrease > _NEGLIGIBLE_IF_QUICK * size
-    )
+    is_quick &= lasts(old.quiet_iterations + 1, _QUIET_SHARE, nit + 1)
+    is_quick &= (p.n <= _FEW) & (decrease > _NEGLIGIBLE_IF_QUICK * size)
     is_quiet = (decrease < _NEGLIGIBLE * size) & ~is_quick
     return Pace(
         size=size,

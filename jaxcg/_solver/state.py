@@ -116,7 +116,7 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
     value, aux = algorithm.objective.blank()
     best = Best(x, value, descent.gradient, jax.tree.leaves(aux) or None)
     goes_uphill = algorithm.search.window > 1
-    candidate = blank_candidate(algorithm, x) if algorithm.sizes_point else None
+    candidate = blank_candidate(algorithm, x) if algorithm.default_stop else None
     return State(x, descent, scalars, progress, counts, best if goes_uphill else None, candidate)
 
 
@@ -137,7 +137,7 @@ def open_run(algorithm: Algorithm, state: State, history_rows: int) -> Run:
     # Under other bounds, the state's direction and gradient are another problem's.
     has_started = state.progress.has_started & (state.progress.bounds_checksum == checksum)
     progress = state.progress._replace(has_started=has_started, bounds_checksum=checksum)
-    control = first_control(state.scalars, progress, state.counts, status, algorithm.sizes_point)
+    control = first_control(state.scalars, progress, state.counts, status, algorithm.default_stop)
     last = Evaluation(*algorithm.objective.blank(), state.vectors.gradient)
     rows = history.blank(history_rows, control.trial_step.dtype) if history_rows else None
     return Run(x, state.vectors, control, last, state.best, state.candidate, rows)

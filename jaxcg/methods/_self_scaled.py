@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg import _shards
 from jaxcg._iteration import vectors
 from jaxcg._iteration.vectors import Vector
-from jaxcg._xla import skipped_unless
 from jaxcg.methods._pair import Pair, Precondition
 
 # The matrix then takes 800 MB in float64, and a pass over it longer than most objectives do.
@@ -47,12 +47,12 @@ class SSBFGS:
         (s, split), (y, _) = vectors.join(pair.s), vectors.join(pair.y)
         is_first, scale = pair.is_valid & (memory.scale == 0), pair.sy / pair.yy
 
-        def first_guess(matrix: Array) -> Array:
+        def first_guess() -> Array:
             identity = jnp.eye(s.size, dtype=s.dtype)
             guess = jax.vmap(lambda e: vectors.join(precondition(split(e)))[0])(identity)
-            return jnp.where(is_first, scale * guess, matrix)
+            return scale * guess
 
-        matrix = skipped_unless(is_first, first_guess, memory.matrix, is_first)[0]
+        matrix = _shards.switch(is_first, [lambda: memory.matrix, first_guess], memory)
         hy = vectors.times(matrix, y)
         yhy = vectors.times(y, hy)
         # The first step was not taken along `−Hp`, so `b` follows from its length along `−Pp`.

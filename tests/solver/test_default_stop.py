@@ -71,6 +71,17 @@ def test_stiff_directions_do_not_hide_a_slope(method):
 
 
 @both
+def test_a_run_away_along_a_steep_valley(method):
+    """CUTEst's 10FOLDTRLS has no minimum. Far out, rounding alone lifts it to 1e32."""
+
+    def loss(x):
+        sums = jnp.cumsum(x)
+        return jnp.sum(sums[:-2]) + sums[-2] ** 4 + sums[-1] ** 10
+
+    assert not jaxcg.minimize(loss, np.full(1000, 10.0), method=method, maxfev=2000).success
+
+
+@both
 def test_a_valley_that_no_single_unknown_shows(method):
     """At the start each gradient entry is below what rounding of `x` could cause."""
 
