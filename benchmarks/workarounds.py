@@ -1,4 +1,4 @@
-"""What each workaround in `jaxcg/_xla.py` is worth on this CPU and this JAX. Run nothing else."""
+"""What each workaround for XLA is worth on this CPU and this JAX. Run nothing else."""
 
 import time
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from benchmarks import workloads
 from benchmarks.problems import Problem
 from benchmarks.tables import print_table
 from benchmarks.timing import best_times
-from jaxcg import _xla
+from jaxcg._base import xla
 from jaxcg._problem import staging
 
 
@@ -51,14 +51,14 @@ MEASURES = [
 
 
 def without(name: str, measure: Callable[[], float]) -> float:
-    choose = _xla._choose
+    choose = xla._choose
 
     def choose_others(*inputs: Any, **special: Any) -> Any:
         return choose(*inputs, **{key: f for key, f in special.items() if f.__name__ != name})
 
     staging._jitted.cache_clear()
     jax.clear_caches()
-    with mock.patch.object(_xla, "_choose", choose_others):
+    with mock.patch.object(xla, "_choose", choose_others):
         return measure()
 
 

@@ -6,7 +6,7 @@ optax optimizers with a line search inside.
 
 import sys
 
-from jaxcg import _formats, methods, searches
+from jaxcg import methods, searches
 from jaxcg._problem.bounds import Bounds
 from jaxcg._solver.minimize import minimize
 from jaxcg._solver.result import Iteration, Result, Status
@@ -42,7 +42,8 @@ from jaxcg._training.factories import (
 from jaxcg._training.optimizer import OptimizerState, optimizer
 from jaxcg.methods._table import METHODS
 
-_formats.keep_pickles_readable(sys.modules[__name__])
+# A pickle names a class by the module that held it then.
+sys.modules["jaxcg._result"] = sys.modules["jaxcg._minimize"] = sys.modules[__name__]
 
 __all__ = [
     "METHODS",

@@ -93,6 +93,17 @@ if __name__ == "__main__":
 
     check("sharded bounds", boxed, *by_parameters, 40)
 
+    # Devices that a solve does not use change nothing, and a few unknowns are gathered.
+    alone = jax.jit(lambda x: jaxcg.minimize(logistic, x, ROWS, tol=1e-9)).lower(np.zeros(6))
+    assert alone.out_info.method == "bfgs" and "optimization_barrier" in alone.as_text()
+    assert "steps" in jaxcg.auto().init(np.zeros(6)).carried["trail"]["memory"]
+    for method in ("auto", "ssbroyden"):
+        few = {"matrix": place(np.zeros((8, 12)), "rows"), "offset": spread["offset"]}
+        result = jaxcg.minimize(separable, few, place(WEIGHTS[:8], "rows"), method=method, tol=1e-8)
+        assert result.method != "lbfgs" and result.success
+        assert result.x["matrix"].sharding.is_equivalent_to(few["matrix"].sharding, 2)
+        np.testing.assert_allclose(result.x["matrix"], 1, atol=1e-7)
+
     result = jaxcg.minimize(separable, spread, by_parameters[1][1], maxiter=3, history=True)
     result = jaxcg.minimize(separable, spread, by_parameters[1][1], state=result.state)
     assert result.success

@@ -7,7 +7,7 @@ import pytest
 from common import rosenbrock, run_python
 
 import jaxcg
-from jaxcg._xla import in_one_kernel, reduce_together
+from jaxcg._base.xla import in_one_kernel, reduce_together
 
 NUMBERS = np.array([0.0, -0.0, 1e-300, -2.5, np.inf, np.nan])
 
@@ -30,7 +30,7 @@ def test_one_kernel_gives_the_results_of_the_function():
 @pytest.mark.parametrize("size", [1, 7, 1031, 4096, 3 * 1031])
 def test_reductions_together_are_the_reductions_apart(size):
     def both(v):
-        return reduce_together([jnp.abs(v), v * v], [jnp.maximum, jnp.add])
+        return reduce_together([jnp.abs(v), v * v], maxima=1)
 
     rows = np.random.default_rng(0).normal(size=(2, size))
     expected = np.array([np.abs(rows).max(1), (rows * rows).sum(1)])

@@ -1,1 +1,1 @@
-"""What `minimize` and the optax form share: vectors, the space, the line and the next direction."""
+"""What `minimize` and the optax form share: the space, the line and the next direction."""

@@ -9,13 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg import _shards
-from jaxcg._iteration import vectors
+from jaxcg._base import shards, vectors
+from jaxcg._base.vectors import Vector
+from jaxcg._base.xla import in_one_kernel
 from jaxcg._iteration.space import Space
-from jaxcg._iteration.vectors import Vector
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.staging import Staged, stage
-from jaxcg._xla import in_one_kernel
 from jaxcg.methods._rule import Coefficients, Products, Rule
 from jaxcg.methods._table import Method, QuasiNewton, scales_direction
 from jaxcg.searches._protocol import Search
@@ -96,4 +95,4 @@ def _stage_rule(rule: Rule, x: Vector) -> Staged:
 
     real, count = np.zeros((), dtype), np.zeros((), np.int32)
     types: Any = dict.fromkeys(Products._fields, real) | {"since_restart": count, "n": count}
-    return stage(coefficients, _shards.vary(Products(**types), _shards.varying_axes(x)))
+    return stage(coefficients, shards.vary(Products(**types), shards.varying_axes(x)))

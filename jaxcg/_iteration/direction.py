@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _shards
-from jaxcg._iteration import vectors
+from jaxcg._base import shards, vectors
+from jaxcg._base.vectors import Sums, Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import Step, TrialVectors, interpolated_square
 from jaxcg._iteration.scale import Lesson, learn
 from jaxcg._iteration.state import DescentScalars, DescentVectors
-from jaxcg._iteration.vectors import Sums, Vector
 from jaxcg.methods._pair import Pair
 from jaxcg.methods._rule import Products
 
@@ -198,7 +197,7 @@ def _coefficients(
     """θ, β and γ as the rule gives them, and whether it or the search asks for a restart."""
     if algorithm.rule is None:  # `_from_memory` improves on this.
         return jnp.ones_like(p.gg), jnp.zeros_like(p.gg), None, jnp.bool_(True)
-    beta, theta, gamma, restarts = algorithm.rule(_shards.vary(p, _shards.varying_axes(p)))
+    beta, theta, gamma, restarts = algorithm.rule(shards.vary(p, shards.varying_axes(p)))
     if not algorithm.scales_direction:
         restarts |= algorithm.search.wants_restart(p)
     same = 0, 1, None if gamma is None else 0, False

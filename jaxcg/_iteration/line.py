@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _shards
-from jaxcg._iteration import vectors
+from jaxcg._base import shards, vectors
+from jaxcg._base.stored import stored_as
+from jaxcg._base.vectors import Sums, Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.state import DescentScalars, DescentVectors
-from jaxcg._iteration.vectors import Sums, Vector
 from jaxcg.searches._protocol import (
     ACCEPTED,
     LEAPT,
@@ -74,6 +74,9 @@ class TrialVectors(NamedTuple):
     """By the user's preconditioner."""
 
 
+@stored_as(
+    "ratio value_error noise_seen", step="size", objective_value="value", bend="nonlinearity"
+)
 class Step(NamedTuple):
     """How a search ended."""
 
@@ -133,7 +136,7 @@ def run_probes(
         return algorithm.on_scalars(_report_value, line, search, value, count)
 
     carry = search, jnp.int32(0)
-    return _shards.while_loop(is_wanted, probe, carry) if algorithm.search.uses_probes else carry
+    return shards.while_loop(is_wanted, probe, carry) if algorithm.search.uses_probes else carry
 
 
 def evaluate(

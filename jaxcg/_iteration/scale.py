@@ -19,10 +19,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _shards
-from jaxcg._iteration import vectors
-from jaxcg._iteration.vectors import Sums, Vector
-from jaxcg._xla import in_one_kernel
+from jaxcg._base import shards, vectors
+from jaxcg._base.stored import stored_as
+from jaxcg._base.vectors import Sums, Vector
+from jaxcg._base.xla import in_one_kernel
 
 # The k-th pair leaves k/(k + 6) of the earlier ones, so memory grows and the diagonal settles.
 _FORGETTING = 6
@@ -44,6 +44,7 @@ _LEAST_TO_SKIP = 200
 _WIDEST = {32: 1e12, 64: 1e30}
 
 
+@stored_as("units weights power factor level gains pairs steps next_pair")
 class Scale(NamedTuple):
     """The diagonal `factor · units^power`. The parts of a complex entry have a unit each."""
 
@@ -158,7 +159,7 @@ def learn(old: Scale, lesson: Lesson) -> Scale:
 
     if sum(unit.size for unit in old.units) < _LEAST_TO_SKIP:
         return from_pair()
-    return _shards.switch(is_due, [lambda: old, from_pair], old)
+    return shards.switch(is_due, [lambda: old, from_pair], old)
 
 
 def _moments(is_blank: Array, unit: Array, d: Array, after: Array, before: Array) -> list[Array]:

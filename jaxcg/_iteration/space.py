@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._iteration import vectors
-from jaxcg._iteration.box import Box
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.scale import Scale
-from jaxcg._iteration.vectors import Vector
+from jaxcg._problem.box import Box
 from jaxcg._problem.staging import Staged
 
 

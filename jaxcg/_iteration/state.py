@@ -5,12 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._iteration import vectors
+from jaxcg._base import vectors
+from jaxcg._base.stored import stored_as
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.scale import Scale, first_scale
-from jaxcg._iteration.vectors import Vector
 from jaxcg.methods._table import Memory, QuasiNewton
 
 
+@stored_as(
+    "slope gradient_square direction_square theta since_restart estimated value_error value_noise "
+    "earlier_values",
+    objective_value="value",
+    next_step="first_step",
+    bend="nonlinearity",
+)
 class DescentScalars(NamedTuple):
     """The scalars that describe a point and the direction from it."""
 
@@ -32,6 +40,7 @@ class DescentScalars(NamedTuple):
     """Newest first, for a search that compares with more than the current value."""
 
 
+@stored_as("gradient preconditioned direction memory scale")
 class DescentVectors(NamedTuple):
     gradient: Vector
     """With zeros where a bound holds the entry."""

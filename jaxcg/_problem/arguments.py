@@ -1,12 +1,12 @@
-"""Passing a thing through `args` gives the answer that closing over it gives.
+"""Passing a thing through `args` gives the answer that closing over it gives, or an error.
 
-So the function is traced with its arguments just as they are: Python's integers stay exact, and
-its floats and NumPy's arrays keep 64 bits until they meet JAX. The numbers that reach the program
+So the function is traced with its arguments as they are: Python's integers stay exact, and its
+floats and NumPy's arrays keep 64 bits until they meet JAX. The numbers that reach the program
 then become its inputs, so that a sweep over them compiles once.
 """
 
-import contextlib
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,100 +14,89 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._problem.jaxprs import operations
-from jaxcg._problem.staging import Staged, stage
+from jaxcg._problem.staging import Staged, is_traced, stage
+
+_WANT_OF_AN_ARRAY = AttributeError, TypeError, ValueError
 
 
 def stage_with(arguments: Any, function: Callable[..., Any], *inputs: Any) -> Staged:
-    """Stage `function(arguments, *inputs)`.
-
-    One that fails on NumPy's or pandas' objects, as when it indexes them by a traced value, is
-    tried with JAX's arrays in their place.
-    """
-    tried: list[Any] = []
-    errors = []
-    for convert in (_read_only, _as_numpy, _as_jax, _as_jax_with_integers):
-        converted = _map_in_order(convert, arguments)
-        kinds = [
-            (type(v), isinstance(v, np.ndarray) and v.flags.writeable) for v in _leaves(converted)
-        ]
-        if kinds not in tried:
-            tried.append(kinds)
-            try:
-                return _stage_for_sweeps(converted, function, inputs)
-            except Exception as raised:
-                errors.append(raised)
-    if str(errors[-1]) != str(errors[0]):
-        errors[0].add_note(f"With JAX's arrays in place of `args`: {errors[-1]!r}")
-    raise errors[0]
-
-
-def _stage_for_sweeps(arguments: Any, function: Callable[..., Any], inputs: Any) -> Staged:
+    """Stage `function(arguments, *inputs)`. If that fails for want of an array, as it does on
+    `x - series` or `number.shape`, such things are given as NumPy's, which rounds nothing."""
     leaves = _leaves(arguments)
-    floats = [leaf for leaf in leaves if _is_float(leaf)]
-    has_others = any(
-        isinstance(v, np.ndarray | np.generic | int) and not _is_float(v) for v in leaves
+    has_numbers = any(isinstance(v, int | float | complex) or _is_host_array(v) for v in leaves)
+    is_converted = _is_column if any(map(_is_column, leaves)) else _is_number
+
+    def staged(convert: Callable[[Any], Any]) -> Staged:
+        call = functools.partial(function, _map_in_order(convert, arguments))
+        return stage(call, *inputs, numbers_too=has_numbers)
+
+    try:
+        return staged(_as_data)
+    except _WANT_OF_AN_ARRAY as error:
+        try:
+            if any(map(is_converted, leaves)):
+                return staged(lambda v: _as_column(v) if is_converted(v) else _as_data(v))
+        except _WANT_OF_AN_ARRAY as second:
+            error.add_note(f"With NumPy's arrays in `args`: {second}")
+        raise
+
+
+def _handed_over(name: str) -> Callable[..., Any]:
+    def method(data: Any, *others: Any, **keywords: Any) -> Any:
+        if is_traced(others, keywords):
+            return getattr(jnp.asarray(data), name.replace("__i", "__"))(*others, **keywords)
+        return getattr(np.ndarray, name)(data, *others, **keywords)
+
+    return method
+
+
+class _Data(np.ndarray):
+    """A NumPy array that becomes JAX's where it meets a traced value, as in `table[index]`."""
+
+    at = property(lambda data: jnp.asarray(data).at)
+    __getitem__, dot, take, clip, searchsorted = map(
+        _handed_over, ["__getitem__", "dot", "take", "clip", "searchsorted"]
     )
-    as_given = stage(
-        lambda *x: function(arguments, *x), *inputs, numbers_too=has_others or bool(floats)
+    __iadd__, __isub__, __imul__, __itruediv__ = map(
+        _handed_over, ["__iadd__", "__isub__", "__imul__", "__itruediv__"]
     )
-    if not floats:
-        return as_given
 
-    # A float that goes into a loop or a solver within the function is out of `stage`'s reach. As
-    # an array it is not, and that is the same function if it has caused no further operation.
-    arrays = iter(list(map(jnp.asarray, floats)))
-    with_arrays = _map_in_order(lambda leaf: next(arrays) if _is_float(leaf) else leaf, arguments)
-    with contextlib.suppress(Exception):
-        traced = _stage_traced(with_arrays, function, inputs, numbers_too=has_others)
-        if operations(traced.program.jaxpr) == operations(as_given.program.jaxpr):
-            return traced
-    return as_given
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if array.ndim == 0 else array.view(type(self))
 
 
-def _stage_traced(
-    arguments: Any, function: Callable[..., Any], inputs: Any, *, numbers_too: bool
-) -> Staged:
-    def is_scalar(leaf: Any) -> bool:
-        return isinstance(leaf, jax.Array) and leaf.ndim == 0
+class _Column(_Data):
+    """The values of another library's array."""
 
-    def call(scalars: list[Any], *x: Any) -> Any:
-        rest = iter(scalars)
-        return function(_map_in_order(lambda v: next(rest) if is_scalar(v) else v, arguments), *x)
+    def std(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("Libraries differ on `std` and `var`. Pass `args` as NumPy arrays.")
 
-    scalars = list(filter(is_scalar, _leaves(arguments)))
-    staged = stage(call, scalars, *inputs, numbers_too=numbers_too)
-    return Staged(staged.program, [*staged.captured, *scalars])
+    var = std
 
 
-def _is_float(leaf: Any) -> bool:
-    return type(leaf) in (float, complex) or isinstance(leaf, np.inexact)
+def _is_host_array(leaf: Any) -> bool:
+    return hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | type)
 
 
-def _read_only(leaf: Any) -> Any:
-    """The function is traced more than once, so it must not change the caller's array."""
-    if type(leaf) is not np.ndarray:
-        return leaf
-    view = leaf.view()
-    view.flags.writeable = False
-    return view
+def _is_number(leaf: Any) -> bool:
+    return type(leaf) in (float, complex) or (type(leaf) is int and abs(leaf) < 2**31)
 
 
-def _as_numpy(leaf: Any) -> Any:
-    """A writable copy of a NumPy array, or of its like, such as a pandas Series."""
-    is_array = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array | np.generic | type)
-    is_table = hasattr(leaf, "columns")
-    return np.array(leaf) if is_array and not is_table else leaf
+def _is_column(leaf: Any) -> bool:
+    """Whether it is another library's array, with no missing entry that its own sums skip."""
+    is_own = type(leaf) in (np.ndarray, np.matrix) or np.isscalar(leaf) or hasattr(leaf, "columns")
+    if is_own or not _is_host_array(leaf) or np.asarray(leaf).dtype.kind not in "biufc":
+        return False
+    return not (np.ma.is_masked(leaf) or np.isnan(np.asarray(leaf)).any())
 
 
-def _as_jax(leaf: Any) -> Any:
-    leaf = _as_numpy(leaf)
-    is_numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUMm"
-    return jnp.asarray(leaf) if is_numeric or _is_float(leaf) else leaf
+def _as_data(leaf: Any) -> Any:
+    """A copy, since the function may change it and is traced anew by every call."""
+    return leaf.copy().view(_Data) if type(leaf) in (np.ndarray, np.memmap) else leaf
 
 
-def _as_jax_with_integers(leaf: Any) -> Any:
-    return jnp.asarray(leaf) if type(leaf) is int and abs(leaf) < 2**31 else _as_jax(leaf)
+def _as_column(leaf: Any) -> Any:
+    return np.array(leaf).view(_Column)[()]
 
 
 def _leaves(tree: Any) -> list[Any]:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._iteration.box import Box
+from jaxcg._base.vectors import working_dtype
+from jaxcg._problem.box import Box
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.staging import is_traced
 
@@ -36,6 +37,11 @@ class Bounds:
 
     lower: Any = None
     upper: Any = None
+
+
+jax.export.register_pytree_node_serialization(
+    Bounds, serialized_name="jaxcg.Bounds", serialize_auxdata=bytes, deserialize_auxdata=tuple
+)
 
 
 def as_box(bounds: Any, layout: Layout) -> Box | None:
@@ -112,7 +118,8 @@ def _may_be_two_sides(pairs: Any) -> bool:
     """A tuple is jaxopt's form. A list is SciPy's, unless that reading would fix both unknowns."""
     (a, b), (c, d) = pairs
     if any(v is None for v in (a, b, c, d)):  # SciPy's users write pairs as tuples.
-        return isinstance(pairs, tuple) and isinstance(pairs[0], list) and b is not c
+        is_alike = [u is v or not (is_traced(u, v) or u != v) for u, v in pairs]
+        return isinstance(pairs, tuple) and b is not c and (type(pairs[0]) is list or all(is_alike))
     if is_traced(pairs):
         return isinstance(pairs, tuple)
     return bool(b != c and (isinstance(pairs, tuple) or (a == b and c == d)))
@@ -153,8 +160,8 @@ def _as_limits(low: Any, high: Any, kind: Any) -> tuple[Array | None, Array | No
             "imaginary parts as real leaves."
         )
     low, high = (
-        _as_limit(open_side if bound is None else bound, kind)
-        for bound, open_side in ((low, -np.inf), (high, np.inf))
+        _as_limit(-inward * np.inf if bound is None else bound, kind, inward)
+        for bound, inward in ((low, 1), (high, -1))
     )
     if not is_traced(low, high) and not _is_ordered(low, high):
         raise ValueError(
@@ -169,7 +176,7 @@ def _is_ordered(low: Any, high: Any) -> bool:
         return bool((low <= high).all())
 
 
-def _as_limit(bound: Any, kind: Any) -> Any:
+def _as_limit(bound: Any, kind: Any, inward: int) -> Any:
     """In the leaf's dtype and rank. The largest finite number stands for an open side."""
     xp: Any = jnp if isinstance(bound, jax.Array) else np
     bound, rank, largest = xp.asarray(bound), len(kind.shape), float(jnp.finfo(kind.dtype).max)
@@ -182,7 +189,11 @@ def _as_limit(bound: Any, kind: Any) -> Any:
             f"`bounds` has {bound.dtype} of shape {bound.shape} for a leaf of shape {kind.shape}. "
             "Give a real number, or an array that broadcasts to the leaf."
         )
+    excludes_zero = bound > 0 if inward > 0 else bound < 0
     with np.errstate(over="ignore"):
         bound = bound.astype(kind.dtype)
+    # XLA takes what is below the normal numbers for zero, where a logarithm would fail.
+    is_lost = excludes_zero & (xp.abs(bound) <= float(jnp.finfo(working_dtype(kind.dtype)).tiny))
+    bound = xp.where(is_lost, inward * jnp.finfo(kind.dtype).tiny, bound).astype(kind.dtype)
     bound = xp.where(xp.isinf(bound), xp.sign(bound) * xp.asarray(largest, kind.dtype), bound)
     return bound.reshape((1,) * (rank - bound.ndim) + bound.shape)

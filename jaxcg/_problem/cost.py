@@ -7,7 +7,11 @@ so that `auto` is too, and it need only be right to a factor of three.
 import math
 from typing import Any
 
+import jax
+from jax.interpreters import partial_eval
+
 from jaxcg._problem.jaxprs import inner_jaxprs
+from jaxcg._problem.staging import Staged
 
 # Arithmetic is fused, so most of it never goes to memory.
 _ARITHMETIC = 0.25
@@ -25,30 +29,44 @@ _TURNS_OF_A_LOOP, _CALL_TO_HOST = 50, 1e6
 _CALLS_TO_HOST = frozenset({"pure_callback", "io_callback", "ffi_call"})
 # Even on scalars, a turn of a loop takes as long as this many numbers do.
 _TURN = 500
+# Stands in for a dimension that `jax.export` leaves open.
+_USUAL_SIZE = 1000
 
 
-def cost(jaxpr: Any) -> float:
+def cost(function: Staged) -> float:
+    """Of the operations that its results need."""
+    jaxpr = function.program.jaxpr
+    return _of_jaxpr(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
+
+
+def known_size(*dimensions: Any) -> int:
+    return math.prod(_USUAL_SIZE if jax.export.is_symbolic_dim(d) else d for d in dimensions)
+
+
+def _of_jaxpr(jaxpr: Any) -> float:
     return sum(map(_of_equation, jaxpr.eqns))
 
 
 def _of_equation(eqn: Any) -> float:
     name = eqn.primitive.name
-    sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*eqn.invars, *eqn.outvars)] or [0]
+    kinds = [v.aval for v in (*eqn.invars, *eqn.outvars) if hasattr(v.aval, "shape")]
+    sizes = [known_size(*kind.shape) for kind in kinds] or [0]
     if name.startswith("scatter"):
         return _PER_ENTRY["scatter"] * sizes[2] + sizes[0]
-    if inner := [cost(jaxpr) for jaxpr in inner_jaxprs(eqn)]:
+    if inner := list(map(_of_jaxpr, inner_jaxprs(eqn))):
         if name in ("scan", "while"):
-            return eqn.params.get("length", _TURNS_OF_A_LOOP) * (sum(inner) + _TURN)
+            turns = known_size(eqn.params["length"]) if name == "scan" else _TURNS_OF_A_LOOP
+            return turns * (sum(inner) + _TURN)
         return max(inner) if name == "cond" else sum(inner)
     if name == "dot_general":
         contracted = eqn.params["dimension_numbers"][0][0]
-        terms = math.prod(eqn.invars[0].aval.shape[axis] for axis in contracted)
+        terms = known_size(*(kinds[0].shape[axis] for axis in contracted))
         return max(_MULTIPLY_ADD * terms * sizes[-1], *sizes)
     if name == "conv_general_dilated":
-        features = eqn.invars[1].aval.shape[eqn.params["dimension_numbers"].rhs_spec[0]]
+        features = known_size(kinds[1].shape[eqn.params["dimension_numbers"].rhs_spec[0]])
         return _MULTIPLY_ADD * sizes[-1] * sizes[1] / max(features, 1)
     if name in _FACTORISATIONS:
-        return _MULTIPLY_ADD * max(sizes) * eqn.invars[0].aval.shape[-1]
+        return _MULTIPLY_ADD * max(sizes) * known_size(kinds[0].shape[-1])
     if name == "fft":
         return max(sizes) * math.log2(max(*sizes, 2))
     if name in _CALLS_TO_HOST:

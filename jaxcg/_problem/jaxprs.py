@@ -1,7 +1,7 @@
 """Reading traced programs: what tells two apart, and which of their numbers can be inputs."""
 
 import functools
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,26 +12,21 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 # These differ on every trace, and matter only to a derivative, which is staged separately.
 _DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
-# The settings that an equation remembers from when it was traced, under any JAX's names for them.
-_CONTEXT = ("configs", "threefry_partitionable", "compute_type", "xla_metadata")
 
 
 def inner_jaxprs(equation: Any) -> Iterator[Any]:
     for value in equation.params.values():
         for item in value if isinstance(value, tuple | list) else [value]:
             if isinstance(item, ClosedJaxpr | Jaxpr):
-                yield getattr(item, "jaxpr", item)
+                yield item if isinstance(item, Jaxpr) else item.jaxpr
 
 
-def operations(jaxpr: Any) -> list[str]:
-    """The names of all that it computes, in order, apart from changes of type."""
-    names = []
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All of them, however deep."""
     for equation in jaxpr.eqns:
-        if equation.primitive.name != "convert_element_type":
-            names.append(equation.primitive.name)
+        yield equation
         for inner in inner_jaxprs(equation):
-            names += operations(inner)
-    return names
+            yield from equations(inner)
 
 
 def fingerprint(jaxpr: Any) -> Hashable:
@@ -50,8 +45,7 @@ def fingerprint(jaxpr: Any) -> Hashable:
             for key, value in eqn.params.items()
             if not (is_custom and key in _DERIVATIVE_RULES)
         )
-        context = tuple(str(getattr(eqn.ctx, field, None)) for field in _CONTEXT)
-        return eqn.primitive, settings, context, *map(name, eqn.invars), *map(name, eqn.outvars)
+        return eqn.primitive, settings, eqn.ctx, *map(name, eqn.invars), *map(name, eqn.outvars)
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
@@ -71,9 +65,10 @@ class _Identity:
 
 
 def _key(value: Any) -> Hashable:
-    if isinstance(value, ClosedJaxpr | Jaxpr):
-        constants = tuple(map(_key, getattr(value, "consts", ())))
-        return fingerprint(getattr(value, "jaxpr", value)), constants
+    if isinstance(value, ClosedJaxpr):
+        return fingerprint(value.jaxpr), _key(value.consts)
+    if isinstance(value, Jaxpr):
+        return fingerprint(value)
     if isinstance(value, tuple | list):
         return tuple(map(_key, value))
     if isinstance(value, jax.Array):
@@ -94,7 +89,7 @@ def opened(closed: Any, *, numbers_too: bool = False) -> tuple[Any, list[Any]]:
     """A jaxpr that holds no array, and the arrays that it takes as its first inputs instead.
 
     They include those that a `jax.jit` function within has closed over, and if asked, the
-    floating-point numbers at the top level.
+    floating-point numbers at the top level and in a `scan`.
     """
     jaxpr = closed.jaxpr
     variables, values = list(jaxpr.constvars), list(closed.consts)
@@ -105,20 +100,21 @@ def opened(closed: Any, *, numbers_too: bool = False) -> tuple[Any, list[Any]]:
         return variables[-1]
 
     def lifted(eqn: Any) -> Any:
+        name = eqn.primitive.name
         # An exponent that XLA can see saves it a logarithm and an exponential.
-        if numbers_too and eqn.primitive.name != "pow":
+        if numbers_too and name != "pow":
             atoms = [new_input(a.aval, _as_scalar(a)) if _is_number(a) else a for a in eqn.invars]
             eqn = eqn.replace(invars=atoms)
-        if eqn.primitive is not _plain_jit().primitive:
+        if not ((name == "scan" and numbers_too) or (name == "jit" and _is_unplaced(eqn))):
             return eqn
-        inner, arrays = opened(eqn.params["jaxpr"])
-        if not arrays:
+        body, held = opened(eqn.params["jaxpr"], numbers_too=name == "scan")
+        if not held:
             return eqn
-        params = eqn.params | {"jaxpr": ClosedJaxpr(inner, [])}
-        for key in ("in_shardings", "in_layouts", "donated_invars"):
-            params[key] = (*_plain_jit().params[key] * len(arrays), *params[key])
-        atoms = [new_input(v.aval, array) for v, array in zip(inner.invars, arrays, strict=False)]
-        return eqn.replace(invars=[*atoms, *eqn.invars], params=params)
+        atoms = [*map(new_input, (v.aval for v in body.invars), held), *eqn.invars]
+        call = functools.partial(jax.core.eval_jaxpr, body, [])
+        whole = jax.jit(_scan_of(call, body, eqn) if name == "scan" else call)
+        (new,) = jax.make_jaxpr(whole)(*(atom.aval for atom in atoms)).eqns
+        return new.replace(invars=atoms, outvars=eqn.outvars)
 
     equations = list(map(lifted, jaxpr.eqns))
     if not values:
@@ -128,16 +124,36 @@ def opened(closed: Any, *, numbers_too: bool = False) -> tuple[Any, list[Any]]:
     return Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, about), values
 
 
+def _is_unplaced(jit: Any) -> bool:
+    places = (*jit.params["in_shardings"], *jit.params["out_shardings"])
+    return not any(isinstance(place, jax.sharding.Sharding) for place in places)
+
+
+def _scan_of(call: Callable[..., Any], body: Any, eqn: Any) -> Callable[..., Any]:
+    """What is stacked has one more axis outside the body. The carry comes just before it."""
+    stacked_in, stacked_out = (
+        sum(a.aval.ndim > b.aval.ndim for a, b in zip(outer[::-1], inner[::-1], strict=False))
+        for outer, inner in ((eqn.invars, body.invars), (eqn.outvars, body.outvars))
+    )
+    end, carried = len(body.invars) - stacked_in, len(body.outvars) - stacked_out
+    settings = {key: eqn.params[key] for key in ("length", "reverse", "unroll")}
+
+    def scan(*inputs: Any) -> list[Any]:
+        def turn(carry: Any, row: Any) -> Any:
+            outputs = call(*inputs[: end - carried], *carry, *row)
+            return tuple(outputs[:carried]), outputs[carried:]
+
+        last, rows = jax.lax.scan(turn, inputs[end - carried : end], inputs[end:], **settings)
+        return [*last, *rows]
+
+    return scan
+
+
 def _is_number(atom: Any) -> bool:
-    return type(atom) is Literal and jnp.issubdtype(getattr(atom.aval, "dtype", int), jnp.inexact)
+    kind = atom.aval
+    return isinstance(atom, Literal) and jnp.issubdtype(kind.dtype, jnp.inexact)
 
 
 def _as_scalar(literal: Any) -> Any:
     with np.errstate(over="ignore"):
         return np.asarray(literal.val).astype(literal.aval.dtype)
-
-
-@functools.cache
-def _plain_jit() -> Any:
-    """An equation that shows how `jax.jit` describes an input of which nothing is required."""
-    return jax.make_jaxpr(jax.jit(lambda x: -x))(np.float32(0)).eqns[0]

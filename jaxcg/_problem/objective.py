@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._iteration import vectors
-from jaxcg._iteration.vectors import Vector
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
 from jaxcg._problem.arguments import stage_with
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.staging import Staged, stage, stage_on

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._iteration.vectors import Vector
+from jaxcg._base.vectors import Vector
 from jaxcg._problem.staging import is_traced
 
 # A larger leaf is worth kernels of its own, and may be worth splitting over devices.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._iteration.vectors import Vector
+from jaxcg._base.vectors import Vector
 from jaxcg._problem.packing import Packing
 
 

@@ -1,13 +1,15 @@
-"""Where the parameters live: on which devices, and varying over which mesh axes."""
+"""Where the parameters live: on which devices, over which mesh axes, and in what batch."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 
-from jaxcg import _shards
-from jaxcg._iteration.vectors import Vector
+from jaxcg._base import shards
+from jaxcg._base.vectors import Vector
+from jaxcg._problem.cost import known_size
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.staging import is_traced
 
@@ -34,13 +36,13 @@ def placed_for(
     that did not vary too would get the sum of their gradients.
     """
     objective = stage(x)
-    axes = _shards.varying_axes((objective.value.output_types[0], others))
-    if _shards.varying_axes(x) - axes:
+    axes = shards.varying_axes((objective.value.output_types[0], others))
+    if shards.varying_axes(x) - axes:
         raise ValueError(
             "Under shard_map the parameters are split over an axis that the loss is summed over. "
             "Replicate them, or shard them and call jaxcg under plain jax.jit."
         )
-    placed = _shards.vary(_on_mesh_of(objective, x), axes)
+    placed = shards.vary(_on_mesh_of(objective, x), axes)
     is_same = all(new is old for new, old in zip(placed, x, strict=True))
     return (x, objective) if is_same else (placed, stage(placed))
 
@@ -61,6 +63,21 @@ def _on_mesh_of(objective: Objective, x: Vector) -> Vector:
 
 def _is_meshless(array: jax.Array) -> bool:
     return jax.typeof(array).sharding.mesh.empty
+
+
+def batch_size(*trees: Any) -> int:
+    """How many problems the `vmap`s around this call make. One outside a `jit` cannot be seen."""
+    sizes = []
+    probe = jax.custom_batching.custom_vmap(lambda *_: ())
+
+    @probe.def_vmap
+    def count(size: Any, _: Any, *leaves: Any) -> Any:
+        sizes.append(known_size(size))
+        return probe(*leaves), ()
+
+    if traced := [leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf)]:
+        probe(*jax.lax.stop_gradient(traced))
+    return math.prod(sizes)
 
 
 def shard_like(vector: Vector, like: Vector) -> Vector:

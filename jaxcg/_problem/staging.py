@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcg._problem.jaxprs import fingerprint, opened, operations
+from jaxcg._problem.jaxprs import equations, fingerprint, opened
 
 # Enough for a program that alternates between a dozen objectives.
 _CACHED_PROGRAMS = 32
@@ -66,7 +66,7 @@ def stage_on(known: tuple[Any, ...], function: Callable[..., Any], *inputs: Any)
 
 def with_derivative_rules(staged: Staged, *inputs: Any) -> Staged:
     """The same function, which the cache now tells from one with other custom derivatives."""
-    if not any(name.startswith("custom_") for name in operations(staged.program.jaxpr)):
+    if not any(e.primitive.name.startswith("custom_") for e in equations(staged.program.jaxpr)):
         return staged
 
     def pull_back(staged: Staged, *inputs: Any) -> Any:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._iteration import vectors
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.space import Space
-from jaxcg._iteration.vectors import Vector
 from jaxcg._solver.result import Status
 from jaxcg._solver.state import Evaluation, Run
 

@@ -14,11 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg import _shards
-from jaxcg._iteration import vectors
+from jaxcg._base import shards, vectors
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.scale import Scale
-from jaxcg._iteration.vectors import Vector
 from jaxcg._solver import hessian
 from jaxcg._solver.state import Evaluation
 
@@ -198,7 +197,7 @@ def _if_valid(
     def of_leaf(leaf: Array, primal: Array) -> Array:
         spread = jnp.zeros_like(leaf) + total.astype(leaf.dtype)
         return jnp.where(
-            is_valid, leaf, _nan_unless_zero(_shards.vary(spread, _shards.varying_axes(primal)))
+            is_valid, leaf, _nan_unless_zero(shards.vary(spread, shards.varying_axes(primal)))
         )
 
     return jax.tree.map(of_leaf, valid, like)

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _shards
-from jaxcg._iteration import vectors
-from jaxcg._iteration.vectors import Vector
+from jaxcg._base import shards, vectors
+from jaxcg._base.vectors import Vector
 
 Operator = Callable[[Vector], Vector]
 
@@ -108,4 +107,4 @@ def _linear_cg(
 
     enough, zeros = tol**2 * vectors.dot(target, target), vectors.zeros_like(target)
     start = zeros, target, zeros, jnp.ones_like(enough), jnp.int32(0)
-    return _shards.while_loop(goes_on, step, start)[0]
+    return shards.while_loop(goes_on, step, start)[0]

@@ -9,12 +9,11 @@ import jax
 import optax
 from jax import Array
 
-from jaxcg import _shards
-from jaxcg._iteration import vectors
+from jaxcg._base import shards, vectors
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import form_direction
 from jaxcg._iteration.line import LineSearch, evaluate, line_of, run_probes, start_search
-from jaxcg._iteration.vectors import Vector
 from jaxcg._solver import history
 from jaxcg._solver.control import (
     DONE,
@@ -57,7 +56,7 @@ def advance(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, paus
     def iterate(run: Run) -> Run:
         descent = run.control.descent
         unused = start_search(algorithm, line_of(algorithm, descent, descent.value))
-        return _shards.while_loop(
+        return shards.while_loop(
             has_pass,
             lambda carry: _pass(algorithm, *carry, origin, limits),
             (run, unused),
@@ -65,7 +64,7 @@ def advance(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, paus
 
     if limits.tol is not None:
         return iterate(run)
-    return _shards.while_loop(goes_on, lambda run: review(algorithm, iterate(run), limits), run)
+    return shards.while_loop(goes_on, lambda run: review(algorithm, iterate(run), limits), run)
 
 
 def _pass(

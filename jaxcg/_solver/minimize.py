@@ -9,28 +9,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _formats, _shards
-from jaxcg._iteration import vectors
+from jaxcg._base import shards, vectors
+from jaxcg._base.stored import from_stored
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm, assemble
 from jaxcg._iteration.scale import plain_scale
 from jaxcg._iteration.space import Space
-from jaxcg._iteration.vectors import Vector
 from jaxcg._problem import options
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cost import cost
 from jaxcg._problem.objective import Objective, stage_objective, stage_preconditioner
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout, as_parameters
-from jaxcg._problem.placement import placed_for, shard_like, with_transfers
+from jaxcg._problem.placement import batch_size, placed_for, shard_like, with_transfers
 from jaxcg._problem.staging import compiled, is_traced
-from jaxcg._solver import derivatives
+from jaxcg._solver import derivatives, formats
 from jaxcg._solver.conclusion import conclude
 from jaxcg._solver.history import in_order
 from jaxcg._solver.result import Iteration, Result, Status
 from jaxcg._solver.state import Run, State, blank_candidate, first_state, open_run
 from jaxcg._solver.stopping import Limits
 from jaxcg._solver.watching import Watcher, drive
-from jaxcg.methods._automatic import by_cost
+from jaxcg.methods._automatic import as_stored, by_cost
 from jaxcg.methods._table import METHODS, Method, name_of, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import is_published, resolve_search
@@ -107,13 +107,13 @@ def minimize(
     parameters = as_parameters(x0)
     layout = Layout.of(parameters)
     leaves = layout.flatten(parameters, "`x0`")
-    saved = None if state is None else _formats.solver_contents(state, name)
-    packing = Packing.of(leaves) if saved is None else _formats.packing_of(saved, leaves)
+    saved = None if state is None else formats.solver_contents(state, name)
+    packing = Packing.of(leaves) if saved is None else formats.packing_of(saved, leaves)
     layout, given = replace(layout, packing=packing), packing.join(leaves)
     dtype = vectors.scalar_dtype(given)
     limits = Limits(options.as_tolerance(tol, dtype), *options.as_budgets(maxiter, maxfev))
     rows = options.history_rows(history, maxiter)
-    is_usual = not is_published(line_search) if saved is None else _formats.has_scale(saved)
+    is_usual = not is_published(line_search) if saved is None else formats.has_scale(saved)
     learns_scale = options.wants_scale(scale, preconditioner, by_default=is_usual)
     box = as_box(bounds, layout)
 
@@ -124,10 +124,11 @@ def minimize(
         lambda x: stage_objective(fun, layout, x, args, jac=jac, has_aux=has_aux),
     )
     if chosen is None and saved is not None:
-        chosen = _formats.choice_of_auto(saved)
+        chosen = as_stored(saved)
     elif chosen is None:
         assert objective.with_gradient is not None
-        chosen = by_cost(vectors.real_size(x), cost(objective.with_gradient.program.jaxpr))
+        problems = batch_size(x, objective, box, limits)
+        chosen = by_cost(vectors.real_size(x), cost(objective.with_gradient), problems)
     space = Space(stage_preconditioner(preconditioner, layout, x), box)
     settings: Any = {
         "learns_scale": learns_scale,
@@ -157,7 +158,7 @@ def minimize(
         **run.control.counts._asdict(),
         status=status,
         history=run.history and in_order(run.history),
-        state=_formats.stored_solver_state(run.state(), name),
+        state=formats.stored_solver_state(run.state(), name),
         method=name_of(chosen) if name == "auto" else name,
         _has_tol=tol is not None,
     )
@@ -182,13 +183,13 @@ def _constant(tree: Any) -> Any:
 def _resumed(saved: dict[str, Any], algorithm: Algorithm, x: Vector) -> State:
     """The call may ask for a scale that the state lacks, and `tol` may have come or gone."""
     template = jax.eval_shape(first_state, algorithm, x)
-    adds_scale = algorithm.learns_scale and not _formats.has_scale(saved)
+    adds_scale = algorithm.learns_scale and not formats.has_scale(saved)
     if adds_scale:
         template = template._replace(vectors=template.vectors._replace(scale=None))
     is_checking = algorithm.default_stop and "candidate" in saved
     if not is_checking:
-        template, saved = template._replace(candidate=None), _formats.without_candidate(saved)
-    state = _formats.from_stored(saved, template)
+        template, saved = template._replace(candidate=None), formats.without_candidate(saved)
+    state = from_stored(saved, template)
     if adds_scale:
         state = state._replace(vectors=state.vectors._replace(scale=plain_scale(state.x)))
     if algorithm.default_stop and not is_checking:
@@ -205,6 +206,6 @@ def _open(
         maxiter=limits.maxiter + state.counts.nit,
         maxfev=None if limits.maxfev is None else limits.maxfev + state.counts.nfev,
     )
-    run = _shards.vary(open_run(algorithm, state, int(rows)), _shards.varying_axes(state.x))
+    run = shards.vary(open_run(algorithm, state, int(rows)), shards.varying_axes(state.x))
     # The run is updated in place, so it must share no memory with what the user holds.
     return jax.tree.map(jnp.copy, run), limits

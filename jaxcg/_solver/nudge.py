@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._iteration import vectors
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.scale import with_larger_units
-from jaxcg._iteration.vectors import Vector
 from jaxcg._solver import history
 from jaxcg._solver.check import FALL, Comparison, Plan, decide
 from jaxcg._solver.state import Candidate, Run

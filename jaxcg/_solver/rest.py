@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._iteration.vectors import Sums
+from jaxcg._base.stored import stored_as
+from jaxcg._base.vectors import Sums
 from jaxcg.methods._rule import Products
 
 
@@ -29,8 +30,8 @@ class Shares(NamedTuple):
 _DOUBLE, _SINGLE = Shares(1e-19, 1e-6, 1e-6, 1 / 2), Shares(3e-10, 1e-4, 1e-2, 1 / 8)
 # A decrease below this share of the size is negligible, if it takes a third of the run.
 _NEGLIGIBLE, _QUIET_SHARE = 1e-9, 1 / 3
-# With few unknowns the end comes fast. So more digits are cheap if the last of those steps gains
-# under this share of their mean.
+# With few unknowns or after few steps, more digits are cheap if the last of those steps gains
+# under this share of their mean. In a long run that happens by chance.
 _FEW, _QUICK, _NEGLIGIBLE_IF_QUICK = 100, 0.03, 1e-13
 # However short the run, so many steps must have gained nothing.
 _PATIENCE = 5
@@ -38,6 +39,7 @@ _PATIENCE = 5
 _SHARE_OF_START = 1e-3
 
 
+@stored_as("size decrease quiet_iterations next_decrease inverse_curvature")
 class Pace(NamedTuple):
     """A field is zero until a step has shown it."""
 
@@ -78,7 +80,7 @@ def after_move(old: Pace, p: Products, size: Array, nit: Array, has_pair: Array)
     decrease = old.decrease + latest
     is_quick = latest * old.quiet_iterations.astype(size.dtype) < _QUICK * decrease
     is_quick &= lasts(old.quiet_iterations + 1, _QUIET_SHARE, nit + 1)
-    is_quick &= (p.n <= _FEW) & (decrease > _NEGLIGIBLE_IF_QUICK * size)
+    is_quick &= (jnp.minimum(p.n, nit) <= _FEW) & (decrease > _NEGLIGIBLE_IF_QUICK * size)
     is_quiet = (decrease < _NEGLIGIBLE * size) & ~is_quick
     return Pace(
         size=size,

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import enum
+import json
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -144,6 +145,15 @@ class Result:
         with np.printoptions(threshold=8, edgeitems=3, precision=6):
             lines = (f"{name:>8}: {_show(value)}" for name, value in rows.items())
             return "\n".join(line.replace("\n", "\n" + 10 * " ") for line in lines)
+
+
+jax.export.register_namedtuple_serialization(Iteration, serialized_name="jaxcg.Iteration")
+jax.export.register_pytree_node_serialization(
+    Result,
+    serialized_name="jaxcg.Result",
+    serialize_auxdata=lambda static: json.dumps(static).encode(),
+    deserialize_auxdata=lambda data: tuple(json.loads(data)),
+)
 
 
 class _Bare(str):

@@ -6,16 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._iteration import vectors
+from jaxcg._base import vectors
+from jaxcg._base.stored import stored_as
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.state import DescentScalars, DescentVectors, blank_scalars, blank_vectors
-from jaxcg._iteration.vectors import Vector
 from jaxcg._solver import history
 from jaxcg._solver.control import Control, first_control
 from jaxcg._solver.result import Iteration, Status
 from jaxcg._solver.stopping import RUNNING, Counts, Progress, blank_progress
 
 
+@stored_as("x gradient aux_leaves", objective_value="value")
 class Best(NamedTuple):
     """The lowest point so far. Only a search that may go uphill needs one."""
 
@@ -25,6 +27,10 @@ class Best(NamedTuple):
     aux_leaves: list[Array] | None
 
 
+@stored_as(
+    "least_work work length slope lowest is_smooth rounds failures attempts steps idle_steps",
+    objective_value="value",
+)
 class Check(NamedTuple):
     """What `check.py` remembers."""
 
@@ -51,6 +57,7 @@ class Check(NamedTuple):
     idle_steps: Array
 
 
+@stored_as("x gradient peak check", objective_value="value")
 class Candidate(NamedTuple):
     """The point at which a solve without `tol` last came to rest."""
 
@@ -61,6 +68,7 @@ class Candidate(NamedTuple):
     check: Check
 
 
+@stored_as("x progress counts best candidate", trail="vectors", course="scalars")
 class State(NamedTuple):
     x: Vector
     vectors: DescentVectors

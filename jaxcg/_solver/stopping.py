@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._base.stored import stored_as
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.state import DescentScalars
@@ -44,6 +45,7 @@ class Limits(NamedTuple):
     maxfev: Array | None
 
 
+@stored_as("nit nfev njev restarts")
 class Counts(NamedTuple):
     nit: Array
     nfev: Array
@@ -51,6 +53,11 @@ class Counts(NamedTuple):
     restarts: Array
 
 
+@stored_as(
+    "first_value first_norm best_value best_norm idle_iterations failed_searches may_leap "
+    "has_started bounds_checksum first_size pace stage",
+    met_nan_gradient="met_nonfinite_gradient",
+)
 class Progress(NamedTuple):
     """What the stopping rules remember."""
 

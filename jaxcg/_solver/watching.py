@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg import _shards
+from jaxcg._base import shards
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.vectors import Vector
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.staging import compiled, is_traced
 from jaxcg._solver.control import DONE
@@ -171,5 +171,5 @@ def _from_device(
         return run, Pause(next_nit, counts.nfev + pace), stopped | stop
 
     start = run, Pause(jnp.int32(0), jnp.int32(0)), jnp.bool_(False)
-    run, _, stopped = _shards.while_loop(lambda carry: carry[0].control.phase != DONE, piece, start)
+    run, _, stopped = shards.while_loop(lambda carry: carry[0].control.phase != DONE, piece, start)
     return run, stopped

@@ -6,14 +6,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _shards
-from jaxcg._iteration import vectors
+from jaxcg._base import shards, vectors
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Request, choose_direction, form_direction
 from jaxcg._iteration.line import Step, compare, has_leapt, line_of, step_taken, value_at
 from jaxcg._iteration.scale import count_step, weigh_sizes
 from jaxcg._iteration.state import DescentScalars, DescentVectors
-from jaxcg._iteration.vectors import Vector
 from jaxcg._training.search import Searched, search_line
 from jaxcg._training.state import Carried, Given, Outcome, Stay, StepInfo
 from jaxcg.searches._protocol import FAILED, Line
@@ -124,7 +123,7 @@ def _take_step(
         algorithm.search.leaps
     ):  # A leap ends where nothing was computed, so look before going there.
         looks = [lambda: value, lambda: value_at(algorithm, x, direction, size)]
-        value = _shards.switch(leapt, looks, like=x)
+        value = shards.switch(leapt, looks, like=x)
     is_refused = leapt & ~(jnp.isfinite(value) & (value <= start + line.slack))
     size, leapt = jnp.where(is_refused, 0, size), leapt & ~is_refused
     value = jnp.where(size > 0, value, start)

@@ -21,9 +21,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._iteration import vectors
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.vectors import Vector
 from jaxcg._training.reach import probe
 
 # The average of the points spans a third of the run.

@@ -12,13 +12,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _shards
-from jaxcg._formats import choice_of_auto, live_carried, stored_carried
-from jaxcg._iteration import vectors
+from jaxcg._base import shards, vectors
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm, assemble
 from jaxcg._iteration.space import Space
 from jaxcg._iteration.state import blank_vectors
-from jaxcg._iteration.vectors import Vector
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.objective import stage_objective, stage_preconditioner
 from jaxcg._problem.options import wants_scale
@@ -26,9 +24,10 @@ from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.placement import with_transfers
 from jaxcg._problem.staging import compiled, is_traced, with_derivative_rules
+from jaxcg._training.formats import live_carried, stored_carried
 from jaxcg._training.state import Carried, Given, StepInfo, first_carried, map_vectors
 from jaxcg._training.update import update
-from jaxcg.methods._automatic import by_size
+from jaxcg.methods._automatic import as_stored, by_size
 from jaxcg.methods._lbfgs import Pairs
 from jaxcg.methods._table import Method, QuasiNewton, resolve_method
 from jaxcg.searches._protocol import Search
@@ -51,6 +50,10 @@ class OptimizerState(NamedTuple):
     info: StepInfo
     carried: dict[str, Any]
     """What the next update needs, as nested dictionaries of arrays."""
+
+
+for _kind in (OptimizerState, StepInfo):
+    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"jaxcg.{_kind.__name__}")
 
 
 def optimizer(
@@ -118,7 +121,7 @@ def optimizer(
             carried=stored_carried(carried),
         )
         # No two leaves may share memory, or the state could not be donated.
-        return jax.tree.map(jnp.copy, _shards.vary(state, _shards.varying_axes(x)))
+        return jax.tree.map(jnp.copy, shards.vary(state, shards.varying_axes(x)))
 
     @with_transfers
     def update_fn(
@@ -138,7 +141,7 @@ def optimizer(
         if value is not None and (isinstance(value, tuple) or jnp.size(value) != 1):
             raise TypeError("`value` must be the loss alone, a scalar without aux data.")
         layout, x = _flatten(params)
-        method = choice_of_auto(state.carried) if fixed_method is None else fixed_method
+        method = as_stored(state.carried) if fixed_method is None else fixed_method
         template = jax.eval_shape(lambda x: blank(x, method), x)
         packing = _packing(x, template)
         layout, x = replace(layout, packing=packing), packing.join(x)
@@ -171,7 +174,7 @@ def optimizer(
         )
         # In a compiled step, an objective that reads nothing traced cannot change.
         may_change = is_traced(objective) or not is_traced(x)
-        step = _step_with(may_change, getattr(jax.config, "jax_debug_infs", False))
+        step = _step_with(may_change, jax.debug_infs.value)
         carried = map_vectors(packing.join, live_carried(state.carried, template))
         change, count, value, gradient, info, carried = compiled(
             step, algorithm, x, state.count, carried, state.info, given
@@ -210,7 +213,7 @@ def _step(
         outcome = outcome._replace(
             value=value.astype(outcome.value.dtype), gradient=working(vectors.conjugate(gradient))
         )
-    outcome = _shards.vary(outcome, _shards.varying_axes(x))
+    outcome = shards.vary(outcome, shards.varying_axes(x))
     gradient = vectors.conjugate(outcome.gradient)
     count = optax.safe_increment(count)
     return outcome.updates, count, outcome.value, gradient, outcome.info, outcome.carried

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _shards
+from jaxcg._base import shards
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import value_at
-from jaxcg._iteration.vectors import Vector
 
 # Further than this, a loss that levels off without rising again would hardly seem overshot.
 _SHARE_OF_WAY = 2 / 3
@@ -63,8 +63,8 @@ def probe(
         )
 
     first = Probed(jnp.where(is_known, reach, _FIRST_GUESS), jnp.int32(0), is_known, weight > 0)
-    first = _shards.vary(first, _shards.varying_axes(x))
-    found = _shards.while_loop(lambda so_far: so_far.goes_on, trial, first)
+    first = shards.vary(first, shards.varying_axes(x))
+    found = shards.while_loop(lambda so_far: so_far.goes_on, trial, first)
     return jnp.where(found.has_overshot, found.reach, 0), found.nfev
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _shards
+from jaxcg._base import shards
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import LineSearch, evaluate, report_gradient, run_probes, start_search
 from jaxcg._iteration.state import DescentVectors
-from jaxcg._iteration.vectors import Vector
 from jaxcg.searches._protocol import FAILED, NEEDS_SLOPE, NEEDS_VALUE, Line
 
 _NO_LIMIT = 2**31 - 1
@@ -53,4 +53,4 @@ def search_line(
     start = Searched(search, jnp.int32(0), jnp.int32(0), search.lowest_step, None)
     if not algorithm.search.uses_slopes:
         return after_probes(start)
-    return _shards.while_loop(goes_on, after_gradient, start._replace(gradient=descent.gradient))
+    return shards.while_loop(goes_on, after_gradient, start._replace(gradient=descent.gradient))

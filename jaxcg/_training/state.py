@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._iteration import vectors
+from jaxcg._base import vectors
+from jaxcg._base.stored import stored_as
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.line import Step
 from jaxcg._iteration.state import DescentScalars, DescentVectors, blank_scalars
-from jaxcg._iteration.vectors import Vector
 from jaxcg.methods._lbfgs import Pairs
 
 
@@ -30,6 +31,7 @@ class StepInfo(NamedTuple):
     """Whether the loss is taken to be changing, as it does with a new batch at every update."""
 
 
+@stored_as("", squares="travel", share="updates")
 class Stay(NamedTuple):
     """What the method has done on the present loss."""
 
@@ -38,6 +40,14 @@ class Stay(NamedTuple):
     updates: Array
 
 
+@stored_as(
+    "expected_value first_value has_started",
+    course="scalars",
+    trail="vectors",
+    landing="last_step",
+    averages="stay",
+    is_lost="must_forget",
+)
 class Carried(NamedTuple):
     """The method's state. On changing batches its arrays hold the minibatch rule's instead."""
 

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg import _formats, _shards
-from jaxcg._iteration import vectors
+from jaxcg._base import shards, vectors
+from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.vectors import Vector
-from jaxcg._training import minibatch, regime
+from jaxcg._training import formats, minibatch, regime
 from jaxcg._training.fixed_loss import follow_method
 from jaxcg._training.minibatch import Minibatch
 from jaxcg._training.regime import Watch
@@ -57,8 +56,8 @@ def update(
     algorithm: Algorithm, params: Vector, old: Carried, last: StepInfo, given: Given, distrust: bool
 ) -> Outcome:
     """`distrust` asks for a check that a value taken from the cache is still the objective's."""
-    x, on_batches = algorithm.space.clip(params), _formats.holds_minibatch(old)
-    watch, leeway = _formats.read_minibatch(old)[1], regime.leeway_of_method(old, algorithm.eps)
+    x, on_batches = algorithm.space.clip(params), formats.holds_minibatch(old)
+    watch, leeway = formats.read_minibatch(old)[1], regime.leeway_of_method(old, algorithm.eps)
     is_needed = ~on_batches | (watch.leeway >= 0) | (watch.paused_square >= 0)
     value, is_stale, nfev = _starting_value(algorithm, x, given, is_needed, leeway, distrust)
     free = algorithm.space.free_gradient(x, given.updates)
@@ -78,7 +77,7 @@ def update(
         return optax.tree.where(is_usable, waiting, _skip(this, ~is_usable & ~is_stale))
 
     waits = ~is_usable | turns | (~is_fixed & (seen.streak >= seen.patience))
-    outcome = _shards.switch(
+    outcome = shards.switch(
         jnp.where(waits, 0, jnp.where(is_fixed, 1, 2)),
         [without_step, lambda: _follow_method(this), lambda: _follow_batches(this, seen)],
         like=x,
@@ -90,7 +89,7 @@ def _value_if(algorithm: Algorithm, is_wanted: Array, point: Vector, otherwise: 
     def compute() -> Array:
         return algorithm.objective.value(point)[0].astype(otherwise.dtype)
 
-    return _shards.switch(is_wanted, [lambda: otherwise, compute], like=point)
+    return shards.switch(is_wanted, [lambda: otherwise, compute], like=point)
 
 
 def _starting_value(
@@ -131,7 +130,7 @@ def _turn_to_batches(this: _Update) -> Outcome:
     ]
     point = vectors.where(takes_back, this.behind(travel), this.x)
     state = minibatch.first_minibatch(point)
-    return this.outcome(point, _formats.write_minibatch(old, state, watch))
+    return this.outcome(point, formats.write_minibatch(old, state, watch))
 
 
 def _follow_batches(this: _Update, watch: Watch) -> Outcome:
@@ -143,14 +142,14 @@ def _follow_batches(this: _Update, watch: Watch) -> Outcome:
     is_checked = regime.is_check_due(watch, old.updates)
     expected = this.value_if(is_checked, point, this.value)
     checking = regime.expecting(watch, expected, move.rate * new.slope, algorithm.eps)
-    carried = _formats.write_minibatch(this.old, new, optax.tree.where(is_checked, checking, watch))
+    carried = formats.write_minibatch(this.old, new, optax.tree.where(is_checked, checking, watch))
     nfev = move.nfev + is_checked.astype(jnp.int32)
     return this.outcome(point, carried, step=move.rate, nfev=nfev, failed=new.reach == 0)
 
 
 def _pause(this: _Update, watch: Watch) -> Outcome:
     watch = watch._replace(paused_square=this.gradient_square)
-    return this.outcome(this.x, _formats.write_minibatch(this.old, _minibatch(this), watch))
+    return this.outcome(this.x, formats.write_minibatch(this.old, _minibatch(this), watch))
 
 
 def _skip(this: _Update, is_unsound: Array) -> Outcome:
@@ -166,10 +165,10 @@ def _skip(this: _Update, is_unsound: Array) -> Outcome:
     is_tried &= vectors.are_equal(this.x, this.params)
     retreats = is_tried & jnp.isfinite(this.value_if(is_tried, inner, jnp.zeros_like(this.value)))
 
-    watch = _formats.read_minibatch(old)[1]
+    watch = formats.read_minibatch(old)[1]
     after = optax.tree.where(
         this.on_batches,
-        _formats.write_minibatch(old, minibatch.after_retreat(state), watch),
+        formats.write_minibatch(old, minibatch.after_retreat(state), watch),
         first_carried(inner, old.vectors, this.algorithm.search.window),
     )
     return this.outcome(
@@ -182,4 +181,4 @@ def _skip(this: _Update, is_unsound: Array) -> Outcome:
 
 
 def _minibatch(this: _Update) -> Minibatch:
-    return _formats.read_minibatch(this.old)[0]
+    return formats.read_minibatch(this.old)[0]

@@ -3,7 +3,7 @@ convergence" (2012)."""
 
 from dataclasses import dataclass
 
-from jaxcg._checks import check_range
+from jaxcg._base.checks import check_range
 from jaxcg.methods._classical import dy, powell_test
 from jaxcg.methods._rule import Coefficients, Products
 

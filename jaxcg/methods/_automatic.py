@@ -1,5 +1,7 @@
 """What `auto` picks. Memory saves evaluations, until the passes over it cost more than they do."""
 
+from typing import Any
+
 import jax
 
 from jaxcg.methods._dense import DenseBFGS
@@ -19,30 +21,36 @@ _MOST_FOR_MATRIX, _MATRIX_PASSES = 3000, 4
 # together may cost what the objective does.
 _PASSES_PER_PAIR, _MOST_FOR_CACHE = 4, 100_000
 _USUAL_PAIRS, _FEWEST_PAIRS = 10, 5
-# The pairs hold this many numbers at most: 400 MB in float64.
+# The memories of a whole batch hold this many numbers at most: 400 MB in float64.
 _MOST_NUMBERS = 50_000_000
 
 
 def by_size(n: int) -> Method:
-    """For the optax form, whose `init` sees no objective."""
-    if n <= _FEW and _may_gather():
+    """For the optax form, whose `init` sees no objective. Checkpoints have fixed this choice, in
+    which a host with several devices keeps no matrix."""
+    if n <= _FEW and jax.device_count() == 1:
         return DenseBFGS()
     return LBFGS(_MANY_PAIRS) if n <= _MODERATE else MLS()
 
 
-def by_cost(n: int, cost: float) -> Method:
+def by_cost(n: int, cost: float, problems: int) -> Method:
     """`cost` is that of a value with its gradient, in passes over one number."""
-    if _FEW < n <= _MOST_FOR_MATRIX and cost >= _MATRIX_PASSES * n * n and _may_gather():
+    room = _MOST_NUMBERS / (2 * n * problems)  # In pairs, of which two matrices take n.
+    if n <= min(_FEW, max(room, _MANY_PAIRS)):
+        return DenseBFGS()
+    if _FEW < n <= min(_MOST_FOR_MATRIX, 2 * room) and cost >= _MATRIX_PASSES * n * n:
         return SSBroyden()
     if n <= _MODERATE:
-        return by_size(n)
-    passes = 1 if n <= _MOST_FOR_CACHE else _PASSES_PER_PAIR
-    affordable = min(cost / (passes * n), _MOST_NUMBERS / (2 * n))
-    if affordable < _FEWEST_PAIRS:
+        return LBFGS(next((m for m in (_MANY_PAIRS, _USUAL_PAIRS) if m <= room), _FEWEST_PAIRS))
+    pairs = min(cost / (n if n <= _MOST_FOR_CACHE else _PASSES_PER_PAIR * n), room)
+    return next((LBFGS(m) for m in (_USUAL_PAIRS, _FEWEST_PAIRS) if m <= pairs), MLS())
+
+
+def as_stored(contents: dict[str, Any]) -> Method:
+    """What `auto` picked for a stored state, which this release might not pick now."""
+    memory = contents["trail"].get("memory")
+    if memory is None:
         return MLS()
-    return LBFGS(_USUAL_PAIRS if affordable >= _USUAL_PAIRS else _FEWEST_PAIRS)
-
-
-def _may_gather() -> bool:
-    """A matrix would gather the parameters, if they are spread over devices."""
-    return jax.device_count() == 1
+    if "matrix" in memory:
+        return SSBroyden()
+    return LBFGS(len(memory["curvatures"])) if "curvatures" in memory else DenseBFGS()

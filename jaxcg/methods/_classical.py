@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._checks import check_range
+from jaxcg._base.checks import check_range
 from jaxcg.methods._rule import Coefficients, Products
 
 

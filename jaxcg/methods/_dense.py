@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._iteration import vectors
-from jaxcg._iteration.vectors import Vector
+from jaxcg._base import vectors
+from jaxcg._base.stored import stored_as
+from jaxcg._base.vectors import Vector
 from jaxcg.methods._pair import Pair, Precondition
 
 
@@ -28,6 +29,7 @@ class DenseBFGS:
         return memory.including(pair)
 
 
+@stored_as("projection learned scale")
 class Matrices(NamedTuple):
     projection: Array
     """`W`"""

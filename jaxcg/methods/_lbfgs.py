@@ -11,9 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._checks import check_size
-from jaxcg._iteration import vectors
-from jaxcg._iteration.vectors import Vector
+from jaxcg._base import vectors
+from jaxcg._base.checks import check_size
+from jaxcg._base.stored import stored_as
+from jaxcg._base.vectors import Vector
 from jaxcg.methods._pair import Pair, Precondition
 
 
@@ -36,6 +37,7 @@ class LBFGS:
         return memory.including(pair)
 
 
+@stored_as("steps changes inverse curvatures scale slot")
 class Pairs(NamedTuple):
     """The remembered steps and changes of gradient, in a ring. An unused slot has a zero row and
     column in `inverse`, which switches it off."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from jaxcg._checks import check_range
+from jaxcg._base.checks import check_range
 from jaxcg.methods._classical import ls
 from jaxcg.methods._rule import Coefficients, Products
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcg._iteration.vectors import Vector
+from jaxcg._base.vectors import Vector
 
 Precondition = Callable[[Vector], Vector]
 

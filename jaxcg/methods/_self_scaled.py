@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _shards
-from jaxcg._iteration import vectors
-from jaxcg._iteration.vectors import Vector
+from jaxcg._base import shards, vectors
+from jaxcg._base.stored import stored_as
+from jaxcg._base.vectors import Vector
 from jaxcg.methods._pair import Pair, Precondition
 
 # The matrix then takes 800 MB in float64, and a pass over it longer than most objectives do.
@@ -52,7 +52,7 @@ class SSBFGS:
             guess = jax.vmap(lambda e: vectors.join(precondition(split(e)))[0])(identity)
             return scale * guess
 
-        matrix = _shards.switch(is_first, [lambda: memory.matrix, first_guess], memory)
+        matrix = shards.switch(is_first, [lambda: memory.matrix, first_guess], memory)
         hy = vectors.times(matrix, y)
         yhy = vectors.times(y, hy)
         # The first step was not taken along `−Hp`, so `b` follows from its length along `−Pp`.
@@ -87,6 +87,7 @@ class SSBroyden(SSBFGS):
         return theta, tau
 
 
+@stored_as("matrix scale")
 class InverseHessian(NamedTuple):
     matrix: Array
     scale: Array

@@ -4,7 +4,7 @@ from typing import Any
 
 import optax
 
-from jaxcg._checks import look_up
+from jaxcg._base.checks import look_up
 from jaxcg.methods import _classical as classical
 from jaxcg.methods import _spectral as spectral
 from jaxcg.methods._ahmed_al_naemi import MDY

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._checks import check_range, check_size
+from jaxcg._base.checks import check_range, check_size
 from jaxcg.searches._interpolation import parabola
 from jaxcg.searches._probing import Overshoot, follow_parabola, no_overshoot
 from jaxcg.searches._protocol import (

@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._checks import check_range
+from jaxcg._base.checks import check_range
 from jaxcg.searches._bracket import narrow, open_bracket
 from jaxcg.searches._protocol import (
     NEEDS_SLOPE,

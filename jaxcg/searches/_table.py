@@ -1,6 +1,6 @@
 """The searches by name, and the one that each paper prescribes."""
 
-from jaxcg._checks import look_up
+from jaxcg._base.checks import look_up
 from jaxcg.searches._backtracking import Armijo, Backtracking, Nonmonotone
 from jaxcg.searches._classical_wolfe import CubicWolfe, StrongWolfe
 from jaxcg.searches._hager_zhang import HagerZhang

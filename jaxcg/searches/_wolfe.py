@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._checks import check_range
+from jaxcg._base.checks import check_range
 from jaxcg.methods._rule import Products
 from jaxcg.searches._bracket import Bracket, narrow, open_bracket
 from jaxcg.searches._probing import Overshoot, follow_parabola, no_overshoot, values_inform

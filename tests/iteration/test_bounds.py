@@ -174,6 +174,7 @@ def test_a_prefix_of_a_pytree_broadcasts():
         ({"a": 0.0}, Bounds({"b": 0}), "structure of the parameters"),
         ([0.0, 0], ([0, 0], [1, 1]), "two readings.*jaxcg.Bounds"),
         ([0.0, 0], ([0, None], [1, None]), "two readings.*jaxcg.Bounds"),
+        ([0.0, 0], ((0, 0), (None, None)), "two readings.*jaxcg.Bounds"),
         ([0.0, 0], [[0, 0], [1, 1]], "two readings.*jaxcg.Bounds"),
         ([0.0, 0], [(0, 1)] * 3, "for each entry.*jaxcg.Bounds"),
     ],
@@ -181,6 +182,13 @@ def test_a_prefix_of_a_pytree_broadcasts():
 def test_wrong_bounds(x0, bounds, words):
     with pytest.raises((ValueError, TypeError), match=words):
         jaxcg.minimize(bowl, x0, bounds=bounds)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_bound_too_small_for_its_dtype_still_keeps_zero_out(sign):
+    bounds = Bounds(1e-50) if sign > 0 else Bounds(None, -1e-50)
+    result = jaxcg.minimize(lambda x: sign * x, np.float32(sign), bounds=bounds, tol=0)
+    assert result.x == sign * np.finfo("float32").tiny
 
 
 def test_a_batch_of_bounds_with_wrong_ones_among_them():

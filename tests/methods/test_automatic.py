@@ -32,6 +32,29 @@ def test_it_weighs_the_objective_against_its_own_work_and_memory(n, rows, method
     assert traced(n, rows).method == method
 
 
+@pytest.mark.parametrize(
+    ("n", "batch", "shapes"),
+    [(900, (2,), [(900, 900)]), (900, (40, 50), [(10, 900)] * 2), (200, (10**5,), [(5, 200)] * 2)],
+)
+def test_its_memory_counts_the_batch(n, batch, shapes):
+    def solve(x):
+        return jaxcg.minimize(lambda x: jnp.sum(jnp.sin(jnp.outer(x, x))), x, tol=1e-3).state
+
+    for _ in batch:
+        solve = jax.vmap(solve)
+    memory = jax.eval_shape(solve, jax.ShapeDtypeStruct((*batch, n), "float32"))["auto"]["trail"]
+    kept = [v.shape[len(batch) :] for v in jax.tree.leaves(memory["memory"])]
+    assert [shape for shape in kept if n in shape] == shapes
+
+
+def test_work_that_is_thrown_away_is_not_counted():
+    def loss(x):
+        jnp.sin(jnp.outer(x, x))
+        return jnp.sum(x**4)
+
+    assert jax.eval_shape(lambda x: jaxcg.minimize(loss, x, tol=1), jnp.ones(500)).method == "lbfgs"
+
+
 def test_the_result_names_any_other_method_too():
     def solve(method):
         return jax.eval_shape(

@@ -17,6 +17,14 @@ class Mode(enum.IntEnum):
     B = 2
 
 
+MASKED = np.ma.masked_less([1.0, 2, 3, -999], 0)
+CLOCK = np.array([1.7e9, 1.7e9 + 3])
+
+
+def looked_up(table):
+    return table[jnp.argsort(table)]
+
+
 @pytest.fixture(autouse=True)
 def default_precision():
     jax.config.update("jax_enable_x64", False)
@@ -38,13 +46,21 @@ def solve(loss, *args):
     [
         (lambda k: 10**-k, 2, 0.01),
         (lambda n: 1e10 / n**2, 100_000, 1),
-        (lambda t: t - t[0], np.array([1.7e9, 1.7e9 + 3]), [0, 3]),
+        (lambda t: t - t[0], CLOCK, [0, 3]),
         (lambda c: c[0] * c[0] / c[1] * 1e38, (1.05e-34, 9.1e-31), 1.2115385),
         (lambda d: jnp.array(list(d.values())), {"z": 1.0, "a": 2.0}, [1, 2]),
         (lambda mode: 1.0 if mode is Mode.A else 2.0, Mode.A, 1),
         (lambda series: series, pd.Series([1.0, 2.0]), [1, 2]),
         (lambda series: series.to_numpy()[::-1], pd.Series([1.0, 2.0]), [2, 1]),
         (lambda table: table[jnp.argsort(-table)], np.array([1.0, 2.0]), [2, 1]),
+        (lambda array: array.dot(jnp.eye(2)), np.array([1.0, 2.0]), [1, 2]),
+        (lambda w: w[None] * w.size, 2.0, 2),
+        (lambda n: n.astype(float), 3, 3),
+        (lambda w: 1.0 if isinstance(w, float) else 5.0, 0.5, 1),
+        (lambda two: two[0].mean() * looked_up(two[1]), (MASKED, np.ones(2)), 2),
+        (lambda two: (two[0] - two[0][0]) * looked_up(two[1]), (CLOCK, np.ones(2)), [0, 3]),
+        (lambda two: jnp.ones(2) * two[0] * two[1].mean(), (pd.Series([1.0, 1]), MASKED), 2),
+        (lambda two: two[0].std() * looked_up(two[1]), (pd.Series([1, 3, None, 5]), np.ones(2)), 2),
         (lambda array: array.at[0].set(5), np.array([1.0, 2.0]), [5, 2]),
     ],
 )
@@ -83,6 +99,38 @@ def test_random_values_give_the_closures_answer():
         )
 
 
+@pytest.mark.parametrize(
+    ("target", "thing", "error"),
+    [
+        (lambda data: data[3], np.ones(3), IndexError),
+        (lambda two: looked_up(two[0])[0] * two[0][2] * two[1], (np.ones(2), 1.0), IndexError),
+        (lambda data: jnp.ones(4) * data, MASKED, ValueError),
+        (lambda series: jnp.ones(2) * series / series.std(), pd.Series([1.0, 2]), TypeError),
+        (lambda w: w.no_such_thing, 1.0, AttributeError),
+    ],
+)
+def test_what_has_no_sure_answer_is_an_error(target, thing, error):
+    with pytest.raises(error):
+        solve(distance(target), thing)
+
+
+def test_a_float_that_a_callback_and_a_derivative_rule_read():
+    def loss(x, w):
+        @jax.custom_vjp
+        def square(x):
+            return jax.pure_callback(lambda x: (x - w) ** 2, x, x)
+
+        square.defvjp(lambda x: (square(x), x), lambda x, bar: (2 * (x - w) * bar,))
+        return jnp.sum(square(x))
+
+    np.testing.assert_allclose([solve(loss, w).x[0] for w in (2.0, 3.0)], [2, 3], atol=1e-6)
+
+
+def test_a_generator_gives_its_first_draw():
+    found = solve(distance(lambda two: two[0].normal() * two[1]), (np.random.default_rng(1), 2.0))
+    np.testing.assert_allclose(found.x, 2 * np.random.default_rng(1).normal(), atol=1e-6)
+
+
 def in_a_loop(rate):
     return jax.lax.fori_loop(0, 2, lambda _, total: total + rate, 0.0) / 2
 
@@ -102,6 +150,23 @@ def test_a_sweep_compiles_once(target, things, compilations):
     answers = [np.asarray(solve(distance(target), thing).x) for thing in things[1:]]
     assert not compilations
     np.testing.assert_allclose(answers, [[1, 1], [2, 2]], atol=1e-6)
+
+
+def test_numbers_within_nested_scans():
+    scan = jax.lax.scan
+
+    def recurrence(rate):
+        def inner(total, _):
+            return total * rate + 0.25, total
+
+        def outer(carry, row):
+            total, earlier = scan(inner, carry[0] + row[0], None, length=2)
+            return (total, carry[1] + 1), earlier * row[1] + carry[1]
+
+        return scan(outer, (1.0, 0), jnp.arange(6.0).reshape(3, 2), reverse=True)[1][0] / 10
+
+    found = solve(distance(recurrence), 0.5).x
+    np.testing.assert_allclose(found, recurrence(0.5), atol=1e-6)
 
 
 def test_the_callers_array_is_never_changed():

@@ -15,6 +15,7 @@ FLAGS = {
     "nans": lambda: jax.debug_nans(True),
     "infs": lambda: jax.debug_infs(True),
     "leaks": jax.checking_leaks,
+    "checks": lambda: jax.enable_checks(True),
     "transfers": lambda: jax.transfer_guard("disallow"),
 }
 
@@ -127,6 +128,28 @@ def test_a_jitted_objective_with_new_data_is_one_program(compilations):
     solve_for(2.0)
     gc.collect()
     assert not compilations and first() is None
+
+
+def test_a_solve_within_an_objective_compiles_once(compilations):
+    def outer(centre):
+        return jnp.sum((solve(jnp.zeros(2), centre, tol=1e-10) - 1) ** 2)
+
+    jaxcg.minimize(outer, np.zeros(2), method="mls", tol=1e-6)
+    compilations.clear()
+    found = jaxcg.minimize(outer, np.full(2, 3.0), method="mls", tol=1e-6).x
+    assert not compilations
+    np.testing.assert_allclose(found, 1, atol=1e-5)
+
+
+def test_an_exported_solve_takes_any_number_of_rows():
+    def fit(rows, bounds):
+        return jaxcg.minimize(lambda x: jnp.sum((rows - x) ** 2), np.zeros(2), bounds=bounds)
+
+    kind, box = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 2"), float), jaxcg.Bounds(0.0)
+    loaded = jax.export.deserialize(jax.export.export(jax.jit(fit))(kind, box).serialize())
+    result = loaded.call(np.array([[1.0, -1], [2, -1], [6, -1]]), box)
+    assert result.success and result.method == "bfgs" and "Converged" in result.message
+    np.testing.assert_allclose(result.x, [3, 0])
 
 
 def test_an_objective_that_reads_a_mutable_array():

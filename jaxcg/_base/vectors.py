@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxcg._xla import reduce_together
+from jaxcg._base.xla import combined, reduce_together
 
 Vector = list[Array]
 
@@ -165,9 +165,8 @@ def reduce(terms_by_leaf: Iterable[list[Array]], dtype: Any, maxima: int = 0) ->
     """Each term's sum over all leaves, in one pass. Of the first `maxima` terms, the maximum."""
     totals: list[Array] = []
     for terms in terms_by_leaf:
-        combiners: Any = [jnp.maximum] * maxima + [jnp.add] * (len(terms) - maxima)
-        parts = [part.astype(dtype) for part in reduce_together(terms, combiners)]
-        totals = [f(*two) for f, *two in zip(combiners, totals, parts, strict=False)] or parts
+        parts = [part.astype(dtype) for part in reduce_together(terms, maxima)]
+        totals = combined(maxima, totals, parts) or parts
     return totals
 
 
@@ -217,9 +216,16 @@ def to_real(vector: Vector) -> Vector:
 
 
 def join(vector: Vector) -> tuple[Array, Callable[[Array], Vector]]:
-    """One real array, for the methods that keep a matrix, and the way back."""
-    flat, unravel = ravel_pytree(to_real(vector))
-    return flat, lambda flat: from_parts(unravel(flat), vector)
+    """One real array on every device, for the methods that keep a matrix, and the way back."""
+    flat, unravel = ravel_pytree(to_real([placed_as(leaf, None) for leaf in vector]))
+    return flat, lambda flat: list(map(placed_as, from_parts(unravel(flat), vector), vector))
+
+
+def placed_as(leaf: Array, other: Array | None) -> Array:
+    """Split over explicit mesh axes as `other` is, or not at all."""
+    own = jax.typeof(leaf).sharding
+    wanted = own.update(spec=jax.P()) if other is None else jax.typeof(other).sharding
+    return jax.sharding.reshard(leaf, wanted) if any(own.spec) or any(wanted.spec) else leaf
 
 
 def scrambled_index(leaf: Array, seed: Any = 0) -> Array:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._iteration import vectors
-from jaxcg._iteration.vectors import Vector
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
 
 # A start on a bound where the objective is singular moves in by this share of the room it has.
 _INSET = 0.01

@@ -17,9 +17,8 @@ def varying_axes(tree: Any) -> frozenset[Any]:
 
 
 def _axes_of(leaf: Any) -> frozenset[Any]:
-    kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
-    manual = getattr(kind, "manual_axis_type", None)
-    return frozenset(getattr(kind, "vma", ()) if manual is None else manual.varying)
+    kind: Any = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
 def vary(tree: _T, axes: frozenset[Any]) -> _T:

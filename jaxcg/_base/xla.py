@@ -7,6 +7,7 @@ device: the form could cut across a sharding. docs/architecture.md has what each
 import collections
 import functools
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -23,6 +24,18 @@ _Flat = Callable[..., list[Array]]
 _Slot = tuple[str, int]
 _Record = tuple[Any, dict[_Slot, Any]]
 """How many copies of the inputs it stands for, and its scalars."""
+
+
+@dataclass(frozen=True)
+class _Form:
+    """A partial function that compares by value, so that two traces can give one program."""
+
+    function: _Flat
+    setting: Any
+
+    def __call__(self, *arrays: Array) -> list[Array]:
+        return self.function(self.setting, *arrays)
+
 
 # `lax.platform_dependent` traces every form, and cannot tell how many devices a program is for.
 _by_target = Primitive("jaxcg_by_target")
@@ -41,8 +54,12 @@ def _lower(platform: str | None, context: Any, *arrays: Any, usual: _Flat, **for
 def _batch(arrays: Any, axes: Any, *, usual: _Flat, special: Any, types: Any) -> Any:
     size = next(v.shape[axis] for v, axis in zip(arrays, axes, strict=True) if axis is not None)
     like = [jax.ShapeDtypeStruct((size, *kind.shape), kind.dtype) for kind in types]
-    forms = {platform: jax.vmap(form, tuple(axes)) for platform, form in special}
-    return _choose(jax.vmap(usual, tuple(axes)), arrays, like, **forms), [0] * len(types)
+    forms = {platform: _Form(_mapped, (form, tuple(axes))) for platform, form in special}
+    return _choose(_Form(_mapped, (usual, tuple(axes))), arrays, like, **forms), [0] * len(types)
+
+
+def _mapped(form_and_axes: Any, *arrays: Array) -> list[Array]:
+    return jax.vmap(*form_and_axes)(*arrays)
 
 
 def _differentiate(arrays: Any, tangents: Any, *, usual: _Flat, **_: Any) -> Any:
@@ -73,31 +90,34 @@ def _choose(
     return _by_target.bind(*map(jnp.asarray, arrays), **forms, types=types)
 
 
-def reduce_together(terms: list[Array], combiners: Sequence[Any]) -> list[Array]:
-    """The sum of each term, or its maximum where its combiner is `jnp.maximum`. None is negative
-    that has its maximum taken.
+def reduce_together(terms: list[Array], maxima: int) -> list[Array]:
+    """The sum of each term. Of the first `maxima`, which must not be negative, the maximum.
 
     Unless they are written as one, each reduction takes a pass over memory on a CPU, and a kernel
     on a GPU. On a CPU that one is fast and accurate only in short rows.
     """
+    usual, cpu, cuda = (_Form(form, maxima) for form in (_apart, _in_rows, _at_once))
+    return _choose(usual, terms, [np.zeros((), t.dtype) for t in terms], cpu=cpu, cuda=cuda)
 
-    def apart(*terms: Array) -> list[Array]:
-        pairs = zip(terms, combiners, strict=True)
-        return [jnp.max(t) if combine is jnp.maximum else jnp.sum(t) for t, combine in pairs]
 
-    def combine_all(a: Any, b: Any) -> list[Array]:
-        return [combine(u, v) for combine, u, v in zip(combiners, a, b, strict=True)]
+def _apart(maxima: int, *terms: Array) -> list[Array]:
+    return [*map(jnp.max, terms[:maxima]), *map(jnp.sum, terms[maxima:])]
 
-    def at_once(*terms: Array) -> list[Array]:
-        return jax.lax.reduce(list(terms), zeros, combine_all, range(terms[0].ndim))
 
-    def in_rows(*terms: Any) -> list[Array]:
-        while row := _row_length(terms[0].size):
-            terms = jax.lax.reduce([t.reshape(-1, row) for t in terms], zeros, combine_all, (1,))
-        return apart(*terms)
+def _at_once(maxima: int, *terms: Array, axes: Sequence[int] | None = None) -> list[Array]:
+    zeros, axes = [np.zeros((), t.dtype) for t in terms], axes or range(terms[0].ndim)
+    return jax.lax.reduce(list(terms), zeros, functools.partial(combined, maxima), axes)
 
-    zeros = [np.zeros((), term.dtype) for term in terms]
-    return _choose(apart, terms, zeros, cpu=in_rows, cuda=at_once)
+
+def _in_rows(maxima: int, *terms: Any) -> list[Array]:
+    while row := _row_length(terms[0].size):
+        terms = tuple(_at_once(maxima, *(t.reshape(-1, row) for t in terms), axes=(1,)))
+    return _apart(maxima, *terms)
+
+
+def combined(maxima: int, a: list[Array], b: list[Array]) -> list[Array]:
+    """Of two parts of those reductions."""
+    return [*map(jnp.maximum, a[:maxima], b[:maxima]), *map(jnp.add, a[maxima:], b[maxima:])]
 
 
 def _row_length(size: int) -> int:

@@ -1,0 +1,62 @@
+"""The way between live states and the nested dictionaries of arrays that users store.
+
+Those name no class of ours, so a checkpoint library restores them without a template.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+
+_Class = TypeVar("_Class", bound=type)
+_FIELDS: dict[type, dict[str, str]] = {}
+
+
+def stored_as(names: str, **fields: str) -> Callable[[_Class], _Class]:
+    """The names under which a named tuple's fields are stored, and which may never change.
+
+    A field that is called otherwise is given as `name="field"`. One that is None is left out.
+    """
+
+    def register(kind: Any) -> Any:
+        _FIELDS[kind] = {name: name for name in names.split()} | fields
+        assert sorted(_FIELDS[kind].values()) == sorted(kind._fields), kind
+        return kind
+
+    return register
+
+
+def to_stored(node: Any) -> Any:
+    children = _children(node)
+    return node if children is None else {key: to_stored(v) for key, v in children.items()}
+
+
+def from_stored(stored: Any, template: Any, path: str = "state") -> Any:
+    """The live form of `stored`. `template` has its structure, shapes and dtypes."""
+    children = _children(template)
+    if children is None:
+        leaf = jnp.asarray(stored)
+        found, wanted = f"{leaf.dtype}{list(leaf.shape)}", f"{template.dtype}{list(template.shape)}"
+    else:
+        found, wanted = str(sorted(stored)), str(sorted(children))
+    if found != wanted:
+        raise ValueError(
+            f"`state` does not fit this call: {path} has {found}, where {wanted} is needed. Use "
+            "the same shapes and dtypes of parameters, and the same `method`, `line_search`, "
+            "`scale` and `preconditioner` as before, or start without the state."
+        )
+    if children is None:
+        return leaf
+    live = {key: from_stored(stored[key], v, f"{path}.{key}") for key, v in children.items()}
+    if isinstance(template, list):
+        return list(live.values())
+    return type(template)(**{v: live.get(name) for name, v in _FIELDS[type(template)].items()})
+
+
+def _children(node: Any) -> dict[str, Any] | None:
+    if isinstance(node, list):
+        return {str(index): leaf for index, leaf in enumerate(node)}
+    if isinstance(node, tuple):
+        named = ((name, getattr(node, field)) for name, field in _FIELDS[type(node)].items())
+        return {name: child for name, child in named if child is not None}
+    return None

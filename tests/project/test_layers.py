@@ -1,0 +1,43 @@
+"""Imports run one way: down the layers, and never in a circle."""
+
+import ast
+import graphlib
+
+from common import ROOT
+
+LAYERS = [
+    {"_base"},
+    {"methods"},
+    {"searches"},
+    {"_problem"},
+    {"_iteration"},
+    {"_solver", "_training"},
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in ROOT.glob("jaxcg/*/*.py")
+}
+
+
+def imports(module):
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.Import):
+            assert not any(alias.name.startswith("jaxcg") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("jaxcg")):
+            for alias in node.names:
+                names = f"{node.module}.{alias.name}", node.module, f"{node.module}.__init__"
+                yield next(name for name in names if name in MODULES)
+
+
+def test_a_folder_imports_only_those_below_it():
+    assert [path.name for path in ROOT.glob("jaxcg/*.py")] == ["__init__.py"]
+    for module in MODULES:
+        own = module.split(".")[1]
+        level = next(index for index, layer in enumerate(LAYERS) if own in layer)
+        allowed = {own}.union(*LAYERS[:level])
+        assert {name.split(".")[1] for name in imports(module)} <= allowed, module
+
+
+def test_no_modules_import_each_other():
+    order = graphlib.TopologicalSorter({module: set(imports(module)) for module in MODULES})
+    assert len(list(order.static_order())) == len(MODULES) > 50
