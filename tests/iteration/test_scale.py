@@ -25,7 +25,7 @@ def taught(pairs):
     for s, y in pairs:
         pair = [jnp.asarray(s)], [jnp.asarray(y)], [jnp.zeros(len(y))]
         yes = jnp.bool_(True)
-        scale = learn(scale, Lesson(yes, jnp.float64(1), lambda pair=pair: pair), yes)[0]
+        scale = learn(scale, Lesson(yes, jnp.float64(1), lambda pair=pair: pair))
         scale = scale._replace(next_pair=scale.steps)
     return scale
 
