@@ -1,3 +1,4 @@
+import functools
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import numpy as np
 import optax
 
 import jaxcg
+from benchmarks.solvers import one_of
 
 ROOT = Path(__file__).parent.parent
 PAPER_METHODS = ("mls", "cmls", "shs", "shs-cd", "scd", "mdy", "ali")
@@ -17,6 +19,31 @@ QUASI_NEWTON = ("auto", "lbfgs", "ssbfgs", "ssbroyden")
 # term, with the last θ, with a search of its own, and each memory.
 ONE_OF_EACH = ("mls", "shs", "mdy", "tths", "scg-prp", "bb", *QUASI_NEWTON)
 SEARCHES = ("wolfe", "strong-wolfe", "backtracking", "armijo", "nonmonotone")
+
+
+# These differ only in θ, β and a restart, so one program can pick among them as it runs.
+RULES = [m for m in jaxcg.METHODS if m not in ("tths", "bb", *QUASI_NEWTON)]
+
+
+def at_run_time(index):
+    """An array is an input of the program, where a number would be part of it."""
+    return jnp.asarray(np.array([index], "int32"))[0]
+
+
+def sharing(method):
+    """`method`, with one program for all of `RULES`. Compiling is most of the suite's time."""
+    if method not in RULES:
+        return method
+    return lambda products: one_of(RULES, at_run_time(RULES.index(method)))(products)
+
+
+def alike(**functions):
+    """The same functions, with one program for all."""
+
+    def chosen(index, *inputs):
+        return jax.lax.switch(at_run_time(index), list(functions.values()), *inputs)
+
+    return {name: functools.partial(chosen, index) for index, name in enumerate(functions)}
 
 
 def rosenbrock(x):

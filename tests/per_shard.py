@@ -20,7 +20,7 @@ def per_shard(function, out_specs):
 
 
 def solved(loss, data, **options):
-    return jaxcg.minimize(loss, jnp.zeros(3), data, **options).x
+    return jaxcg.minimize(loss, jnp.zeros(3), data, **{"tol": 1e-9} | options).x
 
 
 def trained(data):
@@ -49,7 +49,7 @@ if __name__ == "__main__":
         return jax.lax.psum(misfit(x, data), "i")
 
     check(per_shard(lambda data: solved(summed, data), P())(spread), together)
-    check(per_shard(lambda data: solved(misfit, data)[None], P("i"))(spread), each)
+    check(per_shard(lambda data: solved(misfit, data, tol=None)[None], P("i"))(spread), each)
     bounded = per_shard(lambda d: solved(misfit, d, method="mls", bounds=(0, None))[None], P("i"))
     check(bounded(spread), np.maximum(each, 0))
     check(per_shard(lambda data: trained(data)[None], P("i"))(spread), each)

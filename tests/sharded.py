@@ -78,18 +78,15 @@ if __name__ == "__main__":
     for method, reductions in [("mls", 6), ("lbfgs", 9)]:
         solve = solver(separable, method, tol=0, maxiter=4)
         check(f"parameters, {method}", solve, *by_parameters, reductions)
-        check(
-            f"parameters, optax {method}",
-            trainer(separable, method),
-            *by_parameters,
-            reductions + 5,
-        )
+    check("parameters, optax", trainer(separable, "lbfgs"), *by_parameters, 14)
     check("data", solver(logistic, "auto", tol=0, maxiter=4), *by_data, 4)
     check("data, optax", trainer(logistic, "mls"), *by_data, 6)
 
     def boxed(p, weights):
         bounds = jaxcg.Bounds(None, {"matrix": weights / 20, "offset": None})
-        return jaxcg.minimize(separable, p, weights, method="mls", bounds=bounds, maxiter=4).x
+        return jaxcg.minimize(
+            separable, p, weights, method="mls", bounds=bounds, maxiter=4, tol=0
+        ).x
 
     check("sharded bounds", boxed, *by_parameters, 40)
 
@@ -104,14 +101,14 @@ if __name__ == "__main__":
         assert result.x["matrix"].sharding.is_equivalent_to(few["matrix"].sharding, 2)
         np.testing.assert_allclose(result.x["matrix"], 1, atol=1e-7)
 
-    result = jaxcg.minimize(separable, spread, by_parameters[1][1], maxiter=3, history=True)
-    result = jaxcg.minimize(separable, spread, by_parameters[1][1], state=result.state)
+    result = jaxcg.minimize(separable, spread, by_parameters[1][1], maxiter=3, history=9)
+    result = jaxcg.minimize(separable, spread, by_parameters[1][1], state=result.state, history=9)
     assert result.success
     assert result.x["matrix"].sharding.is_equivalent_to(spread["matrix"].sharding, 2)
     np.testing.assert_allclose(result.x["matrix"], 1, atol=1e-5)
     with jax.set_mesh(MESH):
         # x = log w.
-        logarithm = solver(lambda x, w: jnp.sum(jnp.exp(x) - w * x), "mls")
+        logarithm = solver(lambda x, w: jnp.sum(jnp.exp(x) - w * x), "mls", tol=1e-9)
         slope = jax.jit(jax.grad(lambda w, x0: jnp.sum(logarithm(x0, w))))
         found = slope(by_parameters[1][1], spread["matrix"])
         np.testing.assert_allclose(found, 1 / WEIGHTS, rtol=1e-5)

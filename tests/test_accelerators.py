@@ -6,14 +6,18 @@ import jax
 import jax.export
 import jax.numpy as jnp
 import pytest
-from common import ONE_OF_EACH, PAPER_METHODS, SEARCHES, rosenbrock
+from common import rosenbrock
 
 import jaxcg
 
 PAIRS = [
-    *((method, None) for method in ONE_OF_EACH),
-    *(("lbfgs", search) for search in SEARCHES),
-    *((method, "published") for method in PAPER_METHODS),
+    ("auto", None),
+    ("tths", "strong-wolfe"),
+    ("lbfgs", "armijo"),
+    ("ssbroyden", "backtracking"),
+    ("bb", None),
+    ("cmls", "published"),
+    ("mdy", "published"),
 ]
 
 

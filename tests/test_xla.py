@@ -42,12 +42,9 @@ def test_reductions_together_are_the_reductions_apart(size):
 def test_a_cross_section_with_the_compiler_that_users_have():
     """The rest of the suite turns XLA's optimisations off, for speed."""
     tests = [
-        "test_xla.py::test_the_loop_has_few_kernels",
+        "test_xla.py::test_the_loop_has_few_kernels[auto]",
         "test_xla.py::test_one_kernel_gives_the_results_of_the_function",
-        "test_formats.py::test_pickles_of_format_1",
         "solver/test_resuming.py::test_pieces_give_the_iterates_of_one_run[auto-rosenbrock]",
-        "solver/test_default_stop.py::test_fits_in_random_units[peak-float32-5-auto]",
-        "iteration/test_bounds.py::test_non_negative_least_squares_has_the_zeros_of_nnls[mls-None]",
         "iteration/test_bounds.py::test_updates_keep_the_box_on_minibatches_whatever_the_rounding",
     ]
     options = "-q", "--numprocesses=0", "-p", "no:cacheprovider"

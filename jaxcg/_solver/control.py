@@ -310,7 +310,9 @@ def _with_pace(
     sy = control.trial_step * (trial.sums.gd - line.slope)
     most = rest.size_of_point(trial.sums, sy, progress.first_size) + algorithm.eps * jnp.abs(value)
     size = jnp.fmin(rest.size_of_loss(value, progress.first_value, algorithm.eps), most)
-    new = rest.after_move(old, p, size, control.counts.nit, verdict.has_pair)
+    new = rest.after_move(
+        old, p, size, control.counts.nit, verdict.has_pair, algorithm.rule is None
+    )
     new = new._replace(quiet_iterations=jnp.where(progress.is_away, 0, new.quiet_iterations))
     pace = optax.tree.where(verdict.moves, new, old)
     return control._replace(progress=progress._replace(pace=pace))

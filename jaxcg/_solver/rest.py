@@ -30,9 +30,9 @@ class Shares(NamedTuple):
 _DOUBLE, _SINGLE = Shares(1e-19, 1e-6, 1e-6, 1 / 2), Shares(3e-10, 1e-4, 1e-2, 1 / 8)
 # A decrease below this share of the size is negligible, if it takes a third of the run.
 _NEGLIGIBLE, _QUIET_SHARE = 1e-9, 1 / 3
-# With few unknowns or after few steps, more digits are cheap if the last of those steps gains
-# under this share of their mean. In a long run that happens by chance.
-_FEW, _QUICK, _NEGLIGIBLE_IF_QUICK = 100, 0.03, 1e-13
+# If the last of those steps gains under this share of their mean, more digits are cheap. With
+# conjugate gradients that happens by chance, unless the unknowns or the steps are few.
+_QUICK, _NEGLIGIBLE_IF_QUICK, _FEW = 0.03, 1e-13, 40
 # However short the run, so many steps must have gained nothing.
 _PATIENCE = 5
 # A point that tends to zero has no size, so this share of the start's stands in for it.
@@ -72,7 +72,9 @@ def size_of_point(sums: Sums, sy: Array, first_size: Array) -> Array:
     return xy * (xy / sy)
 
 
-def after_move(old: Pace, p: Products, size: Array, nit: Array, has_pair: Array) -> Pace:
+def after_move(
+    old: Pace, p: Products, size: Array, nit: Array, has_pair: Array, has_memory: bool
+) -> Pace:
     """The next decrease is expected to be the last, less by as much as the gradient's square."""
     latest, measured = jnp.abs(p.step * (p.pd + p.gd) / 2), p.step * (p.dy / p.yy)
     has_pair &= (measured > 0) & (measured < jnp.inf)
@@ -80,7 +82,8 @@ def after_move(old: Pace, p: Products, size: Array, nit: Array, has_pair: Array)
     decrease = old.decrease + latest
     is_quick = latest * old.quiet_iterations.astype(size.dtype) < _QUICK * decrease
     is_quick &= lasts(old.quiet_iterations + 1, _QUIET_SHARE, nit + 1)
-    is_quick &= (jnp.minimum(p.n, nit) <= _FEW) & (decrease > _NEGLIGIBLE_IF_QUICK * size)
+    is_quick &= has_memory | (jnp.minimum(p.n, nit) <= _FEW)
+    is_quick &= decrease > _NEGLIGIBLE_IF_QUICK * size
     is_quiet = (decrease < _NEGLIGIBLE * size) & ~is_quick
     return Pace(
         size=size,

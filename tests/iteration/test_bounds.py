@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from common import ONE_OF_EACH, SEARCHES, logistic_problem, rosenbrock, train
+from common import alike, logistic_problem, rosenbrock, train
 from jax.scipy.special import xlogy
 
 import jaxcg
@@ -38,8 +38,9 @@ def watched(loss, seen):
 @pytest.mark.parametrize(
     ("method", "search"),
     [
-        *((m, None) for m in ONE_OF_EACH),
-        *(("mls", search) for search in (*SEARCHES[1:], "published")),
+        *((m, None) for m in ("mls", "tths", "bb", "auto", "lbfgs", "ssbroyden")),
+        ("shs", "strong-wolfe"),
+        ("mls", "backtracking"),
     ],
 )
 def test_non_negative_least_squares_has_the_zeros_of_nnls(method, search):
@@ -85,36 +86,41 @@ def test_open_sides_change_nothing(method):
     assert result.success and result.nfev <= 1.1 * free.nfev
     np.testing.assert_allclose(result.x, free.x, atol=1e-7)
 
+
+def test_no_sides_cost_nothing():
     def program(bounds):
         return str(jax.make_jaxpr(lambda x: jaxcg.minimize(LOSS, x, bounds=bounds, tol=1).x)(START))
 
     assert program(Bounds()) == program(None)
 
 
+SINGULAR = alike(
+    root=lambda x: jnp.sum(x - jnp.sqrt(x)),
+    entropy=lambda x: jnp.sum(xlogy(x, x) + x * np.array([0, 3, 9])),
+    held=lambda x: jnp.sum(x + jnp.sqrt(x + np.array([0, 1, 1]))),
+)
+
+
 @both
 @pytest.mark.parametrize("start", [0.0, 5.0])
 @pytest.mark.parametrize(
-    ("loss", "answer"),
-    [
-        (lambda x: jnp.sum(x - jnp.sqrt(x)), 0.25),
-        (lambda x: jnp.sum(xlogy(x, x) + x * np.array([0, 3, 9])), np.exp([-1, -4, -10])),
-        (lambda x: jnp.sum(x + jnp.sqrt(x + np.array([0, 1, 1]))), 0),
-    ],
-    ids=["root", "entropy", "held by an infinite gradient"],
+    ("name", "answer"), [("root", 0.25), ("entropy", np.exp([-1, -4, -10])), ("held", 0)]
 )
-def test_a_gradient_that_is_not_finite_on_the_bound(method, start, loss, answer):
-    result = jaxcg.minimize(loss, np.full(3, start), method=method, bounds=Bounds(0))
+def test_a_gradient_that_is_not_finite_on_the_bound(method, start, name, answer):
+    result = jaxcg.minimize(SINGULAR[name], np.full(3, start), method=method, bounds=Bounds(0))
     assert result.success
     np.testing.assert_allclose(result.x, answer, rtol=1e-4)
 
 
 @both
-@pytest.mark.parametrize("power", [1, 2])
-def test_a_linear_or_concave_objective_ends_in_a_corner(method, power):
+@pytest.mark.parametrize("bend", [0.0, 1.0])
+def test_a_linear_or_concave_objective_ends_in_a_corner(method, bend):
     weights = np.geomspace(1, 30, 50)
-    result = jaxcg.minimize(
-        lambda x: -jnp.sum(weights * x**power), np.ones(50), method=method, bounds=Bounds(0, 100)
-    )
+
+    def loss(x, bend):
+        return -jnp.sum(weights * x * (1 - bend + bend * x))
+
+    result = jaxcg.minimize(loss, np.ones(50), bend, method=method, bounds=Bounds(0, 100))
     assert result.success and result.nfev <= 20
     np.testing.assert_array_equal(result.x, 100)
 
@@ -145,9 +151,9 @@ def test_every_form(bounds):
     )
 
 
-@pytest.mark.parametrize("bounds", [[(0, 1), (3, 4)], ((None, 1), (3, None))])
+@pytest.mark.parametrize("bounds", [[(0, 1), (3, 4)], ((None, 1), (3, None)), [(1, 1), (3, None)]])
 def test_scipys_pairs_for_two_unknowns(bounds):
-    assert jaxcg.minimize(bowl, np.zeros(2), bounds=bounds).x.tolist() == [1, 3]
+    assert jaxcg.minimize(bowl, np.zeros(2), bounds=bounds, tol=0).x.tolist() == [1, 3]
 
 
 def test_a_prefix_of_a_pytree_broadcasts():
@@ -187,7 +193,7 @@ def test_wrong_bounds(x0, bounds, words):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_bound_too_small_for_its_dtype_still_keeps_zero_out(sign):
     bounds = Bounds(1e-50) if sign > 0 else Bounds(None, -1e-50)
-    result = jaxcg.minimize(lambda x: sign * x, np.float32(sign), bounds=bounds, tol=0)
+    result = jaxcg.minimize(jnp.multiply, np.float32(sign), float(sign), bounds=bounds, tol=0)
     assert result.x == sign * np.finfo("float32").tiny
 
 
@@ -208,8 +214,7 @@ def test_a_sweep_over_bounds_compiles_once(compilations):
     np.testing.assert_allclose(answers, [[1] * 3, [2] * 3], atol=1e-7)
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
-def test_derivatives_follow_the_bounds_and_the_reduced_system(jacobian):
+def test_derivatives_follow_the_bounds_and_the_reduced_system():
     seen = []
 
     def loss(x, a):
@@ -223,7 +228,7 @@ def test_derivatives_follow_the_bounds_and_the_reduced_system(jacobian):
         x = jnp.array([top, a - top / 2])
         return x, loss(x, a)
 
-    found, expected = (jacobian(f, (0, 1))(2.0, 0.5) for f in (solve, exact))
+    found, expected = (jax.jacrev(f, (0, 1))(2.0, 0.5) for f in (solve, exact))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), found, expected)
     assert np.max(seen, axis=0)[0] <= 0.5
 

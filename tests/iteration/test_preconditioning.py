@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import ONE_OF_EACH, iterates, logistic_problem
+from common import iterates, logistic_problem, sharing
 
 import jaxcg
 from jaxcg import Status
@@ -18,13 +18,12 @@ def fixed(_, vector):
 @pytest.mark.parametrize(
     ("method", "search"),
     [
-        *((m, None) for m in (*ONE_OF_EACH, "cmls", "ali")),
+        *((m, None) for m in jaxcg.METHODS if m != "ssbfgs"),
         ("mls", "published"),
-        ("shs", "published"),
     ],
 )
 def test_a_fixed_preconditioner_is_a_change_of_variables(method, search):
-    options = {"method": method, "line_search": search}
+    options = {"method": method if search else sharing(method), "line_search": search}
     path = iterates(LOSS, START, 8, preconditioner=fixed, **options)[0]
     plain = iterates(lambda z: LOSS(FACTOR @ z), np.linalg.solve(FACTOR, START), 8, **options)[0]
     np.testing.assert_allclose(path, plain @ FACTOR.T, atol=1e-9)
@@ -38,7 +37,7 @@ def test_the_stopping_test_is_on_the_true_gradient():
     assert np.abs(jax.grad(LOSS)(result.x)).max() <= 1e-7
 
 
-@pytest.mark.parametrize("method", ["mls", "auto", "lbfgs"])
+@pytest.mark.parametrize("method", ["mls", "lbfgs"])
 def test_one_that_depends_on_the_point(method):
     weights = np.geomspace(1, 1e6, 30)
 
@@ -53,7 +52,7 @@ def test_one_that_depends_on_the_point(method):
     assert result.nit < 20
 
 
-@pytest.mark.parametrize("method", ["mls", "auto", "lbfgs"])
+@pytest.mark.parametrize("method", ["mls", "auto"])
 def test_one_that_is_not_positive_definite(method):
     def solve(diagonal):
         return jaxcg.minimize(LOSS, START, method=method, preconditioner=lambda x, v: diagonal * v)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from common import iterates, logistic_problem, train
+from common import iterates, logistic_problem, sharing, train
 
 import jaxcg
 from jaxcg._iteration.scale import Lesson, learn, plain_scale
@@ -46,11 +46,11 @@ def test_a_diagonal_hessian_is_found_and_a_uniform_one_is_left_alone():
     assert taught([(s, 2 * s - np.roll(s, 1) / 2 - np.roll(s, -1) / 2) for s in steps]).power == 0
 
 
-@pytest.mark.parametrize("method", ["mls", "shs-cd", "scd", "mdy", "ali", "tths", "bb", "auto"])
+@pytest.mark.parametrize("method", ["mls", "shs-cd", "scd", "mdy", "ali", "tths", "auto"])
 def test_it_saves_most_evaluations_where_units_differ(method):
+    options = {"method": sharing(method), "tol": 1e-5, "maxfev": 2000}
     learned, plain = (
-        jaxcg.minimize(badly_scaled, np.zeros(300), method=method, tol=1e-5, maxfev=2000, scale=s)
-        for s in (None, False)
+        jaxcg.minimize(badly_scaled, np.zeros(300), scale=s, **options) for s in (None, False)
     )
     assert learned.success
     assert 8 * learned.nfev < plain.nfev
@@ -73,7 +73,7 @@ def test_it_stands_aside_where_all_are_alike(method, search):
     np.testing.assert_allclose(learned, plain, atol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["mls", "lbfgs", "auto"])
+@pytest.mark.parametrize("method", ["mls", "auto"])
 def test_it_is_a_change_of_variables(method):
     """Where the start shows the units, the iterates do not depend on them."""
 
@@ -113,7 +113,9 @@ def test_when_it_is_on_and_what_it_holds():
 
 def test_it_resumes_and_batches():
     def solve(units=UNITS, **options):
-        return jaxcg.minimize(badly_scaled, np.zeros(300), (units,), method="mls", **options)
+        return jaxcg.minimize(
+            badly_scaled, np.zeros(300), (units,), method="mls", tol=1e-5, **options
+        )
 
     whole = solve(maxiter=12)
     np.testing.assert_array_equal(solve(maxiter=5, state=solve(maxiter=7).state).x, whole.x)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from common import PAPER_METHODS, QUASI_NEWTON, iterates, logistic_problem
+from common import PAPER_METHODS, QUASI_NEWTON, iterates, logistic_problem, sharing
 from numpy.linalg import norm
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
@@ -75,7 +75,7 @@ def test_a_paper_with_a_wolfe_search(name):
 
 @pytest.mark.parametrize("name", [n for n in RULES if n not in BACKTRACKING | WOLFE])
 def test_any_other_rule_with_armijos_search(name):
-    path, _ = iterates(LOSS, START, 8, method=name, line_search="armijo")
+    path, _ = iterates(LOSS, START, 8, method=sharing(name), line_search="armijo")
     armijo = backtrack(0.5, lambda a, g, d: 1e-4 * a * (g @ d))
     expected = reference.solve(name, gradient, np.asarray(START), armijo, 8)
     np.testing.assert_allclose(path, expected, atol=1e-9)
@@ -93,7 +93,10 @@ def test_lbfgs_follows_the_two_loop_recursion(method, memory):
 
 
 def test_scd_and_mfr_are_one_method():
-    paths = [iterates(LOSS, START, 12, method=m, line_search="armijo")[0] for m in ("scd", "mfr")]
+    paths = [
+        iterates(LOSS, START, 12, method=sharing(m), line_search="armijo")[0]
+        for m in ("scd", "mfr")
+    ]
     np.testing.assert_allclose(*paths, atol=1e-10)
 
 
@@ -104,7 +107,7 @@ def test_exact_steps_end_a_quadratic_in_n(name):
     result = jaxcg.minimize(
         lambda x: jnp.sum(weights * (x - 1) ** 2),
         jnp.zeros(5),
-        method=name,
+        method=sharing(name),
         line_search=StrongWolfe(delta=1e-12, sigma=1e-10),
         maxiter=5,
         tol=1e-7,
@@ -148,7 +151,7 @@ def test_logistic_regression_agrees_with_scikit_learn(name):
         margins = (2 * labels - 1) * (rows @ p["w"] + p["b"])
         return jnp.sum(jnp.logaddexp(0, -margins)) + p["w"] @ p["w"] / 2
 
-    result = jaxcg.minimize(loss, {"w": np.zeros(30), "b": 0}, method=name)
+    result = jaxcg.minimize(loss, {"w": np.zeros(30), "b": 0}, method=sharing(name))
     assert result.success
     np.testing.assert_allclose(result.x["w"], fit.coef_[0], atol=1e-5)
     np.testing.assert_allclose(result.x["b"], fit.intercept_[0], atol=1e-5)

@@ -38,7 +38,8 @@ def distance(target):
 
 
 def solve(loss, *args):
-    return jaxcg.minimize(loss, np.zeros(2), args, method="mls", scale=False, tol=1e-6)
+    cheap = {"method": "fr", "line_search": "backtracking", "scale": False}
+    return jaxcg.minimize(loss, np.zeros(2), args, tol=1e-6, **cheap)
 
 
 @pytest.mark.parametrize(
@@ -64,9 +65,13 @@ def solve(loss, *args):
         (lambda array: array.at[0].set(5), np.array([1.0, 2.0]), [5, 2]),
     ],
 )
-def test_in_both_forms(target, thing, answer):
-    loss = distance(target)
-    np.testing.assert_allclose(solve(loss, thing).x, answer, atol=1e-6)
+def test_the_closures_answer(target, thing, answer):
+    np.testing.assert_allclose(solve(distance(target), thing).x, answer, atol=1e-6)
+
+
+def test_keywords_of_an_update_follow_the_same_rule():
+    loss, answer = distance(lambda two: (two[0] - two[0][0]) * looked_up(two[1])), [0, 3]
+    thing = CLOCK, np.ones(2)
     opt, x = jaxcg.mls(value_fn=loss), jnp.zeros(2)
     gradient = -2 * np.float32(answer) + x
     np.testing.assert_allclose(
@@ -198,7 +203,7 @@ def test_leaves_that_cannot_be_optimised_ride_along(wrap):
         targets = jnp.where(p["mask"], jax.random.uniform(p["key"]), 0)
         return jnp.sum((p["link"](p["w"]) - targets) ** 2)
 
-    result = wrap(lambda x0: jaxcg.minimize(loss, x0))(x0)
+    result = wrap(lambda x0: jaxcg.minimize(loss, x0, method="mls", tol=1e-6))(x0)
     assert result.success and result.x["link"] is jnp.tanh and result.jac["mask"] is None
     np.testing.assert_array_equal(result.x["mask"], x0["mask"], strict=True)
     np.testing.assert_allclose(

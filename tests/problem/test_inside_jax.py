@@ -1,5 +1,6 @@
 """JAX's debugging flags, its mutable arrays and donation, and what the cache must tell apart."""
 
+import contextlib
 import gc
 import weakref
 
@@ -69,11 +70,14 @@ SOLVES = {
 }
 
 
-@pytest.mark.parametrize("flag", FLAGS)
-@pytest.mark.parametrize("kind", SOLVES)
-def test_a_healthy_problem_is_silent_under_a_debugging_flag(kind, flag):
+@pytest.mark.parametrize(
+    ("kind", "flags"), [*((kind, FLAGS) for kind in SOLVES), ("optax", FLAGS.keys() - {"infs"})]
+)
+def test_a_healthy_problem_is_silent_under_the_debugging_flags(kind, flags):
     x0, centre = jnp.zeros(2), jnp.array([1.0, 2.0])
-    with FLAGS[flag]():
+    with contextlib.ExitStack() as stack:
+        for flag in flags:
+            stack.enter_context(FLAGS[flag]())
         found = SOLVES[kind](x0, centre)
     np.testing.assert_allclose(found, centre, atol=1e-6)
 
@@ -160,9 +164,8 @@ def test_an_objective_that_reads_a_mutable_array():
         np.testing.assert_allclose(found, value)
 
 
-@pytest.mark.parametrize("method", ["mls", "bb"])
-def test_the_state_outlives_a_donated_result(method):
-    loss, x0 = logistic_problem()
+def test_the_state_outlives_a_donated_result():
+    (loss, x0), method = logistic_problem(), "bb"
     result = jaxcg.minimize(loss, x0, method=method, maxiter=3)
     jax.jit(lambda *two: [-leaf for leaf in two], donate_argnums=(0, 1))(result.x, result.jac)
     assert result.x.is_deleted()

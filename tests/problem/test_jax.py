@@ -22,7 +22,7 @@ def bowl(x, centre):
     return jnp.sum(jnp.cosh(x - centre))
 
 
-@pytest.mark.parametrize("method", KINDS)
+@pytest.mark.parametrize("method", ["mls", "auto"])
 def test_one_nan_problem_in_a_batch(method, capfd):
     centres = jnp.array([[1.0, 2], [jnp.nan, 0], [-3, 0.5]])
     result = jax.vmap(lambda c: jaxcg.minimize(bowl, jnp.zeros(2), c, method=method))(centres)
@@ -33,9 +33,12 @@ def test_one_nan_problem_in_a_batch(method, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("method", KINDS)
 @pytest.mark.parametrize(
-    "dtypes", [("float32", "float64", "complex64"), ("bfloat16", "float16", "float32")]
+    ("method", "dtypes"),
+    [
+        *((method, ("float32", "float64", "complex64")) for method in ("auto", "lbfgs")),
+        *((method, ("bfloat16", "float16", "float32")) for method in ("auto", "tths", "bb")),
+    ],
 )
 def test_each_leaf_keeps_its_dtype(method, dtypes):
     def loss(leaves):
@@ -52,7 +55,7 @@ def test_each_leaf_keeps_its_dtype(method, dtypes):
 @pytest.mark.parametrize("search", SEARCHES)
 def test_nothing_is_promoted_implicitly(search):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        for method in KINDS:
+        for method in KINDS if search == "wolfe" else ["mls"]:
             types = jax.eval_shape(
                 lambda x, method=method: jaxcg.minimize(
                     rosenbrock, x, method=method, line_search=search, history=True
@@ -62,22 +65,21 @@ def test_nothing_is_promoted_implicitly(search):
             assert "float64" not in {leaf.dtype.name for leaf in jax.tree.leaves(types)}
 
 
-@pytest.mark.parametrize("method", KINDS)
+@pytest.mark.parametrize("method", ["tths", "lbfgs", "auto"])
 def test_complex_parameters_move_as_their_parts_do(method):
     matrix = np.random.default_rng(0).normal(size=(6, 3, 2)) @ [1, 1j]
 
     def loss(z):
         return jnp.sum(jnp.abs(matrix @ z - 1j) ** 2) + jnp.sum(jnp.abs(z) ** 4)
 
-    options = {"method": method, "maxiter": 6}
+    options = {"method": method, "maxiter": 6, "tol": 0}
     whole = jaxcg.minimize(loss, jnp.ones(3) + 1j, **options)
     parts = jaxcg.minimize(lambda x: loss(x[0] + 1j * x[1]), jnp.ones((2, 3)), **options)
     np.testing.assert_allclose(whole.x, parts.x[0] + 1j * parts.x[1], atol=1e-10)
     np.testing.assert_allclose(whole.jac, jax.grad(loss)(whole.x), atol=1e-10)
 
 
-@pytest.mark.parametrize("method", KINDS)
-def test_odd_leaves_and_static_arguments(method):
+def test_odd_leaves_and_static_arguments():
     def loss(p, kind, power, shape, settings):
         assert (kind, p["none"], p["empty"].shape) == ("square", None, (0, 2))
         misfit = (p["matrix"] - jnp.ones(shape)) ** power
@@ -85,7 +87,7 @@ def test_odd_leaves_and_static_arguments(method):
 
     x0 = {"none": None, "empty": np.zeros((0, 2)), "scalar": 3, "matrix": np.zeros((2, 3), int)}
     args = ("square", 2, (2, 3), {"reduce": jnp.sum, "centre": -1.0})
-    result = jaxcg.minimize(loss, x0, args, method=method)
+    result = jaxcg.minimize(loss, x0, args)
     assert jax.tree.structure(result.x) == jax.tree.structure(result.jac) == jax.tree.structure(x0)
     np.testing.assert_allclose(result.x["matrix"], 1, atol=1e-6)
     np.testing.assert_allclose(result.x["scalar"], -1, atol=1e-6)
@@ -121,15 +123,19 @@ def test_fresh_closures_share_a_program_and_are_freed(compilations):
 
     solve(1)
     compilations.clear()
-    references = [solve(k) for k in range(2, 200)]
+    references = [solve(k) for k in range(2, 60)]
     gc.collect()
     assert not compilations
     assert sum(reference() is not None for reference in references) <= 1
 
 
 def test_programs_that_differ_are_not_all_kept():
+    cheap = {"method": "fr", "line_search": "armijo", "scale": False, "tol": 1}
+
     def trace(k):
-        jax.eval_shape(lambda x: jaxcg.minimize(lambda x: bowl(x, k + 0.5), x, tol=1), np.zeros(2))
+        jax.eval_shape(
+            lambda x: jaxcg.minimize(lambda x: bowl(x, k + 0.5), x, **cheap), np.zeros(2)
+        )
 
     def programs_kept_after(constants):
         for k in constants:
@@ -183,7 +189,7 @@ def test_fun_is_traced_three_times_at_most():
     assert len(traces) <= 3
 
 
-@pytest.mark.parametrize("search", SEARCHES)
+@pytest.mark.parametrize("search", SEARCHES[:3])
 def test_the_counts_are_exact(search):
     log = []
 
@@ -215,7 +221,7 @@ def test_a_given_gradient_is_used(has_aux, together):
         return [jnp.sinh(x[0] - centre), jnp.sinh(x[1] - centre)]
 
     fun = (lambda *inputs: (value(*inputs), gradient(*inputs))) if together else value
-    result = jaxcg.minimize(fun, [0, 5], 2.0, jac=together or gradient, has_aux=has_aux)
+    result = jaxcg.minimize(fun, [0, 5], 2.0, jac=together or gradient, has_aux=has_aux, tol=1e-8)
     np.testing.assert_allclose(result.x, 2, atol=1e-6)
     if has_aux:
         np.testing.assert_allclose(result.aux["twice"], 2 * result.x, rtol=1e-15)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import logistic_problem, rosenbrock
+from common import alike, logistic_problem, rosenbrock
 from sklearn.datasets import load_breast_cancer
 
 import jaxcg
@@ -52,8 +52,7 @@ def test_a_start_of_zeros_says_nothing_of_the_units(method, dtype, span):
 
 
 @both
-@pytest.mark.parametrize(("dtype", "k"), unit_fits.SETTINGS[:2])
-@pytest.mark.parametrize("model", ["peak", "two decays"])
+@pytest.mark.parametrize(("model", "dtype", "k"), [("peak", f32, 5), ("two decays", f64, 9)])
 def test_fits_in_random_units(model, dtype, k, method):
     found = unit_fits.tally(unit_fits.MODELS[model], method, 300, dtype, k, seed=1)
     assert not np.any(found.success & ~found.is_right)
@@ -61,34 +60,45 @@ def test_fits_in_random_units(model, dtype, k, method):
     assert method != "auto" or np.median(found.nfev) <= 30
 
 
+def funnel(p):
+    spread = (p[1] - p[2]) * jnp.exp(-p[0])
+    return p[0] + (spread**2 + (p[1] - 1) ** 2 + (p[2] - 2) ** 2) / 2
+
+
+# Of three unknowns, some of which a loss may ignore.
+SMALL = alike(
+    funnel=funnel,
+    valley=lambda x: (x[0] - x[1]) ** 2 + 1e-9 * (x[0] + x[1] - 4) ** 2 + 1,
+    nan_gradient=lambda x: jnp.where(x[0] > 1, 2 * jnp.sqrt(x[0]) - 1, x[0]) + (x[0] + 2) ** 2 / 2,
+    offset=lambda x: (x[0] - 1e6) ** 2 + jnp.cosh(x[1] - 1),
+    rosenbrock=lambda x: rosenbrock(x[:2]),
+    singular=lambda x: jnp.sum(x[:2] ** 4),
+    at_zero=lambda x: jnp.sum(jnp.cosh(x[:2])),
+    line_of_minima=lambda x: jnp.cosh(x[0] + x[1] - 1),
+    infinite_unknown=lambda x: 1 + jnp.exp(x[0]) + (x[1] - 2) ** 2,
+    separable_classes=lambda x: jnp.sum(jnp.logaddexp(0, -x[:2])),
+)
+
+
 @both
 def test_stiff_directions_do_not_hide_a_slope(method):
-    def funnel(p):
-        spread = (p[1] - p[2]) * jnp.exp(-p[0])
-        return p[0] + (spread**2 + (p[1] - 1) ** 2 + (p[2] - 2) ** 2) / 2
-
-    assert not jaxcg.minimize(funnel, f32([0, 0, 1]), method=method).success
+    assert not jaxcg.minimize(SMALL["funnel"], f32([0, 0, 1]), method=method).success
 
 
-@both
-def test_a_run_away_along_a_steep_valley(method):
+def test_a_run_away_along_a_steep_valley():
     """CUTEst's 10FOLDTRLS has no minimum. Far out, rounding alone lifts it to 1e32."""
 
     def loss(x):
         sums = jnp.cumsum(x)
         return jnp.sum(sums[:-2]) + sums[-2] ** 4 + sums[-1] ** 10
 
-    assert not jaxcg.minimize(loss, np.full(1000, 10.0), method=method, maxfev=2000).success
+    assert not jaxcg.minimize(loss, np.full(1000, 10.0), maxfev=2000).success
 
 
 @both
 def test_a_valley_that_no_single_unknown_shows(method):
     """At the start each gradient entry is below what rounding of `x` could cause."""
-
-    def loss(x):
-        return (x[0] - x[1]) ** 2 + 1e-9 * (x[0] + x[1] - 4) ** 2 + 1
-
-    result = jaxcg.minimize(loss, [1 + 1e-9, 1.0], method=method)
+    result = jaxcg.minimize(SMALL["valley"], [1 + 1e-9, 1, 2], method=method)
     assert result.success
     np.testing.assert_allclose(result.x, 2, atol=1e-3)
 
@@ -119,7 +129,10 @@ def test_a_likelihood_through_a_cholesky_factor(method):
         whitened = jax.scipy.linalg.solve_triangular(factor, y, lower=True)
         return whitened @ whitened / 2 + jnp.sum(jnp.log(jnp.diag(factor)))
 
-    single, double = (jaxcg.minimize(loss, t([0, 0, -1]), 0.0, method=method) for t in (f32, f64))
+    single, double = (
+        jaxcg.minimize(loss, t([0, 0, -1]), 0.0, method=m)
+        for t, m in ((f32, method), (f64, "auto"))
+    )
     assert single.success and single.nfev < 400
     np.testing.assert_allclose(single.x, double.x, atol=1e-2)
 
@@ -135,7 +148,7 @@ def test_matrix_products_of_ten_bits(method):
             rows, weights = (jax.lax.reduce_precision(a, 8, bits) for a in (f32(ROWS), w))
             return penalty * jnp.sum(w**2) - jnp.mean(targets * jax.nn.log_softmax(rows @ weights))
 
-        return jaxcg.minimize(loss, np.zeros((5, 3), f32), method=method)
+        return jaxcg.minimize(loss, np.zeros((5, 3), f32), method=method if bits < 23 else "auto")
 
     coarse = solve(10, 1e-3)
     assert coarse.success
@@ -150,7 +163,7 @@ def test_little_work_after_the_answer(method):
 
 
 @both
-@pytest.mark.parametrize(("loss", "x0"), [logistic_problem(), (rosenbrock, jnp.array([-1.2, 1]))])
+@pytest.mark.parametrize(("loss", "x0"), [logistic_problem(), (SMALL["rosenbrock"], [-1.2, 1, 0])])
 def test_a_start_at_the_last_answer(method, loss, x0):
     cold = jaxcg.minimize(loss, x0, method=method)
     warm = jaxcg.minimize(loss, cold.x, method=method)
@@ -180,33 +193,29 @@ def test_a_message_advises_only_what_applies():
 
 @both
 def test_a_nan_gradient_on_the_way(method):
-    def loss(x):
-        return jnp.where(x > 1, 2 * jnp.sqrt(x) - 1, x) + (x + 2) ** 2 / 2
-
-    result = jaxcg.minimize(loss, 4.0, method=method)
+    result = jaxcg.minimize(SMALL["nan_gradient"], [4, 0, 0], method=method)
     assert result.status == Status.NONFINITE_GRADIENT
     assert "NaN" in result.message and "jnp.where" in result.message
 
 
 @pytest.mark.parametrize("dtype", [f32, f64])
 @pytest.mark.parametrize(
-    ("loss", "lowest"),
-    [
-        (lambda x: jnp.sum(x**4), 0),
-        (lambda x: jnp.sum(jnp.cosh(x)), 2),
-        (lambda x: jnp.cosh(x[0] + x[1] - 1), 1),
-        (lambda x: 1 + jnp.exp(x[0]) + (x[1] - 2) ** 2, 1),
-        (lambda x: jnp.sum(jnp.logaddexp(0, -x)), 0),
-    ],
-    ids=["singular", "at zero", "a line of minima", "an infinite unknown", "separable classes"],
+    ("name", "lowest"),
+    {
+        "singular": 0,
+        "at_zero": 2,
+        "line_of_minima": 1,
+        "infinite_unknown": 1,
+        "separable_classes": 0,
+    }.items(),
 )
-def test_minima_that_have_no_size_or_no_curvature(loss, lowest, dtype):
-    result = jaxcg.minimize(loss, dtype([1, -2]))
+def test_minima_that_have_no_size_or_no_curvature(name, lowest, dtype):
+    result = jaxcg.minimize(SMALL[name], dtype([1, -2, 0]))
     assert result.success and result.nfev < 1000
     assert result.fun - lowest <= 10 * np.finfo(dtype).eps
 
 
 def test_a_large_offset_does_not_excuse_another_unknown():
-    result = jaxcg.minimize(lambda x: (x[0] - 1e6) ** 2 + jnp.cosh(x[1] - 1), f32([1e6 + 30, 3]))
+    result = jaxcg.minimize(SMALL["offset"], f32([1e6 + 30, 3, 0]))
     assert result.success
     assert result.x[1] == pytest.approx(1, abs=1e-4)

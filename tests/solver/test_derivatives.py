@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import rosenbrock
+from common import alike, rosenbrock
 
 import jaxcg
 
 RANDOM = np.random.default_rng(0)
 ROWS, TARGETS = RANDOM.normal(size=(20, 4)), RANDOM.normal(size=20)
+# Where the solve itself is beside the point, this compiles soonest.
+CHEAP = {"method": "prp+", "scale": False, "tol": 1e-10}
 
 
 def ridge(x, penalty, targets):
@@ -22,7 +24,7 @@ def exact(penalty, targets):
 
 
 def through_args(penalty, targets):
-    result = jaxcg.minimize(ridge, jnp.zeros(4), (penalty, targets), method="mls")
+    result = jaxcg.minimize(ridge, jnp.zeros(4), (penalty, targets), method="mls", tol=1e-10)
     return result.x, result.fun
 
 
@@ -35,8 +37,9 @@ def assert_close(found, expected, atol=1e-6):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=atol), found, expected)
 
 
-@pytest.mark.parametrize("solve", [through_args, through_a_closure])
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(
+    ("jacobian", "solve"), [(jax.jacfwd, through_args), (jax.jacrev, through_a_closure)]
+)
 def test_ridge_regression(jacobian, solve):
     assert_close(jacobian(solve, (0, 1))(0.7, TARGETS), jacobian(exact, (0, 1))(0.7, TARGETS))
 
@@ -57,19 +60,20 @@ def test_second_derivatives():
     assert_close(jax.hessian(through_args)(0.7, TARGETS), jax.hessian(exact)(0.7, TARGETS))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_nonlinear_problem_with_aux_data_and_a_preconditioner(dtype):
+def test_a_nonlinear_problem_with_aux_data_and_a_preconditioner():
     def solve(a):
         result = jaxcg.minimize(
             lambda p: (jnp.exp(p["x"]) - a * p["x"], {"square": p["x"] ** 2, "count": 1}),
-            {"x": dtype(0)},
+            {"x": np.float32(0)},
             has_aux=True,
             preconditioner=lambda x, v: {"x": v["x"] / a},
         )
         return result.x["x"], result.fun, result.aux["square"]
 
     # x = log a.
-    assert_close(jax.jacrev(solve)(dtype(3)), (1 / 3, -np.log(3), 2 * np.log(3) / 3), atol=1e-5)
+    assert_close(
+        jax.jacrev(solve)(np.float32(3)), (1 / 3, -np.log(3), 2 * np.log(3) / 3), atol=1e-5
+    )
 
 
 def test_complex_parameters():
@@ -78,25 +82,28 @@ def test_complex_parameters():
             residual = (1 + 1j) * z - a**2
             return residual.real**2 + residual.imag**2
 
-        return jaxcg.minimize(loss, 0j).x
+        return jaxcg.minimize(loss, 0j, **CHEAP).x
 
     assert_close(jax.jacfwd(solve)(2.0), 4 / (1 + 1j))
 
 
 def test_the_start_does_not_move_the_solution():
-    assert_close(jax.grad(lambda x0: jaxcg.minimize(rosenbrock, x0).x[0])(jnp.zeros(2)), 0)
+    assert_close(jax.grad(lambda x0: jaxcg.minimize(rosenbrock, x0, **CHEAP).x[0])(jnp.zeros(2)), 0)
 
 
 def test_an_unconverged_solve_has_no_derivative():
     def solve(a):
-        result = jaxcg.minimize(lambda x: rosenbrock(x - a), jnp.zeros(2), maxiter=2)
+        result = jaxcg.minimize(lambda x: rosenbrock(x - a), jnp.zeros(2), maxiter=2, **CHEAP)
         return result.x[0], result.fun
 
     assert np.isnan(jax.jacfwd(solve)(2.0)).all()
 
 
 @pytest.mark.parametrize(
-    "loss", [lambda x, a: (x[0] + x[1] - a) ** 2, lambda x, a: (x[0] - a) ** 4 + x[1] ** 2]
+    "loss",
+    alike(
+        line=lambda x, a: (x[0] + x[1] - a) ** 2, flat=lambda x, a: (x[0] - a) ** 4 + x[1] ** 2
+    ).values(),
 )
 def test_a_singular_hessian_gives_no_number(loss):
     """In forward mode the singular system has a solution, so only its regularity tells."""
@@ -121,7 +128,7 @@ def test_constant_data_need_no_derivative(derivative):
         targets = jax.scipy.special.betainc(shapes, shapes, 0.5)
         return jnp.sum((jnp.sqrt(weights) * (x - targets)) ** 2) + penalty * x**2
 
-    found = derivative(lambda a: jaxcg.minimize(loss, 0.0, (a, weights, shapes)).x)(2.0)
+    found = derivative(lambda a: jaxcg.minimize(loss, 0.0, (a, weights, shapes), **CHEAP).x)(2.0)
     assert_close(found, derivative(lambda a: 2.5 / (5 + a))(2.0))
 
 
@@ -132,7 +139,7 @@ def test_a_value_from_the_host_with_a_gradient_in_jax():
         )
 
     def solve(a):
-        return jaxcg.minimize(value, 0.0, a, jac=lambda x, a: jnp.exp(x) - a)
+        return jaxcg.minimize(value, 0.0, a, jac=lambda x, a: jnp.exp(x) - a, **CHEAP)
 
     assert_close(jax.grad(lambda a: solve(a).x)(4.0), 1 / 4)
     assert np.isnan(jax.grad(lambda a: solve(a).fun)(4.0))
@@ -141,7 +148,7 @@ def test_a_value_from_the_host_with_a_gradient_in_jax():
 def test_a_failed_solve_that_is_masked_out_leaves_the_others_gradient():
     def total(a, is_masked):
         def solve(data):
-            result = jaxcg.minimize(lambda x: jnp.exp(x) - a * data * x, 0.0)
+            result = jaxcg.minimize(lambda x: jnp.exp(x) - a * data * x, 0.0, **CHEAP)
             return jnp.where(result.success | ~is_masked, result.x + result.fun, 0)
 
         return jnp.sum(jax.vmap(solve)(jnp.array([1.0, jnp.nan, 2.0])))

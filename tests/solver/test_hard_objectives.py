@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import QUASI_NEWTON, rosenbrock
+from common import RULES, rosenbrock
 
 import jaxcg
 from benchmarks.solvers import one_of
@@ -60,10 +60,6 @@ def method(request):
 @pytest.fixture(scope="module", params=[np.float64, np.float32], ids=["float64", "float32"])
 def dtype(request):
     return request.param
-
-
-# These differ only in their formula, which is then picked at run time, so that one program serves.
-RULES = [m for m in jaxcg.METHODS if m not in ("mls", "tths", "bb", *QUASI_NEWTON)]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -171,7 +167,7 @@ def test_a_kink(solve):
 
 
 def test_a_stall_on_a_ridge_is_no_success(solve):
-    result = solve("ridge", [1, 0])
+    result = solve("ridge", [1, 0], maxiter=2000)
     assert not result.success or np.allclose(result.x, 10, rtol=1e-2)
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from common import ROOT, logistic_problem, rosenbrock, run_python, train
+from common import ROOT, alike, logistic_problem, rosenbrock, run_python, sharing, train
 
 import jaxcg
 
@@ -17,11 +17,13 @@ def quadratic(x):
     return jnp.sum(WEIGHTS * x**2)
 
 
-@pytest.mark.parametrize("loss", [rosenbrock, quadratic])
-@pytest.mark.parametrize("method", ["mls", "mdy", "tths", "scg-fr", "bb", "lbfgs", "auto"])
-def test_pieces_give_the_iterates_of_one_run(method, loss):
+@pytest.mark.parametrize("name", ["rosenbrock", "quadratic"])
+@pytest.mark.parametrize("method", ["mls", "mdy", "scg-fr", "bb", "lbfgs", "auto"])
+def test_pieces_give_the_iterates_of_one_run(method, name):
+    loss = alike(rosenbrock=rosenbrock, quadratic=quadratic)[name]
+
     def solve(maxiter, state=None):
-        return jaxcg.minimize(loss, START, method=method, maxiter=maxiter, state=state)
+        return jaxcg.minimize(loss, START, method=sharing(method), maxiter=maxiter, state=state)
 
     state = None
     for total in range(1, 8):
@@ -91,9 +93,8 @@ print(*jaxcg.minimize(*logistic_problem(), maxiter=4, state=state).x.tolist())
     np.testing.assert_array_equal(np.array(output.split(), float), expected)
 
 
-@pytest.mark.parametrize("method", ["mls", "lbfgs"])
-def test_an_optimizer_state_saved_with_orbax(tmp_path, method):
-    opt = jaxcg.optimizer(method)
+def test_an_optimizer_state_saved_with_orbax(tmp_path):
+    opt = jaxcg.lbfgs()
     path, _, state = train(opt, LOSS, START, 4)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", state)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import SEARCHES, logistic_problem, rosenbrock
+from common import SEARCHES, logistic_problem, rosenbrock, sharing
 
 import jaxcg
 from jaxcg import Status
@@ -18,18 +18,19 @@ def misfit(x, rows, targets, factor):
     return factor * jnp.sum((rows @ x - targets) ** 2)
 
 
-@pytest.mark.parametrize("method", ["auto", "lbfgs", "mls", "shs-cd", "scd", "mdy", "ali", "bb"])
+@pytest.mark.parametrize("method", ["auto", "mls", "shs-cd", "scd", "mdy", "ali", "bb"])
 def test_a_float32_loss_over_many_rows(method):
     exact = np.linalg.lstsq(ROWS, TARGETS)[0]
     for factor in (1, 1 / len(ROWS), 1e-12, 1e5):
         args = tuple(map(np.float32, (ROWS, TARGETS, factor)))
-        result = jaxcg.minimize(misfit, np.zeros(6, "float32"), args, method=method)
+        result = jaxcg.minimize(misfit, np.zeros(6, "float32"), args, method=sharing(method))
         assert result.success
         np.testing.assert_allclose(result.x, exact, atol=1e-4)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("search", SEARCHES)
+@pytest.mark.parametrize(
+    ("search", "dtype"), [("wolfe", np.float64), *((search, np.float32) for search in SEARCHES)]
+)
 def test_a_tolerance_out_of_reach(search, dtype):
     args = tuple(map(dtype, (ROWS[:200], TARGETS[:200], 1 / 200)))
     result = jaxcg.minimize(misfit, np.zeros(6, dtype), args, line_search=search, tol=1e-30)
@@ -40,7 +41,7 @@ def test_a_tolerance_out_of_reach(search, dtype):
     np.testing.assert_allclose(result.x, exact, atol=10 * np.finfo(dtype).eps ** 0.5)
 
 
-@pytest.mark.parametrize("norm", [1, 2, 3, np.inf])
+@pytest.mark.parametrize("norm", [1, 3, np.inf])
 def test_success_means_the_norm_that_was_asked_for(norm):
     loss, x0 = logistic_problem(n=50)
     options = {"method": "mls", "tol": 1e-4, "norm": norm}

@@ -14,18 +14,25 @@ import jaxcg
 from jaxcg import Status
 
 START = jnp.array([-1.2, 1.0])
-plain_and_jitted = pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+
+
+def plain(function):
+    return function
+
+
+plain_and_jitted = pytest.mark.parametrize("wrap", [plain, jax.jit])
 
 
 def solve(wrap, x0=START, **options):
-    result = wrap(lambda x: jaxcg.minimize(rosenbrock, x, method="mls", **options))(x0)
+    options = {"method": "mls", "scale": False, "tol": 1e-8} | options
+    result = wrap(lambda x: jaxcg.minimize(rosenbrock, x, **options))(x0)
     return jax.block_until_ready(result)
 
 
 @plain_and_jitted
 def test_a_callback_sees_each_iteration_and_changes_nothing(wrap):
     seen = []
-    result, unwatched = solve(wrap, callback=seen.append), solve(wrap)
+    result, unwatched = solve(wrap, callback=seen.append, tol=None), solve(plain, tol=None)
     assert [int(it.nit) for it in seen] == list(range(1, result.nit + 1))
     assert result.nfev == unwatched.nfev
     np.testing.assert_allclose(seen[-1].x, unwatched.x, atol=1e-12)
@@ -50,7 +57,7 @@ def raise_stop(it):
 def test_a_callback_stops_the_run(wrap, callback):
     result = solve(wrap, callback=callback)
     assert (result.status, result.nit) == (Status.STOPPED_BY_CALLBACK, 5)
-    np.testing.assert_allclose(result.x, solve(wrap, maxiter=5).x, atol=1e-12)
+    np.testing.assert_allclose(result.x, solve(plain, maxiter=5).x, atol=1e-12)
     assert result.fun == pytest.approx(rosenbrock(result.x))
 
 
@@ -63,7 +70,7 @@ def test_a_callback_under_vmap_sees_every_problem():
 
 def test_the_history_is_what_a_callback_sees():
     seen = []
-    result = solve(lambda f: f, callback=seen.append, history=True)
+    result = solve(plain, callback=seen.append, history=True)
     assert (result.history.nit[0], result.history.fun[0]) == (0, pytest.approx(24.2))
     for name in ("nit", "fun", "gradient_norm", "step"):
         expected = [getattr(it, name) for it in seen]

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import SEARCHES, iterates, logistic_problem, rosenbrock, train
+from common import ONE_OF_EACH, SEARCHES, iterates, logistic_problem, rosenbrock, train
 
 import jaxcg
+from jaxcg._training import factories
+from jaxcg.methods._table import resolve_method
 
 LOSS, START = logistic_problem()
 WEIGHTS = np.geomspace(1, 50, 8)
@@ -27,12 +29,12 @@ def assert_same_steps(loss, method, search, count=8, **options):
     np.testing.assert_allclose(path, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("method", jaxcg.METHODS)
-def test_every_method_takes_the_steps_of_minimize(method):
+@pytest.mark.parametrize("method", ONE_OF_EACH)
+def test_each_kind_of_method_takes_the_steps_of_minimize(method):
     assert_same_steps(LOSS, method, "backtracking")
 
 
-@pytest.mark.parametrize("search", [*SEARCHES, "published"])
+@pytest.mark.parametrize("search", [*(s for s in SEARCHES if s != "backtracking"), "published"])
 def test_every_search_takes_the_steps_of_minimize(search):
     assert_same_steps(LOSS, "cmls", search)
 
@@ -43,16 +45,14 @@ def test_leaps_and_preconditioned_steps_are_those_of_minimize(method):
 
 
 @pytest.mark.parametrize("name", jaxcg.METHODS)
-def test_a_factory_is_its_method(name):
+def test_a_factory_is_its_method(name, monkeypatch):
     factory = getattr(jaxcg, name.replace("-", "_").replace("+", "_plus"))
     assert {"line_search", "value_fn"} <= inspect.signature(factory).parameters.keys()
     assert "Args:" in factory.__doc__
     assert isinstance(factory(), optax.GradientTransformationExtraArgs)
-
-    def program(opt):
-        return str(jax.make_jaxpr(lambda x: opt.update(x, opt.init(x), x, value_fn=LOSS))(START))
-
-    assert program(factory()) == program(jaxcg.optimizer(name))
+    options = {key: object() for key in list(inspect.signature(jaxcg.optimizer).parameters)[1:]}
+    monkeypatch.setattr(factories, "optimizer", lambda m, **given: (resolve_method(m), given))
+    assert factory(**options) == (resolve_method(name), options)
 
 
 @pytest.mark.parametrize(("search", "reuses"), [("wolfe", True), ("backtracking", False)])

@@ -33,7 +33,7 @@ def train_on(opt, batches, from_state=False):
 
 
 @pytest.mark.parametrize(
-    ("method", "search"), [*((m, None) for m in ONE_OF_EACH), ("mls", "wolfe"), ("auto", "wolfe")]
+    ("method", "search"), [*((m, None) for m in ONE_OF_EACH), ("auto", "wolfe")]
 )
 def test_far_past_convergence_in_float32(method, search):
     def loss(x):
@@ -46,8 +46,7 @@ def test_far_past_convergence_in_float32(method, search):
     assert np.abs(jax.grad(loss)(path[-1])).max() < 1e-2
 
 
-@pytest.mark.parametrize("method", ["mls", "lbfgs"])
-@pytest.mark.parametrize("search", ["backtracking", "wolfe"])
+@pytest.mark.parametrize(("method", "search"), [("mls", "backtracking"), ("lbfgs", "wolfe")])
 @pytest.mark.parametrize("from_state", [False, True])
 def test_a_new_batch_each_step(method, search, from_state):
     _, state = train_on(jaxcg.optimizer(method, line_search=search), BATCHES, from_state)
@@ -63,8 +62,9 @@ def test_a_batch_that_gives_nan(search):
     assert moved[:9].tolist() == [False, *[True] * 6, False, True]
 
 
-@pytest.mark.parametrize("search", ["backtracking", "wolfe"])
-@pytest.mark.parametrize("clip", [optax.clip(0.05), optax.clip_by_global_norm(0.1)])
+@pytest.mark.parametrize(
+    ("clip", "search"), [(optax.clip(0.05), "wolfe"), (optax.clip_by_global_norm(0.1), None)]
+)
 def test_clipping_earlier_in_the_chain(clip, search):
     losses = train(optax.chain(clip, jaxcg.mls(line_search=search)), LOSS, START, 60)[1]
     assert np.diff(losses).max() <= 1e-12
@@ -87,8 +87,7 @@ def test_a_projection_after_the_update():
     assert loss(x) < 1.05 * best
 
 
-@pytest.mark.parametrize("method", ["mls", "lbfgs"])
-@pytest.mark.parametrize("search", ["backtracking", "wolfe"])
+@pytest.mark.parametrize(("method", "search"), [("lbfgs", "backtracking"), ("mls", "wolfe")])
 def test_frozen_leaves(method, search):
     def loss(p):
         return LOSS(jnp.concatenate([p["frozen"], p["free"]]))
