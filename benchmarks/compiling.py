@@ -1,6 +1,7 @@
 """Processor time to trace and compile, beside a loop around `optax.lbfgs`. Run nothing else."""
 
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -26,7 +27,8 @@ def rosenbrock() -> tuple[Callable[..., Any], Any]:
     return lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2), np.zeros(10)
 
 
-def network(leaves: int) -> tuple[Callable[..., Any], Any]:
+def network(leaves: int, widths: int) -> tuple[Callable[..., Any], Any]:
+    """XLA compiles like kernels once, which favours the peer if all layers have one width."""
     random = np.random.default_rng(0)
     inputs = random.normal(size=(32, 8))
 
@@ -34,9 +36,10 @@ def network(leaves: int) -> tuple[Callable[..., Any], Any]:
         outputs = functools.reduce(
             lambda h, layer: jnp.tanh(h @ layer[0] + layer[1]), layers, inputs
         )
-        return jnp.mean((outputs - jnp.sin(inputs)) ** 2)
+        return jnp.mean((outputs[:, :8] - jnp.sin(inputs)) ** 2)
 
-    return loss, [(random.normal(size=(8, 8)) / 3, np.zeros(8)) for _ in range(leaves // 2)]
+    shapes = itertools.pairwise(8 + k % widths for k in range(leaves // 2 + 1))
+    return loss, [(random.normal(size=shape) / 3, np.zeros(shape[1])) for shape in shapes]
 
 
 def optax_lbfgs(fun: Callable[..., Any], x0: Any) -> Any:
@@ -72,8 +75,9 @@ def rows(title: str, fun: Any, x0: Any, calls: list[str], rounds: int) -> Iterat
 
 def table() -> Iterator[list[Any]]:
     yield from rows("Rosenbrock, 10 unknowns", *rosenbrock(), list(CALLS), rounds=4)
-    for leaves, rounds in ((40, 2), (300, 1)):
-        yield from rows(f"a network of {leaves} leaves", *network(leaves), list(CALLS)[:1], rounds)
+    for leaves, widths, rounds in ((40, 1, 2), (40, 4, 2), (300, 1, 1)):
+        title = f"a network of {leaves} leaves, widths: {widths}"
+        yield from rows(title, *network(leaves, widths), list(CALLS)[:1], rounds)
 
 
 if __name__ == "__main__":

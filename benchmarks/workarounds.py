@@ -1,5 +1,6 @@
 """What each workaround for XLA is worth on this CPU and this JAX. Run nothing else."""
 
+import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,8 @@ from benchmarks import workloads
 from benchmarks.problems import Problem
 from benchmarks.tables import print_table
 from benchmarks.timing import best_times
-from jaxcg._base import xla
+from jaxcg._base import vectors, xla
+from jaxcg._iteration import algorithm, scale
 from jaxcg._problem import staging
 
 
@@ -42,30 +44,33 @@ def seconds_on_a_batch() -> float:
     return _seconds(workloads.curve_fits(), jax.vmap)
 
 
-# The name of the special form, and what it is meant to lower.
+# Where each workaround is used, what stands in for it, and what it is meant to lower.
+KERNEL = "in_one_kernel", [algorithm, scale], lambda function, *inputs: function(*inputs)
+SUMS = "reduce_together", [vectors], lambda terms, maxima: xla._apart(maxima, *terms)
 MEASURES = [
-    ("kernel", seconds_to_compile),
-    ("kernel", seconds_on_a_batch),
-    ("in_rows", seconds_on_denoising),
+    (KERNEL, seconds_to_compile),
+    (KERNEL, seconds_on_a_batch),
+    (SUMS, seconds_on_denoising),
 ]
 
 
-def without(name: str, measure: Callable[[], float]) -> float:
-    choose = xla._choose
-
-    def choose_others(*inputs: Any, **special: Any) -> Any:
-        return choose(*inputs, **{key: f for key, f in special.items() if f.__name__ != name})
-
-    staging._jitted.cache_clear()
-    jax.clear_caches()
-    with mock.patch.object(xla, "_choose", choose_others):
-        return measure()
+def row(workaround: Any, measure: Callable[[], float]) -> list[Any]:
+    name, users, plain = workaround
+    figures = []
+    for patched in ([], users):
+        staging._jitted.cache_clear()
+        jax.clear_caches()
+        with contextlib.ExitStack() as stack:
+            for module in patched:
+                stack.enter_context(mock.patch.object(module, name, plain))
+            figures.append(measure())
+    return [name, measure.__name__, *figures]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print_table(
         f"JAX {jax.__version__}",
-        ["form", "measure", "with", "without"],
-        ([name, f.__name__, without("", f), without(name, f)] for name, f in MEASURES),
+        ["workaround", "measure", "with", "without"],
+        (row(*case) for case in MEASURES),
     )

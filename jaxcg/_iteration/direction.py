@@ -112,6 +112,8 @@ def form_direction(
     is_wanted, scale = recurrence.request.is_wanted, None
     if old.scale is not None:
         scale = learn(old.scale, _lesson(algorithm, x, old, trial, recurrence))
+        # Always true. What overwrites the lesson's vectors now waits for it, and XLA copies none.
+        is_wanted &= scale.pairs >= 0
 
     def at_x(at_trial: Vector, before: Vector) -> Vector:
         if algorithm.search.leaps:

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import jax
+import jax.export
 from jax.interpreters import partial_eval
 
 from jaxcg._problem.jaxprs import inner_jaxprs

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
+import jax.export
 import jax.numpy as jnp
 import optax
 from jax import Array

@@ -71,7 +71,12 @@ SOLVES = {
 
 
 @pytest.mark.parametrize(
-    ("kind", "flags"), [*((kind, FLAGS) for kind in SOLVES), ("optax", FLAGS.keys() - {"infs"})]
+    ("kind", "flags"),
+    [
+        *((kind, ["nans", "infs", "transfers"]) for kind in SOLVES),
+        ("differentiated", ["leaks", "checks"]),
+        ("optax", ["nans", "leaks", "checks"]),
+    ],
 )
 def test_a_healthy_problem_is_silent_under_the_debugging_flags(kind, flags):
     x0, centre = jnp.zeros(2), jnp.array([1.0, 2.0])

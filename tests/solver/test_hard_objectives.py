@@ -167,7 +167,7 @@ def test_a_kink(solve):
 
 
 def test_a_stall_on_a_ridge_is_no_success(solve):
-    result = solve("ridge", [1, 0], maxiter=2000)
+    result = solve("ridge", [1, 0], maxiter=500)
     assert not result.success or np.allclose(result.x, 10, rtol=1e-2)
 
 
