@@ -49,13 +49,13 @@ def from_stored(stored: Any, template: Any, path: str = "state") -> Any:
         return leaf
     live = {key: from_stored(stored[key], v, f"{path}.{key}") for key, v in children.items()}
     if isinstance(template, list):
-        return list(live.values())
+        return [live.get(str(index)) for index in range(len(template))]
     return type(template)(**{v: live.get(name) for name, v in _FIELDS[type(template)].items()})
 
 
 def _children(node: Any) -> dict[str, Any] | None:
     if isinstance(node, list):
-        return {str(index): leaf for index, leaf in enumerate(node)}
+        return {str(index): leaf for index, leaf in enumerate(node) if leaf is not None}
     if isinstance(node, tuple):
         named = ((name, getattr(node, field)) for name, field in _FIELDS[type(node)].items())
         return {name: child for name, child in named if child is not None}

@@ -13,6 +13,7 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._base.xla import in_one_kernel
 from jaxcg._iteration.space import Space
+from jaxcg._problem.grids import Grids
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.staging import Staged, stage
 from jaxcg.methods._rule import Coefficients, Products, Rule
@@ -33,7 +34,7 @@ class Algorithm:
     """Takes the place of a rule."""
     search: Search = field(metadata=_STATIC)
     scales_direction: bool = field(metadata=_STATIC)
-    learns_scale: bool = field(metadata=_STATIC)
+    grids: Grids = field(metadata=_STATIC)
     default_stop: bool = field(metadata=_STATIC)
     """True for a solve without `tol`. Each evaluation then also measures `x`."""
     norm: float = field(metadata=_STATIC)
@@ -57,7 +58,7 @@ def assemble(
     search: Search,
     x: Vector,
     *,
-    learns_scale: bool,
+    grids: Grids,
     default_stop: bool = False,
     norm: float = jnp.inf,
     fuses: bool = False,
@@ -70,7 +71,7 @@ def assemble(
         quasi_newton=method if isinstance(method, QuasiNewton) else None,
         search=search,
         scales_direction=scales_direction(method),
-        learns_scale=learns_scale,
+        grids=grids,
         default_stop=default_stop,
         norm=norm,
         n=vectors.real_size(x),

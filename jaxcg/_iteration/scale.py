@@ -7,14 +7,19 @@ Before a pair is learned from, it tests what was learned so far. A diagonal `D` 
 multiple of `s` makes `(s·D⁻¹s)(y·Dy)` least. So the units are used in full, by half or not at all,
 whichever has kept that product lowest.
 
+On a grid, a diagonal is learned on every level of a pyramid, and their sum `Σ Q D Qᵀ` is Bramble,
+Pasciak and Xu's preconditioner. There `s` is each level's detail of the step, and `y` is `Qᵀy`.
+
 The diagonal changes a little at a time, with no restart. Conjugate gradients bear that well,
 whereas each restart throws their work away.
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -23,6 +28,8 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Sums, Vector
 from jaxcg._base.xla import in_one_kernel
+from jaxcg._iteration.pyramid import Pyramid
+from jaxcg._problem.grids import Axes
 
 # The k-th pair leaves k/(k + 6) of the earlier ones, so memory grows and the diagonal settles.
 _FORGETTING = 6
@@ -32,6 +39,9 @@ _FLOOR = 1e-6
 # Gains are averaged over about five pairs. They are logarithms: the units come into use when they
 # lower the product by 40%, and stay until they lower it by less than 15%.
 _GAIN_WEIGHT, _GAIN_TO_START, _GAIN_TO_STAY = 0.2, 0.5, 0.15
+# Coarse levels are in use for the first pairs, of which the earliest say little about their gain.
+# They then stay until they clearly raise the product, since it understates what they gain.
+_ALL_LEVELS, _PAIRS_ON_TRIAL, _EARLY_PAIRS, _LOSS_TO_LEAVE = 3, 12, 4, 0.4
 # Successive pairs say much the same. After k steps, the next pair is taken k/20 steps later, or
 # k/4 while the units are not in use.
 _SPACING, _SPACING_ASIDE = 20, 4
@@ -44,7 +54,15 @@ _LEAST_TO_SKIP = 200
 _WIDEST = {32: 1e12, 64: 1e30}
 
 
-@stored_as("units weights power factor level gains pairs steps next_pair")
+@stored_as("units weights")
+class Levels(NamedTuple):
+    """The coarse levels of one leaf."""
+
+    units: Vector
+    weights: Vector
+
+
+@stored_as("units weights power factor level gains pairs steps next_pair coarse")
 class Scale(NamedTuple):
     """The diagonal `factor · units^power`. The parts of a complex entry have a unit each."""
 
@@ -52,17 +70,19 @@ class Scale(NamedTuple):
     weights: Vector
     """How much evidence each unit rests on."""
     power: Array
-    """0, 1 or 2."""
+    """0, 1, 2, or `_ALL_LEVELS`, which is 2 on the coarse levels as well."""
     factor: Array
     """Keeps the method's products continuous when the power changes."""
     level: Array
     """What the units must be multiplied by for their squares to be inverse curvatures."""
     gains: list[Array]
-    """Of the powers 1 and 2 over 0."""
+    """Of each other power over 0."""
     pairs: Array
     steps: Array
     next_pair: Array
     """The count of steps at which a pair is next learned from."""
+    coarse: list[Levels | None] | None = None
+    """For each leaf, if any is a grid."""
 
     def diagonal(self, like: Vector) -> Vector:
         """For real leaves, in their precision."""
@@ -74,11 +94,45 @@ class Scale(NamedTuple):
         parts = vectors.parts(vector)
         return vectors.from_parts(vectors.multiply(self.diagonal(parts), parts), vector)
 
+    def restricted(self, vector: Vector) -> Vector:
+        """`Qᵀ vector`, with two arrays for each grid."""
+        parts = vectors.parts(vector)
+        return [v for index, grid in self._pyramids().items() for v in grid.restrict(parts[index])]
+
+    def coarse_times(self, restricted: Vector) -> Vector:
+        units = vectors.cast_like(_flat(self.coarse, "units"), restricted)
+        factor = jnp.where(self.power == _ALL_LEVELS, self.factor, 0)
+        return vectors.multiply(vectors.multiply(vectors.scale(factor, units), units), restricted)
+
+    def add_prolonged(self, vector: Vector, coarse: Vector) -> Vector:
+        parts = vectors.parts(vector)
+        for k, (index, grid) in enumerate(self._pyramids().items()):
+            parts[index] += grid.prolong(coarse[2 * k : 2 * k + 2], parts[index])
+        return vectors.from_parts(parts, vector)
+
+    def on_all_levels(self, vector: Vector) -> Vector:
+        return self.add_prolonged(self.times(vector), self.coarse_times(self.restricted(vector)))
+
     def scalars(self) -> "Scale":
-        return self._replace(units=[], weights=[])
+        return self._replace(units=[], weights=[], coarse=None)
 
     def with_scalars(self, other: "Scale") -> "Scale":
-        return other._replace(units=self.units, weights=self.weights)
+        return other._replace(units=self.units, weights=self.weights, coarse=self.coarse)
+
+    def _pyramids(self) -> dict[int, Pyramid]:
+        return {
+            index: Pyramid(unit.shape, halved_axes(unit, levels.units[0]))
+            for index, (unit, levels) in enumerate(zip(self.units, self.coarse or [], strict=False))
+            if levels
+        }
+
+
+def halved_axes(fine: Array, coarse: Array) -> Axes:
+    return tuple(axis for axis in range(-fine.ndim, 0) if fine.shape[axis] != coarse.shape[axis])
+
+
+def _flat(coarse: list[Levels | None] | None, field: str) -> Vector:
+    return [array for levels in coarse or [] if levels for array in getattr(levels, field)]
 
 
 class _Weights(NamedTuple):
@@ -92,13 +146,13 @@ class _Weights(NamedTuple):
     units: Array
 
 
-def plain_scale(x: Vector) -> Scale:
+def plain_scale(x: Vector, grids: Sequence[Axes] = ()) -> Scale:
     """The identity, for a run that is under way."""
-    scale = first_scale(vectors.zeros_like(x))
+    scale = first_scale(vectors.zeros_like(x), grids)
     return scale._replace(power=jnp.int32(0), factor=jnp.ones_like(scale.factor))
 
 
-def first_scale(x: Vector) -> Scale:
+def first_scale(x: Vector, grids: Sequence[Axes]) -> Scale:
     """It has the sizes of `x` on trial, until `weigh_sizes` has seen a gradient."""
     sizes = [jnp.abs(part) for part in vectors.parts(vectors.widen(x))]
 
@@ -110,7 +164,19 @@ def first_scale(x: Vector) -> Scale:
     inverse, factor = in_one_kernel(of_square, vectors.dot(sizes, sizes))
     units = [jnp.where(u > 0, _stored(u), 1) for u in vectors.scale(inverse, sizes)]
     zero, none, weights = jnp.zeros_like(factor), jnp.int32(0), [0 * unit for unit in units]
-    return Scale(units, weights, none + 2, factor, zero + 1, [zero, zero], none, none, none)
+    scale = Scale(units, weights, none + 2, factor, zero + 1, [zero, zero], none, none, none)
+    if not any(grids):
+        return scale
+    coarse = [
+        _first_levels(unit, axes) if axes else None for unit, axes in zip(units, grids, strict=True)
+    ]
+    return scale._replace(coarse=coarse, gains=[zero] * _ALL_LEVELS)
+
+
+def _first_levels(unit: Array, axes: Axes) -> Levels:
+    blank = jax.eval_shape(Pyramid(unit.shape, axes).restrict, unit)
+    units = [jnp.broadcast_to(jnp.mean(unit), kind.shape) for kind in blank]
+    return Levels(units, [0 * leaf for leaf in units])
 
 
 def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]:
@@ -124,60 +190,63 @@ def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]
     return optax.tree.where(is_rejected, (plain, sums._replace(gg=sums.plain_gg)), (scale, sums))
 
 
-class Lesson(NamedTuple):
-    """A step along `direction`, over which the gradient changed by `after − before`."""
-
-    has_pair: Array
-    step: Array
-    vectors: Callable[[], tuple[Vector, Vector, Vector]]
-    """Gives `direction`, `after` and `before`, and is not computed when no pair is due."""
-
-
 def count_step(scale: Scale, has_pair: Array) -> Scale:
     """Comes before `learn`."""
     return scale._replace(steps=scale.steps + has_pair.astype(jnp.int32))
 
 
-def learn(old: Scale, lesson: Lesson) -> Scale:
-    has_pair, step = lesson.has_pair, lesson.step
+def learn(
+    old: Scale, has_pair: Array, step: Array, pair: Callable[[], tuple[Vector, Vector, Vector]]
+) -> Scale:
+    """`pair` gives the direction, the change of gradient over `step`, and that change restricted.
+    It is not computed unless a pair is due."""
     is_due = has_pair & (old.steps >= old.next_pair)
 
     def from_pair() -> Scale:
-        pairs = list(map(vectors.parts, lesson.vectors()))
+        d, y, coarse_y = map(vectors.parts, pair())
         # Sizes that `weigh_sizes` has rejected must leave no trace.
         is_blank = (old.pairs == 0) & (old.power == 0)
-        sums = vectors.reduce(
-            map(functools.partial(_moments, is_blank), old.units, *pairs), step.dtype
-        )
-        weigh = functools.partial(_weigh_pair, n=vectors.real_size(pairs[0]))
-        new, weights = in_one_kernel(weigh, old.scalars(), sums, step, is_due)
-        leaves = [
-            _with_pair(*leaf, is_blank, *weights)
-            for leaf in zip(old.units, old.weights, *pairs, strict=True)
-        ]
-        return new._replace(units=[u for u, _ in leaves], weights=[w for _, w in leaves])
+        units = [jnp.where(is_blank, 1, unit) for unit in [*old.units, *_flat(old.coarse, "units")]]
+        terms, fine, y = list(map(_moments, units, d, y)), len(d), [*y, *coarse_y]
+        for index, grid in old._pyramids().items():
+            d[index], details = grid.details(d[index])
+            d += details
+        # The moments of all levels together are those of one more power.
+        on_levels = [moments[-2:] for moments in map(_moments, units, d, y)] if old.coarse else []
+        sums = vectors.reduce(map(list.__add__, terms, on_levels or [[]] * fine), step.dtype)
+        if old.coarse:
+            sums[-2:] = vectors.add(sums[-2:], vectors.reduce(on_levels[fine:], step.dtype))
+        weigh = functools.partial(_weigh_pair, n=vectors.real_size(d[:fine]))
+        new, factors = in_one_kernel(weigh, old.scalars(), sums[::2], sums[1::2], step, is_due)
+        weights = [*old.weights, *_flat(old.coarse, "weights")]
+        leaves = (_with_pair(*leaf, factors) for leaf in zip(units, weights, d, y, strict=True))
+
+        def taken(count: int) -> Levels:
+            return Levels(*map(list, zip(*itertools.islice(leaves, count), strict=True)))
+
+        new = new._replace(**taken(fine)._asdict())
+        return new._replace(coarse=old.coarse and [levels and taken(2) for levels in old.coarse])
 
     if sum(unit.size for unit in old.units) < _LEAST_TO_SKIP:
         return from_pair()
     return shards.switch(is_due, [lambda: old, from_pair], old)
 
 
-def _moments(is_blank: Array, unit: Array, d: Array, after: Array, before: Array) -> list[Array]:
-    """`d·D⁻¹d` for each power, and then `y·Dy`."""
-    unit, dd, yy = jnp.where(is_blank, 1, unit.astype(d.dtype)), d * d, jnp.square(after - before)
-    return [dd, dd / unit, dd / (unit * unit), yy, yy * unit, yy * unit * unit]
+def _moments(unit: Array, d: Array, y: Array) -> list[Array]:
+    """`d·D⁻¹d` and `y·Dy`, for each power in turn."""
+    unit, dd, yy = unit.astype(d.dtype), d * d, y * y
+    return [dd, yy, dd / unit, yy * unit, dd / (unit * unit), yy * unit * unit]
 
 
 def _weigh_pair(
-    old: Scale, moments: list[Array], step: Array, is_due: Array, n: int
+    old: Scale, dd: list[Array], yy: list[Array], step: Array, is_due: Array, n: int
 ) -> tuple[Scale, _Weights]:
-    dd, yy = moments[:3], moments[3:]
-    gains = [jnp.log(dd[0] / dd[power] * (yy[0] / yy[power])) for power in (1, 2)]
+    gains = [jnp.log(dd[0] / dd[power] * (yy[0] / yy[power])) for power in range(1, len(dd))]
     new = _choose_power(old, gains, yy)
 
     pairs = old.pairs.astype(step.dtype) + 1
     retained = pairs / (pairs + _FORGETTING)
-    inverse_curvature = step * (jnp.sqrt(dd[2]) / jnp.sqrt(yy[2]))
+    inverse_curvature = step * (jnp.sqrt(dd[-1]) / jnp.sqrt(yy[-1]))
     level = jnp.where(old.pairs == 0, jnp.sqrt(inverse_curvature), old.level)
     # A pair of another curvature than expected changes all units alike. The level takes that up.
     ratio, usual = inverse_curvature / level / level, retained * pairs / (_FORGETTING + 1)
@@ -186,37 +255,39 @@ def _weigh_pair(
     drift = jnp.sqrt(jnp.sqrt(dd[0] / dd[2]) * jnp.sqrt(yy[2] / yy[0]))
     factor = new.factor * jnp.where(new.power > 0, drift, 1) * jnp.where(new.power > 1, drift, 1)
     new = new._replace(level=level * growth * drift, factor=factor, pairs=old.pairs + 1)
-    s, y = jnp.sqrt(n * ratio) / jnp.sqrt(dd[2]), jnp.sqrt(n / ratio) / jnp.sqrt(yy[2])
+    s, y = jnp.sqrt(n * ratio) / jnp.sqrt(dd[-1]), jnp.sqrt(n / ratio) / jnp.sqrt(yy[-1])
     weights = _Weights(retained, s, y, _FLOOR * ratio, _FLOOR / ratio, 1 / (growth * drift))
     is_sound = is_due & jnp.isfinite(sum(gains) + sum(weights))
     return optax.tree.where(is_sound, (new, weights), (old, _Weights(1, 0, 0, 0, 0, 1)))  # type: ignore[arg-type]
 
 
 def _choose_power(old: Scale, latest: list[Array], yy: list[Array]) -> Scale:
-    weight = jnp.maximum(_GAIN_WEIGHT, 1 / jnp.maximum(old.pairs, 1).astype(old.factor.dtype))
-    half, full = (gain + weight * (new - gain) for gain, new in zip(old.gains, latest, strict=True))
-    helps = jnp.maximum(half, full) > jnp.where(old.power > 0, _GAIN_TO_STAY, _GAIN_TO_START)
-    power = jnp.where(helps, jnp.where(full > half, 2, 1), 0).astype(jnp.int32)
+    def averaged(gain: Array, new: Array, ignored: int) -> Array:
+        count = jnp.maximum(old.pairs + 1 - ignored, 1).astype(gain.dtype)
+        return jnp.where(
+            old.pairs < ignored, 0, gain + jnp.maximum(_GAIN_WEIGHT, 1 / count) * (new - gain)
+        )
+
     # The first pair replaces the start's sizes, so what it says of them is beside the point.
-    power = jnp.where(old.pairs == 0, old.power, power)
-
-    def of_power(power: Array) -> Array:
-        return jnp.where(power == 0, yy[0], jnp.where(power == 1, yy[1], yy[2]))
-
+    half, full, *coarse = gains = list(map(averaged, old.gains, latest, [1, 1, _EARLY_PAIRS]))
+    best = jnp.maximum(half, full)
+    helps = best > jnp.where(old.power > 0, _GAIN_TO_STAY, _GAIN_TO_START)
+    power = jnp.where(old.pairs == 0, old.power, jnp.where(helps, jnp.where(full > half, 2, 1), 0))
+    if coarse:
+        least = jnp.where(old.power == _ALL_LEVELS, -_LOSS_TO_LEAVE, _GAIN_TO_STAY)
+        uses_levels = (old.pairs < _PAIRS_ON_TRIAL) | (coarse[0] > jnp.maximum(best, 0) + least)
+        power, helps = jnp.where(uses_levels, _ALL_LEVELS, power), helps | uses_levels
     return old._replace(
         power=power,
-        factor=old.factor * (of_power(old.power) / of_power(power)),
-        gains=[jnp.where(old.pairs == 0, 0, gain) for gain in (half, full)],
+        factor=old.factor * (jax.lax.select_n(old.power, *yy) / jax.lax.select_n(power, *yy)),
+        gains=gains,
         next_pair=old.steps + old.steps // jnp.where(helps, _SPACING, _SPACING_ASIDE),
     )
 
 
-def _with_pair(
-    unit: Array, weight: Array, d: Array, after: Array, before: Array, *rest: Array
-) -> Vector:
-    is_blank, k = rest[0], _Weights(*(scalar.astype(d.dtype) for scalar in rest[1:]))
-    unit, kept = jnp.where(is_blank, 1, unit).astype(d.dtype), k.old * weight.astype(d.dtype)
-    y = before - after  # Only its square counts, and with the other sign XLA would store it.
+def _with_pair(unit: Array, weight: Array, d: Array, y: Array, factors: _Weights) -> Vector:
+    k = _Weights(*(scalar.astype(d.dtype) for scalar in factors))
+    unit, kept = unit.astype(d.dtype), k.old * weight.astype(d.dtype)
     a = kept + jnp.square(k.s * d / unit) + k.s_floor
     b = kept + jnp.square(k.y * y * unit) + k.y_floor
     is_learned = k.s > 0
@@ -233,8 +304,8 @@ def _stored(unit: Array) -> Array:
 def scalars_for_growth(old: Scale, largest: Array, grows: Array) -> Scale:
     """Goes with `with_larger_units`, whose factors are at most `largest`."""
     gain = 2 * jnp.log(largest)
-    is_aside, gains = old.power == 0, [old.gains[0] + gain / 2, old.gains[1] + gain]
-    new = old._replace(power=jnp.where(is_aside, 2, old.power), gains=gains)
+    gains = [old.gains[0] + gain / 2, *(other + gain for other in old.gains[1:])]
+    new = old._replace(power=jnp.where(old.power == 0, 2, old.power), gains=gains)
     return optax.tree.where(grows, new, old)
 
 

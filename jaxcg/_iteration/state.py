@@ -9,6 +9,7 @@ from jaxcg._base import vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.scale import Scale, first_scale
+from jaxcg._problem.grids import Grids
 from jaxcg.methods._table import Memory, QuasiNewton
 
 
@@ -70,9 +71,9 @@ def blank_scalars(x: Vector, window: int) -> DescentScalars:
 
 
 def blank_vectors(
-    x: Vector, quasi_newton: QuasiNewton | None, preconditioned: bool, learns_scale: bool
+    x: Vector, quasi_newton: QuasiNewton | None, preconditioned: bool, grids: Grids
 ) -> DescentVectors:
     zeros = vectors.zeros_like(x)
     memory = None if quasi_newton is None else quasi_newton.empty_memory(zeros)
-    scale = first_scale(x) if learns_scale else None
+    scale = None if grids is None else first_scale(x, grids)
     return DescentVectors(zeros, zeros if preconditioned else None, zeros, memory, scale)

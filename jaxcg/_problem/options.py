@@ -64,17 +64,20 @@ def check_functions(fun: Any, jac: Any, callback: Any) -> None:
         raise TypeError(f"`callback` must be a function of one argument, not {callback!r}.")
 
 
-def wants_scale(scale: Any, preconditioner: Any, by_default: bool) -> bool:
-    if scale is not None and not isinstance(scale, bool | np.bool_):
+def check_scale(scale: Any, preconditioner: Any) -> None:
+    if not (scale is None or isinstance(scale, bool | np.bool_) or is_multilevel(scale)):
         raise TypeError(
-            f"`scale` must be True, False or None, not {scale!r}. Give scales that you know as "
-            "preconditioner=lambda x, v: scales**2 * v."
+            f"`scale` must be True, False, None or 'multilevel', not {scale!r}. Give scales that "
+            "you know as preconditioner=lambda x, v: scales**2 * v."
         )
     if scale and preconditioner is not None:
         raise ValueError(
-            "scale=True learns a preconditioner, so it cannot be given one too. Leave one out."
+            f"scale={scale!r} learns a preconditioner, so it takes none too. Leave one out."
         )
-    return by_default and preconditioner is None if scale is None else bool(scale)
+
+
+def is_multilevel(scale: Any) -> bool:
+    return isinstance(scale, str) and scale.lower() == "multilevel"
 
 
 def as_norm(norm: Any) -> float:

@@ -16,6 +16,9 @@ from jaxcg._problem.staging import is_traced
 
 # A larger leaf is worth kernels of its own, and may be worth splitting over devices.
 _MOST_ENTRIES = 2**14
+# A smaller one would gain less time by levels than they take to compile. A few of the sizes
+# between stay apart too, since they may be grids.
+LEAST_FOR_GRID, _FEW_GRIDS = 2**12, 4
 # Where the compiler places the leaves, so few are left apart in case it has split them.
 _FEW_LEAVES = 16
 
@@ -34,23 +37,21 @@ class Packing:
     @staticmethod
     def by_size(leaves: Sequence[Any]) -> "Packing":
         groups: dict[Any, tuple[int, ...]] = {}
+        most = _most_entries(leaves)
         for index, leaf in enumerate(leaves):
-            key = leaf.dtype.name if leaf.size <= _MOST_ENTRIES else index
+            key = leaf.dtype.name if leaf.size <= most else index
             groups[key] = (*groups.get(key, ()), index)
         return Packing(tuple(v.shape for v in leaves), tuple(groups.values()))
 
     @staticmethod
     def of(leaves: Vector) -> "Packing":
         """By size, unless that would gather a leaf from several devices."""
-        small = [leaf for leaf in leaves if leaf.size <= _MOST_ENTRIES]
+        most = _most_entries(leaves)
+        small = [leaf for leaf in leaves if leaf.size <= most]
         is_unknown = any(is_traced(v) and jax.typeof(v).sharding.mesh.auto_axes for v in small)
         if any(map(_is_split, small)) or (is_unknown and len(small) <= _FEW_LEAVES):
             return Packing.apart(leaves)
         return Packing.by_size(leaves)
-
-    @property
-    def joins(self) -> bool:
-        return len(self.groups) < len(self.shapes)
 
     def join(self, leaves: Sequence[Any]) -> list[Any]:
         """A leaf may only broadcast to its shape, have more axes in front, or be None."""
@@ -72,6 +73,11 @@ class Packing:
 
     def _shapes_of(self, group: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
         return tuple(self.shapes[index] for index in group)
+
+
+def _most_entries(leaves: Sequence[Any]) -> int:
+    between = sum(LEAST_FOR_GRID <= leaf.size <= _MOST_ENTRIES for leaf in leaves)
+    return _MOST_ENTRIES if between > _FEW_GRIDS else LEAST_FOR_GRID - 1
 
 
 def _is_split(leaf: jax.Array) -> bool:

@@ -332,7 +332,7 @@ def _going_on(
     assert control.norm is not None
     progress, descent, afresh = control.progress, control.descent, restarts | is_final
     guess = check.work / jnp.where(is_final, descent.gradient_square, now.seen.peak_square)
-    is_guessed = is_final | (now.algorithm.learns_scale & (now.stage > UNCHECKED))
+    is_guessed = is_final | ((now.algorithm.grids is not None) & (now.stage > UNCHECKED))
     is_guessed &= (descent.since_restart == 0) & (guess > 0) & (guess < jnp.inf)
     descent = descent._replace(
         direction_square=jnp.where(restarts, -1, descent.direction_square),

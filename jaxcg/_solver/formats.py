@@ -6,6 +6,8 @@ import jax.numpy as jnp
 
 from jaxcg._base.stored import to_stored
 from jaxcg._base.vectors import Vector
+from jaxcg._iteration.scale import halved_axes
+from jaxcg._problem.grids import Grids
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.staging import is_traced
 from jaxcg._solver.rest import first_pace
@@ -68,5 +70,15 @@ def packing_of(contents: dict[str, Any], leaves: Vector) -> Packing:
     return (Packing.apart if len(contents["x"]) == len(leaves) else Packing.by_size)(leaves)
 
 
-def has_scale(contents: dict[str, Any]) -> bool:
-    return "scale" in contents["trail"]
+def grids_of(contents: dict[str, Any]) -> Grids:
+    if (scale := contents["trail"].get("scale")) is None:
+        return None
+    coarse, units = scale.get("coarse", {}), scale["units"]
+    keys = map(str, range(len(units)))
+    return tuple(
+        halved_axes(units[k], coarse[k]["units"]["0"]) if k in coarse else () for k in keys
+    )
+
+
+def without_scale(contents: dict[str, Any]) -> dict[str, Any]:
+    return contents | {"trail": {k: v for k, v in contents["trail"].items() if k != "scale"}}

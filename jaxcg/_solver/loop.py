@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
+from jaxcg._iteration.advance import form_direction
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.direction import form_direction
 from jaxcg._iteration.line import LineSearch, evaluate, line_of, run_probes, start_search
 from jaxcg._solver import history
 from jaxcg._solver.control import (
@@ -82,7 +82,7 @@ def _pass(
     )
 
     descent = descent._replace(scale=scale and descent.scale and descent.scale.with_scalars(scale))
-    if descent.memory is not None:  # Its pair needs the step as the bounds have left it.
+    if descent.memory or any(algorithm.grids or ()):  # They need the step as bounds have left it.
         direction = algorithm.space.travelled(x, verdict.distance, descent.direction)
         descent = descent._replace(direction=direction)
     x = _move(algorithm, x, run.descent.direction, origin, verdict)

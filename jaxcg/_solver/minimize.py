@@ -18,6 +18,7 @@ from jaxcg._iteration.space import Space
 from jaxcg._problem import options
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cost import cost
+from jaxcg._problem.grids import Grids, by_shape, coupled_axes
 from jaxcg._problem.objective import Objective, stage_objective, stage_preconditioner
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout, as_parameters
@@ -55,7 +56,7 @@ def minimize(
     progress: bool = False,
     history: bool | int = False,
     state: dict[str, Any] | None = None,
-    scale: bool | None = None,
+    scale: bool | str | None = None,
     bounds: Any = None,
     **unsupported: Any,
 ) -> Result:
@@ -88,8 +89,9 @@ def minimize(
         history: record the last 4,096 iterations, or as many as the number given.
         state: `result.state` of an earlier call, to go on from there. `x0` then gives only the
             structure. Counts go on too, while budgets apply to each call.
-        scale: learn each unknown's scale during the solve. None is yes, unless there is a
-            preconditioner, the search is "published", or `state` has no scale.
+        scale: True learns each unknown's scale during the solve, and "multilevel" does so on
+            every level of a grid too. None is the latter where `fun` couples the neighbours in a
+            large leaf, and else True. It is False with a preconditioner or the "published" search.
         bounds: `jaxcg.Bounds(lower, upper)`, or one of SciPy's forms. `fun` is never called outside
             them, and the stopping tests apply to the projected gradient.
         **unsupported: only there to explain what replaces SciPy's other arguments.
@@ -102,19 +104,19 @@ def minimize(
     """
     options.reject_unknown(unsupported, _KEYWORDS)
     options.check_functions(fun, jac, callback)
+    options.check_scale(scale, preconditioner)
     name, chosen = resolve_method(method)
     search, order = resolve_search(line_search, name), options.as_norm(norm)
     parameters = as_parameters(x0)
     layout = Layout.of(parameters)
     leaves = layout.flatten(parameters, "`x0`")
     saved = None if state is None else formats.solver_contents(state, name)
-    packing = Packing.of(leaves) if saved is None else formats.packing_of(saved, leaves)
+    packing = (Packing.apart if options.is_multilevel(scale) else Packing.of)(leaves)
+    packing = packing if saved is None else formats.packing_of(saved, leaves)
     layout, given = replace(layout, packing=packing), packing.join(leaves)
     dtype = vectors.scalar_dtype(given)
     limits = Limits(options.as_tolerance(tol, dtype), *options.as_budgets(maxiter, maxfev))
     rows = options.history_rows(history, maxiter)
-    is_usual = not is_published(line_search) if saved is None else formats.has_scale(saved)
-    learns_scale = options.wants_scale(scale, preconditioner, by_default=is_usual)
     box = as_box(bounds, layout)
 
     args = args if isinstance(args, tuple) else (args,)
@@ -130,8 +132,11 @@ def minimize(
         problems = batch_size(x, objective, box, limits)
         chosen = by_cost(vectors.real_size(x), cost(objective.with_gradient), problems)
     space = Space(stage_preconditioner(preconditioner, layout, x), box)
+    if scale is None and (preconditioner is not None or (is_published(line_search) and not saved)):
+        scale = False
+    grids = _grids(scale, saved, objective, x, packing)
     settings: Any = {
-        "learns_scale": learns_scale,
+        "grids": grids,
         "default_stop": tol is None,
         "norm": order,
         "fuses": name in METHODS,
@@ -160,6 +165,7 @@ def minimize(
         history=run.history and in_order(run.history),
         state=formats.stored_solver_state(run.state(), name),
         method=name_of(chosen) if name == "auto" else name,
+        scale="multilevel" if any(grids or ()) else grids is not None,
         _has_tol=tol is not None,
     )
 
@@ -170,6 +176,17 @@ _KEYWORDS = list(inspect.signature(minimize).parameters)[:-1]
 @jax.tree_util.register_static
 class _Rows(int):
     """The size of the history, which must not be traced."""
+
+
+def _grids(scale: Any, saved: Any, objective: Objective, x: Vector, packing: Packing) -> Grids:
+    """A state goes on with the scale that it has, unless the call asks for more."""
+    had = saved and formats.grids_of(saved)
+    if scale is None:
+        return had if saved else coupled_axes(objective.value, x, packing)
+    if not options.is_multilevel(scale):
+        return ((),) * len(x) if scale else None
+    alone = zip(by_shape(x), packing.groups, strict=True)
+    return had if any(had or ()) else tuple(() if group[1:] else axes for axes, group in alone)
 
 
 def _aux_at(objective: Objective, x: Vector) -> Any:
@@ -183,15 +200,18 @@ def _constant(tree: Any) -> Any:
 def _resumed(saved: dict[str, Any], algorithm: Algorithm, x: Vector) -> State:
     """The call may ask for a scale that the state lacks, and `tol` may have come or gone."""
     template = jax.eval_shape(first_state, algorithm, x)
-    adds_scale = algorithm.learns_scale and not formats.has_scale(saved)
+    adds_scale = algorithm.grids is not None and algorithm.grids != formats.grids_of(saved)
     if adds_scale:
+        saved = formats.without_scale(saved)
         template = template._replace(vectors=template.vectors._replace(scale=None))
     is_checking = algorithm.default_stop and "candidate" in saved
     if not is_checking:
         template, saved = template._replace(candidate=None), formats.without_candidate(saved)
     state = from_stored(saved, template)
     if adds_scale:
-        state = state._replace(vectors=state.vectors._replace(scale=plain_scale(state.x)))
+        state = state._replace(
+            vectors=state.vectors._replace(scale=plain_scale(state.x, algorithm.grids or ()))
+        )
     if algorithm.default_stop and not is_checking:
         state = state._replace(candidate=blank_candidate(algorithm, state.x))
     return state

@@ -102,6 +102,7 @@ class Result:
         history: an `Iteration` of columns, with `history=True`.
         state: nested dictionaries of arrays, from which `minimize(state=...)` goes on.
         method: the name of the method that ran, which for `auto` is the one that it chose.
+        scale: the scale that it used, as `minimize` takes it: "multilevel", True or False.
     """
 
     x: Any
@@ -118,6 +119,7 @@ class Result:
     # The defaults also serve pickles that lack these fields.
     method: str | None = field(default=None, metadata={"static": True})
     _has_tol: bool = field(default=True, metadata={"static": True})
+    scale: bool | str | None = field(default=None, metadata={"static": True})
 
     @property
     def success(self) -> Array:
@@ -137,7 +139,7 @@ class Result:
         return np.vectorize(texts.get, otypes=[object])(jax.device_get(self.status)).tolist()
 
     def __repr__(self) -> str:
-        names = ["status", "fun", "x", "jac", "aux", "nit", "nfev", "njev", "method"]
+        names = ["status", "fun", "x", "jac", "aux", "nit", "nfev", "njev", "method", "scale"]
         rows = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         if isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self.status):
             rows = {"success": self.success} | rows

@@ -117,7 +117,7 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
     x = algorithm.space.clip(x)
     scalars = blank_scalars(x, algorithm.search.window)
     is_preconditioned = algorithm.space.preconditioner is not None
-    descent = blank_vectors(x, algorithm.quasi_newton, is_preconditioned, algorithm.learns_scale)
+    descent = blank_vectors(x, algorithm.quasi_newton, is_preconditioned, algorithm.grids)
     size = vectors.norm(vectors.widen(x), jnp.inf)
     progress = blank_progress(scalars.value)._replace(first_size=size)
     counts = Counts(*[jnp.int32(0)] * len(Counts._fields))

@@ -48,7 +48,7 @@ class _Factory(Protocol):
         value_fn: _Function | None = None,
         has_aux: bool | None = None,
         preconditioner: _Function | None = None,
-        scale: bool | None = False,
+        scale: bool | str | None = False,
         bounds: Any = None,
     ) -> GradientTransformationExtraArgs: ...
 
@@ -61,7 +61,7 @@ def _without_constants(name: str, summary: str, formula: str) -> _Factory:
         value_fn: _Function | None = None,
         has_aux: bool | None = None,
         preconditioner: _Function | None = None,
-        scale: bool | None = False,
+        scale: bool | str | None = False,
         bounds: Any = None,
     ) -> GradientTransformationExtraArgs:
         return _build(name, line_search, value_fn, has_aux, preconditioner, scale, bounds)
@@ -87,7 +87,7 @@ def mls(
     value_fn: _Function | None = None,
     has_aux: bool | None = None,
     preconditioner: _Function | None = None,
-    scale: bool | None = False,
+    scale: bool | str | None = False,
     bounds: Any = None,
 ) -> GradientTransformationExtraArgs:
     return _build(MLS(t), line_search, value_fn, has_aux, preconditioner, scale, bounds)
@@ -107,7 +107,7 @@ def cmls(
     value_fn: _Function | None = None,
     has_aux: bool | None = None,
     preconditioner: _Function | None = None,
-    scale: bool | None = False,
+    scale: bool | str | None = False,
     bounds: Any = None,
 ) -> GradientTransformationExtraArgs:
     return _build(CMLS(t, epsilon), line_search, value_fn, has_aux, preconditioner, scale, bounds)
@@ -125,7 +125,7 @@ def mdy(
     value_fn: _Function | None = None,
     has_aux: bool | None = None,
     preconditioner: _Function | None = None,
-    scale: bool | None = False,
+    scale: bool | str | None = False,
     bounds: Any = None,
 ) -> GradientTransformationExtraArgs:
     return _build(MDY(rho), line_search, value_fn, has_aux, preconditioner, scale, bounds)
@@ -139,7 +139,7 @@ def dl(
     value_fn: _Function | None = None,
     has_aux: bool | None = None,
     preconditioner: _Function | None = None,
-    scale: bool | None = False,
+    scale: bool | str | None = False,
     bounds: Any = None,
 ) -> GradientTransformationExtraArgs:
     return _build(DL(t), line_search, value_fn, has_aux, preconditioner, scale, bounds)
@@ -157,7 +157,7 @@ def lbfgs(
     value_fn: _Function | None = None,
     has_aux: bool | None = None,
     preconditioner: _Function | None = None,
-    scale: bool | None = False,
+    scale: bool | str | None = False,
     bounds: Any = None,
 ) -> GradientTransformationExtraArgs:
     return _build(LBFGS(memory), line_search, value_fn, has_aux, preconditioner, scale, bounds)

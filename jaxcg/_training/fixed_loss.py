@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
+from jaxcg._iteration.advance import form_direction
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.direction import Request, choose_direction, form_direction
+from jaxcg._iteration.direction import Request, choose_direction
 from jaxcg._iteration.line import Step, compare, has_leapt, line_of, step_taken, value_at
 from jaxcg._iteration.scale import count_step, weigh_sizes
 from jaxcg._iteration.state import DescentScalars, DescentVectors

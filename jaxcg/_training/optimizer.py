@@ -19,8 +19,9 @@ from jaxcg._iteration.algorithm import Algorithm, assemble
 from jaxcg._iteration.space import Space
 from jaxcg._iteration.state import blank_vectors
 from jaxcg._problem.bounds import as_box
+from jaxcg._problem.grids import Grids, by_shape
 from jaxcg._problem.objective import stage_objective, stage_preconditioner
-from jaxcg._problem.options import wants_scale
+from jaxcg._problem.options import check_scale, is_multilevel
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.placement import with_transfers
@@ -64,7 +65,7 @@ def optimizer(
     value_fn: Callable[..., Any] | None = None,
     has_aux: bool | None = None,
     preconditioner: Callable[[Any, Any], Any] | None = None,
-    scale: bool | None = False,
+    scale: bool | str | None = False,
     bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Any method as an optax optimizer, with a line search in place of a learning rate.
@@ -80,7 +81,8 @@ def optimizer(
         value_fn: the loss, `value_fn(params, **keywords)`, unless `update` is given one.
         has_aux: whether the loss returns (value, aux). With None, a pair is taken to be that.
         preconditioner: `(params, vector) -> vector`, a stand-in for the inverse Hessian.
-        scale: learn each parameter's scale while the loss stays the same. It adds to the state.
+        scale: learn each parameter's scale while the loss stays the same, or with "multilevel" on
+            every level of a grid too. It adds to the state.
         bounds: `jaxcg.Bounds(lower, upper)`. `params + updates` then lies within them.
 
     Example:
@@ -98,13 +100,17 @@ def optimizer(
     """
     name, fixed_method = resolve_method(method)
     search = resolve_search("backtracking" if line_search is None else line_search, name)
-    bound_fn, learns_scale = value_fn, wants_scale(scale, preconditioner, by_default=False)
+    check_scale(scale, preconditioner)
+    bound_fn = value_fn
+
+    def grids(x: Vector) -> Grids:
+        return by_shape(x) if is_multilevel(scale) else () if scale else None
 
     def blank(x: Vector, method: Method) -> Carried:
         quasi_newton = method if isinstance(method, QuasiNewton) else None
         return first_carried(
             x,
-            blank_vectors(x, quasi_newton, preconditioner is not None, learns_scale),
+            blank_vectors(x, quasi_newton, preconditioner is not None, grids(x)),
             search.window,
         )
 
@@ -144,7 +150,7 @@ def optimizer(
         layout, x = _flatten(params)
         method = as_stored(state.carried) if fixed_method is None else fixed_method
         template = jax.eval_shape(lambda x: blank(x, method), x)
-        packing = _packing(x, template)
+        packing = Packing.apart(x) if is_multilevel(scale) else _packing(x, template)
         layout, x = replace(layout, packing=packing), packing.join(x)
         objective = stage_objective(
             loss,
@@ -164,7 +170,7 @@ def optimizer(
             method,
             search,
             x,
-            learns_scale=learns_scale,
+            grids=grids(x),
         )
         given = Given(
             updates=layout.flatten(updates, "`updates`"),

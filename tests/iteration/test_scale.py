@@ -8,7 +8,7 @@ import reference
 from common import iterates, logistic_problem, sharing, train
 
 import jaxcg
-from jaxcg._iteration.scale import Lesson, learn, plain_scale
+from jaxcg._iteration.scale import learn, plain_scale
 
 LOSS, START = logistic_problem()
 RANDOM = np.random.default_rng(0)
@@ -23,9 +23,9 @@ def badly_scaled(x, units=UNITS):
 def taught(pairs):
     scale = plain_scale([jnp.zeros(len(pairs[0][0]))])
     for s, y in pairs:
-        pair = [jnp.asarray(s)], [jnp.asarray(y)], [jnp.zeros(len(y))]
+        pair = [jnp.asarray(s)], [jnp.asarray(y)], []
         yes = jnp.bool_(True)
-        scale = learn(scale, Lesson(yes, jnp.float64(1), lambda pair=pair: pair))
+        scale = learn(scale, yes, jnp.float64(1), lambda pair=pair: pair)
         scale = scale._replace(next_pair=scale.steps)
     return scale
 
