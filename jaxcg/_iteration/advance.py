@@ -46,20 +46,22 @@ def form_direction(
         preconditioned=old.preconditioned and at_x(trial.preconditioned or [], old.preconditioned),
         scale=scale,
     )
-    y, coarse_y = _change(algorithm, old, new, trial), []
+    y, coarse_y = vectors.subtract(new.gradient, old.gradient), []
     if scale and scale.coarse:
-        coarse_y, step = scale.restricted(y), recurrence.products.step
+        scale, coarse_g, coarse_y = scale.at_gradient(new.gradient)
+        step = recurrence.products.step
         scale = learn(scale, request.has_pair, step, lambda: (old.direction, y, coarse_y))
         new = new._replace(scale=scale)
     if old.memory is not None:
-        pair = _pair(algorithm, x, new, y, coarse_y, recurrence)
+        pair = _pair(
+            algorithm, x, new, _true_change(algorithm, new, y, trial), coarse_y, recurrence
+        )
         return _from_memory(algorithm, x, scalars, new, pair, recurrence)
 
     d = space.moving(x, old.direction)
     if scale and scale.coarse:
-        scalars, direction = _on_levels(
-            algorithm, scalars, scale, new.gradient, d, y, coarse_y, recurrence
-        )
+        g, y = [*new.gradient, *coarse_g], [*y, *coarse_y]
+        scalars, direction = _on_levels(algorithm, scalars, scale, g, d, y, recurrence)
     else:  # The rule's products were taken in the old scale, so the new one begins a line later.
         g, p = _preconditioned(new._replace(scale=old.scale)), _preconditioned(old)
         direction = vectors.add_scaled(
@@ -85,13 +87,12 @@ def _on_levels(
     g: Vector,
     d: Vector,
     y: Vector,
-    coarse_y: Vector,
     recurrence: Recurrence,
 ) -> tuple[DescentScalars, Vector]:
     """Levels change too much to wait for a line, so the rule is asked again in the new scale."""
-    fine, coarse_g = len(g), scale.restricted(g)
-    pg, py = ([*scale.times(v), *scale.coarse_times(w)] for v, w in ((g, coarse_g), (y, coarse_y)))
-    leaves = zip([*g, *coarse_g], [*y, *coarse_y], pg, py, strict=True)
+    fine = len(d)
+    pg, py = ([*scale.times(v[:fine]), *scale.coarse_times(v[fine:])] for v in (g, y))
+    leaves = zip(g, y, pg, py, strict=True)
     terms = (list(map(vectors.product, (u, v, v), (pu, pu, pv))) for u, v, pu, pv in leaves)
     sums = vectors.reduce(terms, scalars.slope.dtype)
     scalars, recurrence, taken = algorithm.on_scalars(choose_on_levels, scalars, recurrence, sums)
@@ -113,15 +114,14 @@ def _unstopped_pair(
     return d, y, []
 
 
-def _change(
-    algorithm: Algorithm, old: DescentVectors, new: DescentVectors, trial: TrialVectors
+def _true_change(
+    algorithm: Algorithm, new: DescentVectors, y: Vector, trial: TrialVectors
 ) -> Vector:
-    """Of the gradient. An entry that has just met its bound has a true one, and a held one none."""
-    y = vectors.subtract(new.gradient, old.gradient)
+    """An entry that has just met its bound has a change of gradient, and a held one none."""
     if algorithm.space.box is None:
         return y
     y = vectors.subtract(y, vectors.subtract(trial.free_gradient, trial.gradient))
-    return [jnp.where(d == 0, 0, v) for d, v in zip(old.direction, y, strict=True)]
+    return [jnp.where(d == 0, 0, v) for d, v in zip(new.direction, y, strict=True)]
 
 
 def _preconditioned(descent: DescentVectors) -> Vector:

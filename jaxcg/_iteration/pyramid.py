@@ -6,6 +6,7 @@ the others in a row. The small ones are reached by one matrix product for each a
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,23 +62,36 @@ class Pyramid:
     def _details(self, fine: Array) -> tuple[Array, Vector]:
         means = [fine]
         for _ in self._shapes:
-            cells = [
-                _along(means[-1], a, 1 / _interpolation_sums(means[-1].shape[a])) for a in self.axes
-            ]
-            means.append(functools.reduce(jnp.multiply, cells, self._halved(means[-1])))
-        details = [
-            a - self._doubled(b, a.shape) for a, b in zip(means[1:], means[2:], strict=False)
-        ]
+            sums = self._halved(means[-1])
+            for axis, side in self._sides(means[-1].shape).items():
+                sums /= _along(sums, axis, np.minimum(side - np.arange(0, side, 2), 2))
+            means.append(sums)
+        details = [a - self._doubled(b, a.shape) for a, b in itertools.pairwise(means[1:])]
         small = self._by_blocks(means[-1], "means") - self._by_blocks(means[-1], "coarser")
         return means[1], _packed([*details, small])
 
+    # Each transfer pads its input once. XLA stores that, and would otherwise compute every level
+    # anew for each of its uses.
+
     def _halved(self, array: Array) -> Array:
-        return functools.reduce(_halve, self.axes, array)
+        sides = self._sides(array.shape)
+        array = _padded(_at_edges(array, sides), {a: (1, 1 + n % 2) for a, n in sides.items()})
+        for axis, side in sides.items():
+            a, b, c, d = (_taps(array, axis, k, _half(side), 2) for k in range(4))
+            array = 0.75 * (b + c) + 0.25 * (a + d)
+        return array
 
     def _doubled(self, array: Array, shape: tuple[int, ...]) -> Array:
-        for axis in self.axes[::-1]:
-            array = _double(array, axis, shape[axis])
-        return array
+        sides = self._sides(shape)
+        array = _padded(array, dict.fromkeys(sides, (1, 1)))
+        for axis, side in reversed(sides.items()):
+            a, b, c = (_taps(array, axis, k, _half(side), 1) for k in range(3))
+            both = jnp.stack([0.75 * b + 0.25 * a, 0.75 * b + 0.25 * c], axis)
+            array = jax.lax.collapse(both, both.ndim + axis - 1, both.ndim + axis + 1)
+        return _at_edges(jax.lax.slice(array, [0] * array.ndim, shape), sides)
+
+    def _sides(self, shape: tuple[int, ...]) -> dict[int, int]:
+        return {axis: shape[axis] for axis in self.axes if shape[axis] > 2}
 
     @functools.cached_property
     def _shapes(self) -> list[tuple[int, ...]]:
@@ -158,39 +172,17 @@ def _stacked(side: int, count: int) -> dict[str, Any]:
     return {name: np.concatenate(stack) for name, stack in stacks.items()}
 
 
-def _interpolation_sums(side: int) -> Any:
-    sums = np.full(_half(side), 2.0 if side > 2 else 1.0)
-    sums[-1] -= side > 2 and side % 2
-    return sums
+def _padded(array: Array, widths: dict[int, tuple[int, int]]) -> Array:
+    return jnp.pad(array, [widths.get(axis, (0, 0)) for axis in range(-array.ndim, 0)])
 
 
-def _halve(array: Array, axis: int) -> Array:
-    side = array.shape[axis]
-    if side <= 2:
-        return array
-    edges = [(1, 1 + side % 2) if a == axis else (0, 0) for a in range(-array.ndim, 0)]
-    padded = jnp.pad(array * _along(array, axis, _edge_weights(side)), edges)
-    a, b, c, d = (
-        jax.lax.slice_in_dim(padded, k, k + 2 * _half(side) - 1, 2, axis) for k in range(4)
-    )
-    return 0.75 * (b + c) + 0.25 * (a + d)
+def _taps(array: Array, axis: int, first: int, count: int, stride: int) -> Array:
+    return jax.lax.slice_in_dim(array, first, first + stride * (count - 1) + 1, stride, axis)
 
 
-def _double(array: Array, axis: int, side: int) -> Array:
-    if side <= 2:
-        return array
-    padded = jnp.pad(array, [(1, 1) if a == axis else (0, 0) for a in range(-array.ndim, 0)])
-    before, after = (
-        jax.lax.slice_in_dim(padded, k, k + array.shape[axis], 1, axis) for k in (0, 2)
-    )
-    both = jnp.stack([0.75 * array + 0.25 * before, 0.75 * array + 0.25 * after], axis)
-    fine = jax.lax.slice_in_dim(
-        jax.lax.collapse(both, both.ndim + axis - 1, both.ndim + axis + 1), 0, side, 1, axis
-    )
-    return fine * _along(array, axis, _edge_weights(side))
-
-
-def _edge_weights(side: int) -> Any:
-    weights = np.ones(side)
-    weights[0], weights[-1] = 4 / 3, 1 if side % 2 else 4 / 3
-    return weights
+def _at_edges(array: Array, sides: dict[int, int]) -> Array:
+    """A fine cell beyond the outermost centre has only the weight ¾, which this makes 1."""
+    for axis, side in sides.items():
+        cell = jax.lax.broadcasted_iota(jnp.int32, array.shape, array.ndim + axis)
+        array = jnp.where((cell == 0) | (cell == 2 * _half(side) - 1), 4 / 3 * array, array)
+    return array

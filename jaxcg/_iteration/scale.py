@@ -15,7 +15,6 @@ whereas each restart throws their work away.
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -54,12 +53,14 @@ _LEAST_TO_SKIP = 200
 _WIDEST = {32: 1e12, 64: 1e30}
 
 
-@stored_as("units weights")
+@stored_as("units weights gradient")
 class Levels(NamedTuple):
     """The coarse levels of one leaf."""
 
     units: Vector
     weights: Vector
+    gradient: Vector
+    """Restricted, which spares the next change of gradient a restriction of its own."""
 
 
 @stored_as("units weights power factor level gains pairs steps next_pair coarse")
@@ -99,6 +100,12 @@ class Scale(NamedTuple):
         parts = vectors.parts(vector)
         return [v for index, grid in self._pyramids().items() for v in grid.restrict(parts[index])]
 
+    def at_gradient(self, gradient: Vector) -> tuple["Scale", Vector, Vector]:
+        """The scale that has seen it, the gradient restricted, and how that has changed."""
+        new = self.restricted(gradient)
+        change = vectors.subtract(new, _flat(self.coarse, "gradient"))
+        return self._with_coarse(gradient=new), new, change
+
     def coarse_times(self, restricted: Vector) -> Vector:
         units = vectors.cast_like(_flat(self.coarse, "units"), restricted)
         factor = jnp.where(self.power == _ALL_LEVELS, self.factor, 0)
@@ -118,6 +125,13 @@ class Scale(NamedTuple):
 
     def with_scalars(self, other: "Scale") -> "Scale":
         return other._replace(units=self.units, weights=self.weights, coarse=self.coarse)
+
+    def _with_coarse(self, **fields: Vector) -> "Scale":
+        coarse = self.coarse and list(self.coarse)
+        for k, index in enumerate(self._pyramids()):
+            own = {name: arrays[2 * k : 2 * k + 2] for name, arrays in fields.items()}
+            coarse[index] = coarse[index]._replace(**own)  # type: ignore[index, union-attr]
+        return self._replace(coarse=coarse)
 
     def _pyramids(self) -> dict[int, Pyramid]:
         return {
@@ -167,16 +181,16 @@ def first_scale(x: Vector, grids: Sequence[Axes]) -> Scale:
     scale = Scale(units, weights, none + 2, factor, zero + 1, [zero, zero], none, none, none)
     if not any(grids):
         return scale
-    coarse = [
-        _first_levels(unit, axes) if axes else None for unit, axes in zip(units, grids, strict=True)
-    ]
+    parts = zip(vectors.parts(vectors.widen(x)), units, grids, strict=True)
+    coarse = [_first_levels(*leaf) if leaf[2] else None for leaf in parts]
     return scale._replace(coarse=coarse, gains=[zero] * _ALL_LEVELS)
 
 
-def _first_levels(unit: Array, axes: Axes) -> Levels:
-    blank = jax.eval_shape(Pyramid(unit.shape, axes).restrict, unit)
-    units = [jnp.broadcast_to(jnp.mean(unit), kind.shape) for kind in blank]
-    return Levels(units, [0 * leaf for leaf in units])
+def _first_levels(leaf: Array, unit: Array, axes: Axes) -> Levels:
+    blank, mean = jax.eval_shape(Pyramid(leaf.shape, axes).restrict, leaf), jnp.mean(unit)
+    units = [jnp.broadcast_to(mean, kind.shape) for kind in blank]
+    zeros = vectors.zeros_like(units)
+    return Levels(units, zeros, vectors.cast_like(zeros, blank))
 
 
 def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]:
@@ -219,13 +233,10 @@ def learn(
         weigh = functools.partial(_weigh_pair, n=vectors.real_size(d[:fine]))
         new, factors = in_one_kernel(weigh, old.scalars(), sums[::2], sums[1::2], step, is_due)
         weights = [*old.weights, *_flat(old.coarse, "weights")]
-        leaves = (_with_pair(*leaf, factors) for leaf in zip(units, weights, d, y, strict=True))
-
-        def taken(count: int) -> Levels:
-            return Levels(*map(list, zip(*itertools.islice(leaves, count), strict=True)))
-
-        new = new._replace(**taken(fine)._asdict())
-        return new._replace(coarse=old.coarse and [levels and taken(2) for levels in old.coarse])
+        leaves = [_with_pair(*leaf, factors) for leaf in zip(units, weights, d, y, strict=True)]
+        units, weights = map(list, zip(*leaves, strict=True))
+        new = new._replace(units=units[:fine], weights=weights[:fine], coarse=old.coarse)
+        return new._with_coarse(units=units[fine:], weights=weights[fine:])
 
     if sum(unit.size for unit in old.units) < _LEAST_TO_SKIP:
         return from_pair()
