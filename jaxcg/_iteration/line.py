@@ -44,23 +44,11 @@ class LineSearch(NamedTuple):
         return self._replace(state=self.state.set(**fields))
 
 
-class Path(NamedTuple):
-    """How bounds have bent the path `clip(x + αd)` on its way to a trial."""
-
-    crowding: Array
-    """The inverse of the step at which it first meets a bound."""
-    predicted_change: Array
-    """Of the value, to first order."""
-    releases: Array
-    """Whether an entry that was held is free at the trial."""
-
-
 class TrialScalars(NamedTuple):
     """All that decisions need to know of a point where the gradient was computed."""
 
     value: Array
     sums: Sums
-    path: Path | None = None
 
     @property
     def is_finite(self) -> Array:
@@ -146,23 +134,33 @@ def evaluate(
     assert algorithm.objective.with_gradient is not None
     point = algorithm.space.point(x, step, descent.direction)
     value, aux, gradient = algorithm.objective.with_gradient(point)
-    trial, at_trial = compare(algorithm, point, descent, value, gradient)
-    return trial._replace(path=_path(algorithm, x, descent, step, at_trial)), at_trial, (value, aux)
+    return *compare(algorithm, point, descent, value, gradient, x), (value, aux)
 
 
 def compare(
-    algorithm: Algorithm, point: Vector, descent: DescentVectors, value: Array, gradient: Vector
+    algorithm: Algorithm,
+    point: Vector,
+    descent: DescentVectors,
+    value: Array,
+    gradient: Vector,
+    start: Vector | None = None,
 ) -> tuple[TrialScalars, TrialVectors]:
-    """Take the inner products of the gradient at `point` with the vectors of the line."""
+    """Take the inner products of the gradient at `point` with the vectors of the line. With its
+    `start`, they also tell how bounds have bent the way there."""
     free = algorithm.space.free_gradient(point, gradient)
     preconditioned = descent.preconditioned and algorithm.space.precondition(point, free)
-    sums = _inner_products(algorithm, point, descent, free, preconditioned)
+    sums = _inner_products(algorithm, point, descent, free, preconditioned, start)
     trial = TrialScalars(value.astype(sums.gg.dtype), sums)
     return trial, TrialVectors(gradient, free, preconditioned)
 
 
 def _inner_products(
-    algorithm: Algorithm, point: Vector, descent: DescentVectors, g: Vector, pg: Vector | None
+    algorithm: Algorithm,
+    point: Vector,
+    descent: DescentVectors,
+    g: Vector,
+    pg: Vector | None,
+    start: Vector | None,
 ) -> Sums:
     """`pg` is `g` times the user's preconditioner. Products are taken from `y` itself, not from
     `g·g` and `g·p`, whose difference cancels in float32."""
@@ -179,24 +177,10 @@ def _inner_products(
     if algorithm.default_stop:
         largest = {"largest_x": vectors.widen(point)}
         pairs["xy"] = list(map(jnp.abs, largest["largest_x"])), list(map(jnp.abs, y))
+    if space.box is not None and start is not None:
+        pairs["released"] = space.box.released(start, descent.gradient, g), g
+        largest["crowding"] = space.box.crowding(start, descent.direction)
     return vectors.sums(pairs, largest, space.projected_gradient(point, g), algorithm.norm)
-
-
-def _path(
-    algorithm: Algorithm, x: Vector, descent: DescentVectors, step: Array, trial: TrialVectors
-) -> Path | None:
-    box, p = algorithm.space.box, descent.gradient
-    if box is None:
-        return None
-    released = [
-        jnp.where(is_on & (before == 0), now, 0)
-        for is_on, before, now in zip(box.is_on_bound(x), p, trial.free_gradient, strict=True)
-    ]
-    return Path(
-        crowding=box.crowding(x, descent.direction),
-        predicted_change=vectors.dot(p, box.shorten(x, vectors.scale(step, descent.direction))),
-        releases=vectors.norm(released, jnp.inf) > 0,
-    )
 
 
 def report_gradient(
@@ -207,31 +191,33 @@ def report_gradient(
     seen = Trial(search.state.step, value, slope)
     risk = _leap_risk(algorithm, line, seen, trial, may_leap)
     state = algorithm.search.after_slope(line, search.state, seen, risk)
-    if trial.path is not None:
-        state = _accept_on_bent_path(line, state, seen, trial.path)
+    if trial.sums.crowding is not None:
+        state = _accept_on_bent_path(line, state, seen, trial.sums.crowding)
     return _with_lowest(search, value, state)
 
 
 def _leap_risk(
     algorithm: Algorithm, line: Line, seen: Trial, trial: TrialScalars, may_leap: Array
 ) -> LeapRisk:
-    sums, path = trial.sums, trial.path
+    sums = trial.sums
     ratio = line.slope / (line.slope - seen.slope)
     square = interpolated_square(sums, ratio)
     may_leap &= square > _CANCELLATION * algorithm.eps * sums.gg
-    if path is not None:
-        may_leap &= (jnp.maximum(ratio, 1) * seen.step * path.crowding < 1) & ~path.releases
+    if sums.crowding is not None:
+        may_leap &= (jnp.maximum(ratio, 1) * seen.step * sums.crowding < 1) & (sums.released == 0)
     amplification = jnp.abs(ratio * (1 - ratio)) * jnp.sqrt(sums.yy / square)
     return LeapRisk(may_leap, amplification)
 
 
-def _accept_on_bent_path(line: Line, state: SearchState, seen: Trial, path: Path) -> SearchState:
-    """The slope jumps at each bound, and may never be flat. So past the first, a sufficient
-    decrease is enough, unless the slope is still steep."""
-    decreases = seen.value <= line.value + _BENT_DELTA * path.predicted_change
+def _accept_on_bent_path(
+    line: Line, state: SearchState, seen: Trial, crowding: Array
+) -> SearchState:
+    """The slope jumps at each bound, and may never be flat. So past the first, a decrease
+    that would suffice there is enough, unless the slope is still steep."""
+    decreases = seen.value <= line.value + _BENT_DELTA * line.slope / crowding
     is_level = seen.value <= line.value + jnp.minimum(line.slack, line.headroom)
     decreases |= is_level & (seen.slope <= -line.slope)
-    accept = (seen.step * path.crowding >= 1) & (path.predicted_change < 0) & decreases
+    accept = (seen.step * crowding >= 1) & decreases
     accept &= seen.slope >= _BENT_SIGMA * line.slope
     return state.set(
         action=jnp.where(accept, ACCEPTED, state.action),

@@ -34,13 +34,23 @@ class Box(NamedTuple):
 
     def free_gradient(self, x: Vector, gradient: Vector) -> Vector:
         """The gradient without its *held* entries: those that it pushes against their bound."""
-        return vectors.negative(self.restrict(x, vectors.negative(gradient)))
+
+        def of_leaf(low: Array, high: Array, g: Array, x: Array) -> Array:
+            return jnp.where(((x <= low) & (g > 0)) | ((x >= high) & (g < 0)) | (low == high), 0, g)
+
+        return self._map(of_leaf, gradient, x)
+
+    def released(self, x: Vector, free_gradient: Vector, later: Vector) -> Vector:
+        """The entries of `later` that are held at `x`."""
+        leaves = zip(self.is_on_bound(x), free_gradient, later, strict=True)
+        return [jnp.where(is_on & (g == 0), leaf, 0) for is_on, g, leaf in leaves]
 
     def free_direction(self, x: Vector, free_gradient: Vector, direction: Vector) -> Vector:
         def of_leaf(low: Array, high: Array, d: Array, x: Array, g: Array) -> Array:
-            return jnp.where(((x <= low) | (x >= high)) & (g == 0), 0, d)
+            is_stopped = ((x <= low) & ((g == 0) | (d < 0))) | ((x >= high) & ((g == 0) | (d > 0)))
+            return jnp.where(is_stopped, 0, d)
 
-        return self._map(of_leaf, self.restrict(x, direction), x, free_gradient)
+        return self._map(of_leaf, direction, x, free_gradient)
 
     def shorten(self, x: Vector, displacement: Vector) -> Vector:
         """What is left of `displacement`. `clip(x + d) − x` would round where x is large."""
@@ -71,14 +81,14 @@ class Box(NamedTuple):
 
         return self._map(of_leaf, displacement, x)
 
-    def crowding(self, x: Vector, direction: Vector) -> Array:
-        """The inverse of the step at which `direction` first meets a bound."""
+    def crowding(self, x: Vector, direction: Vector) -> Vector:
+        """The inverse of the step at which each entry meets a bound."""
 
         def of_leaf(low: Array, high: Array, d: Array, x: Array) -> Array:
             low, high, x = vectors.widen([low, high, x])
             return jnp.where(d == 0, 0, d / jnp.where(d > 0, high - x, low - x))
 
-        return vectors.norm(self._map(of_leaf, direction, x, unbounded=lambda d: 0 * d), jnp.inf)
+        return self._map(of_leaf, direction, x, unbounded=lambda d: 0 * d)
 
     def is_on_bound(self, x: Vector) -> Vector:
         return self._map(
