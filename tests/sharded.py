@@ -90,6 +90,26 @@ if __name__ == "__main__":
 
     check("sharded bounds", boxed, *by_parameters, 40)
 
+    def sheet(u):
+        if sys.argv[1] == "Explicit":
+            return jax.sharding.auto_axes(energy, out_sharding=P())(u)
+        return energy(u)
+
+    def energy(u):
+        steps = (jnp.sum((u - jnp.roll(u, 1, axis)) ** 2) for axis in (0, 1))
+        return sum(steps) + jnp.sum(jnp.cosh(u - jnp.arange(40) / 20)) / 100
+
+    solve = jax.jit(lambda u: jaxcg.minimize(sheet, u, method="mls", tol=0, maxiter=5))
+    alone = jaxcg.minimize(energy, np.zeros((128, 40)), method="mls", tol=0, maxiter=5)
+    with jax.set_mesh(MESH):
+        grid = place(np.zeros((128, 40)), "rows")
+        program = solve.lower(grid).compile()
+        result = program(grid)
+    assert result.scale == "multilevel"
+    np.testing.assert_allclose(result.x, alone.x, atol=1e-6)
+    gathered = re.findall(r"\[([\d,]+)\]\S* all-gather", program.as_text())
+    assert all(np.prod(np.int_(shape.split(","))) < grid.size / 2 for shape in gathered), gathered
+
     # Devices that a solve does not use change nothing, and a few unknowns are gathered.
     alone = jax.jit(lambda x: jaxcg.minimize(logistic, x, ROWS, tol=1e-9)).lower(np.zeros(6))
     assert alone.out_info.method == "bfgs" and "optimization_barrier" in alone.as_text()

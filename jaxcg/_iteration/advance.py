@@ -46,7 +46,8 @@ def form_direction(
         preconditioned=old.preconditioned and at_x(trial.preconditioned or [], old.preconditioned),
         scale=scale,
     )
-    y, coarse_y = vectors.subtract(new.gradient, old.gradient), []
+    y = vectors.subtract(new.gradient, old.gradient)
+    coarse_y: Vector = []
     if scale and scale.coarse:
         scale, coarse_g, coarse_y = scale.at_gradient(new.gradient)
         step = recurrence.products.step

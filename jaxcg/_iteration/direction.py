@@ -110,7 +110,8 @@ def choose_on_levels(
     turned, (theta, beta, gamma, *_) = _turn(algorithm, scalars, p, gy, request)
     taken = request.is_wanted & ~request.forgets & ~request.keeps_direction
     better = turned, recurrence._replace(theta=theta, beta=beta, gamma=gamma)
-    return *optax.tree.where(taken, better, (scalars, recurrence)), taken
+    scalars, recurrence = optax.tree.where(taken, better, (scalars, recurrence))
+    return scalars, recurrence, taken
 
 
 def _products(algorithm: Algorithm, old: DescentScalars, sums: Sums, step: Step) -> Products:

@@ -246,7 +246,8 @@ def learn(
 def _moments(unit: Array, d: Array, y: Array) -> list[Array]:
     """`d·D⁻¹d` and `y·Dy`, for each power in turn."""
     unit, dd, yy = unit.astype(d.dtype), d * d, y * y
-    return [dd, yy, dd / unit, yy * unit, dd / (unit * unit), yy * unit * unit]
+    inverse = 1 / unit
+    return [dd, yy, dd * inverse, yy * unit, dd * inverse * inverse, yy * unit * unit]
 
 
 def _weigh_pair(

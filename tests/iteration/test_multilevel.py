@@ -1,0 +1,212 @@
+"""The scale on every level of a grid, and when the default call takes it."""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from common import iterates, sharing, train
+from numpy.linalg import norm
+
+import jaxcg
+from jaxcg._iteration import scale
+from jaxcg._iteration.pyramid import Pyramid
+
+RANDOM = np.random.default_rng(0)
+
+
+def membrane(u, load=1.0, axes=(0, 1)):
+    padded = jnp.pad(u, [(int(axis in axes),) * 2 for axis in range(u.ndim)])
+    energy = sum(jnp.sum(jnp.abs(jnp.diff(padded, axis=axis)) ** 2) for axis in axes) / 2
+    return energy + jnp.sum(jnp.exp(u.real) - 30 * load * u.real) / u.shape[axes[0]] ** 2
+
+
+def interpolations(shape, axes):
+    """Q for each level, by NumPy's own interpolation."""
+    found, sides = [np.eye(np.prod(shape))], list(shape)
+    while any(sides[axis] > 2 for axis in axes):
+        factors = [np.eye(side) for side in sides]
+        for axis in (axis for axis in axes if sides[axis] > 2):
+            fine, sides[axis] = np.arange(sides[axis]), -(-sides[axis] // 2)
+            centres = 2 * np.arange(sides[axis]) + 0.5
+            factors[axis] = np.array([np.interp(fine, centres, e) for e in np.eye(sides[axis])]).T
+        found.append(found[-1] @ functools.reduce(np.kron, factors))
+    return found
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes"),
+    [
+        ((1031,), (-1,)),
+        ((37, 10), (-2, -1)),
+        ((2, 9, 23), (-2, -1)),
+        ((16, 19, 3), (-3, -2)),
+        ((9, 12, 11), (-3, -2, -1)),
+    ],
+)
+def test_the_pyramid_is_linear_interpolation(shape, axes):
+    pyramid, fine = Pyramid(shape, axes), RANDOM.normal(size=shape)
+
+    @jax.jit
+    def transfers(fine):
+        finest, details = pyramid.details(fine)
+        there_and_back = pyramid.prolong(pyramid.restrict(fine), fine)
+        return (
+            there_and_back,
+            finest + pyramid.prolong(details, fine),
+            pyramid.details(0 * fine + 1),
+        )
+
+    there_and_back, whole, (finest, (first, rest)) = transfers(fine)
+    expected = sum(q @ (q.T @ fine.ravel()) for q in interpolations(shape, axes)[1:])
+    np.testing.assert_allclose(there_and_back.ravel(), expected, atol=1e-9)
+    np.testing.assert_allclose(whole, fine, atol=1e-12)
+    # A constant has no detail, and is all on the coarsest level.
+    np.testing.assert_allclose([np.abs(finest).max(), np.abs(first).max()], 0, atol=1e-12)
+    assert np.count_nonzero(np.abs(rest) > 1e-12) == interpolations(shape, axes)[-1].shape[1]
+
+
+@pytest.mark.parametrize("name", ["mls", "scd", "tths"])
+def test_a_rule_runs_in_the_scale_that_has_just_been_learned(name, monkeypatch):
+    """NumPy learns a diagonal on each level, and takes the rule's step in those variables."""
+    monkeypatch.setattr(scale, "_FLOOR", 1e-20)  # It changes the steps by a thousandth.
+    x, loss = RANDOM.normal(size=21) / 10, functools.partial(membrane, axes=(0,))
+    options = {"method": sharing(name), "line_search": "armijo", "scale": "multilevel"}
+    path = iterates(loss, x, 6, **options)[0]
+    qs, gradient = interpolations(x.shape, [0]), jax.jit(jax.grad(loss))
+    ups = [np.linalg.lstsq(a, b)[0] for a, b in itertools.pairwise(qs)]
+    pairs, all_levels = [], np.hstack(qs)
+    for here, there in itertools.pairwise(path):
+        s, g, p = here - x, np.asarray(gradient(here)), np.asarray(gradient(x))
+        means = [s]
+        for up in ups:
+            means.append(up.T @ means[-1] / up.sum(0))
+        details = [a - up @ b for a, up, b in zip(means, ups, means[1:], strict=False)]
+        pairs.append((np.concatenate([*details, means[-1]]), all_levels.T @ (g - p)))
+        root = np.linalg.cholesky(all_levels * reference.units(pairs) ** 2 @ all_levels.T)
+        d = (
+            root
+            @ reference.direction(name, root.T @ g, root.T @ p, np.linalg.solve(root, s), 1, 1)[0]
+        )
+        np.testing.assert_allclose(d / norm(d), (there - here) / norm(there - here), atol=1e-5)
+        x = here
+
+
+@pytest.mark.parametrize("method", ["mls", "auto"])
+def test_the_default_call_hardly_notices_the_resolution(method):
+    coarse, fine = (jaxcg.minimize(membrane, np.zeros((n, n)), method=method) for n in (64, 199))
+    assert coarse.success and fine.success and fine.scale == "multilevel"
+    assert fine.njev < min(1.6 * coarse.njev, 150)
+    assert np.abs(fine.jac).max() < 1e-8
+
+
+def test_in_float32_and_a_batch_beside_leaves_that_are_no_grids():
+    def loss(p, load):
+        return membrane(p["u"], load, (1, 2)) + jnp.sum((p["mean"] - p["u"].mean((1, 2))) ** 2)
+
+    def solve(load):
+        x0 = {"u": jnp.zeros((2, 53, 47), "float32"), "mean": jnp.zeros(2, "float32")}
+        return jaxcg.minimize(loss, x0, (load,), method="mls")
+
+    result = jax.jit(jax.vmap(solve))(np.float32([1, -2]))
+    assert result.success.all() and result.njev.max() < 110
+    assert list(result.state["mls"]["trail"]["scale"]["coarse"]) == ["1"]
+    np.testing.assert_allclose(result.x["mean"], result.x["u"].mean((2, 3)), rtol=1e-3)
+    assert np.abs(result.jac["u"]).max() < 1e-4
+
+
+def test_a_complex_grid():
+    options = {"method": "lbfgs", "scale": "multilevel", "tol": 1e-8}
+    result = jaxcg.minimize(membrane, np.full((40, 41), 1j), **options)
+    assert result.success and result.njev < 70
+    np.testing.assert_allclose(result.x.imag, 0, atol=1e-5)
+
+
+def test_a_membrane_over_an_obstacle():
+    t = np.linspace(-1, 1, 150)
+    bounds = jaxcg.Bounds(0.3 - t[:, None] ** 2 - t**2)
+    result = jaxcg.minimize(membrane, np.zeros((150, 150)), -0.1, bounds=bounds, tol=1e-8)
+    assert result.success and result.njev < 130
+    assert 0.05 < np.mean(result.x == bounds.lower) < 0.5
+
+
+def test_levels_stand_aside_where_they_harm():
+    """The data of a blur see the coarse levels well enough."""
+    response = np.exp(-8 * np.sin(np.linspace(0, np.pi / 2, 101)) ** 2) + 0.01
+    data = RANDOM.normal(size=200)
+
+    def loss(u):
+        return jnp.sum((jnp.fft.irfft(response * jnp.fft.rfft(u)) - data) ** 2)
+
+    options = {"method": "mls", "scale": "multilevel", "tol": 0, "maxiter": 40}
+    assert (
+        jaxcg.minimize(loss, np.zeros(200), **options).state["mls"]["trail"]["scale"]["power"] < 3
+    )
+
+
+@pytest.mark.parametrize(("method", "search"), [("mls", "backtracking"), ("lbfgs", "wolfe")])
+def test_the_optax_form_takes_the_steps_of_minimize(method, search):
+    options, x0 = {"line_search": search, "scale": "multilevel"}, jnp.zeros((17, 20))
+    path = train(jaxcg.optimizer(method, **options), membrane, x0, 10)[0]
+    expected = iterates(membrane, x0, 10, method=method, **options)[0]
+    np.testing.assert_allclose(path, expected, atol=1e-5)
+
+
+def test_a_state_goes_on_with_the_scale_that_it_has():
+    def solve(**options):
+        return jaxcg.minimize(membrane, np.zeros((64, 64)), method="mls", tol=1e-8, **options)
+
+    np.testing.assert_array_equal(
+        solve(maxiter=5, state=solve(maxiter=7).state).x, solve(maxiter=12).x
+    )
+    diagonal = solve(maxiter=7, scale=True).state
+    assert solve(maxiter=1, state=diagonal).scale is True
+    late = solve(state=diagonal, scale="multilevel")
+    assert late.success and late.scale == "multilevel" and late.nit < 60
+
+
+def laplacian(u):
+    return jax.scipy.signal.convolve2d(u, jnp.array([[0.0, 1, 0], [1, -4, 1], [0, 1, 0]]))
+
+
+def heat(u):
+    return jax.lax.scan(lambda v, _: (v + jnp.roll(v, 1, 1), None), u, length=3)[0]
+
+
+ROWS = jnp.arange(300) % 70
+
+
+@pytest.mark.parametrize(
+    ("shape", "function", "halved"),
+    [
+        ((70, 80), lambda u: u[1:, 1:] - u[:-1, :-1], (35, 40)),
+        ((70, 80), lambda u: jnp.ones((72, 82)).at[1:-1, 1:-1].set(u)[2:] - jnp.ones(82), None),
+        ((70, 80), lambda u: jnp.diff(jnp.ones((72, 82)).at[1:-1, 1:-1].set(u)), (70, 40)),
+        ((70, 80), lambda u: jnp.diff(u.T), (35, 80)),
+        ((70, 80), lambda u: sum(jnp.gradient(u)), (35, 40)),
+        ((70, 80), laplacian, (35, 40)),
+        ((70, 80), heat, (70, 40)),
+        ((70, 80, 2), lambda w: jnp.diff(jnp.exp(w[..., 0]), axis=0), (35, 80, 2)),
+        ((5000, 3), lambda q: jnp.diff(q @ jnp.ones((3, 2)), axis=0), (2500, 3)),
+        ((5000,), lambda x: jnp.convolve(x, jnp.ones(5)), (2500,)),
+        ((60, 60), jnp.diff, None),
+        ((5600,), lambda x: jnp.diff(x.reshape(70, 80)), None),
+        ((70, 80), lambda w: jnp.diff(jnp.ones((70, 70)) @ w, axis=0), None),
+        ((70, 80), lambda e: e[ROWS] * e[ROWS[::-1]], None),
+        ((70, 80), lambda e: e[:, :40] * e[:, 40:], None),
+        ((70, 80), lambda u: u * jnp.sin(u), None),
+        ((64, 64, 3, 3), lambda k: jax.lax.conv(jnp.ones((64, 64, 9, 9)), k, (1, 1), "SAME"), None),
+    ],
+)
+def test_which_axes_the_default_call_halves(shape, function, halved):
+    def solve(x):
+        cheap = {"method": "fr", "line_search": "armijo", "tol": 1}
+        return jaxcg.minimize(lambda x: jnp.sum(function(x) ** 2), x, **cheap)
+
+    result = jax.eval_shape(solve, np.zeros(shape))
+    coarse = result.state["fr"]["trail"]["scale"].get("coarse")
+    assert (coarse and coarse["0"]["units"]["0"].shape) == halved
+    assert result.scale == ("multilevel" if halved else True)
