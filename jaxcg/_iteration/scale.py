@@ -120,6 +120,11 @@ class Scale(NamedTuple):
     def on_all_levels(self, vector: Vector) -> Vector:
         return self.add_prolonged(self.times(vector), self.coarse_times(self.restricted(vector)))
 
+    def local_means(self, parts: Vector) -> Vector:
+        """Of each grid. Other leaves stay as they are."""
+        grids = self._pyramids()
+        return [v - grids[k].details(v)[0] if k in grids else v for k, v in enumerate(parts)]
+
     def scalars(self) -> "Scale":
         return self._replace(units=[], weights=[], coarse=None)
 

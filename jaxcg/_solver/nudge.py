@@ -33,8 +33,11 @@ def review(algorithm: Algorithm, run: Run, limits: Limits) -> Run:
     offset = vectors.parts(vectors.subtract(vectors.widen(run.x), vectors.widen(old.x)))
     peak = [jnp.maximum(p, jnp.abs(leaf)) for p, leaf in zip(old.peak, g, strict=True)]
     diagonal = list(map(jnp.ones_like, g)) if scale is None else scale.diagonal(g)
-    growth = list(map(functools.partial(_growth, old.check.slope), diagonal, g, before, peak))
-    terms = map(_terms, offset, g, before, peak, growth, diagonal, _floors(old.x))
+    # On a grid the nudges of some neighbours cancel, and would leave a peak that is only noise.
+    nearby = scale.local_means(peak) if scale else peak
+    steepness = list(map(_share_of_peak, g, map(jnp.maximum, peak, nearby)))
+    growth = list(map(functools.partial(_growth, old.check.slope), diagonal, g, before, steepness))
+    terms = map(_terms, offset, g, before, peak, steepness, growth, diagonal, _floors(old.x))
     seen = Comparison(*vectors.reduce(terms, old.check.work.dtype, maxima=2))
 
     scalars = scale and scale.scalars()
@@ -65,10 +68,10 @@ def review(algorithm: Algorithm, run: Run, limits: Limits) -> Run:
 
 
 def _terms(offset: Array, g: Array, before: Array, peak: Array, *rest: Array) -> Vector:
-    growth, diagonal, floor = rest
+    steepness, growth, diagonal, floor = rest
     work = jnp.abs(offset) * peak
     return [
-        _share_of_peak(g, peak),
+        steepness,
         growth,
         offset * (g + before) / 2,
         work,
@@ -84,12 +87,12 @@ def _share_of_peak(g: Array, peak: Array) -> Array:
     return jnp.where(jnp.abs(g) > float(jnp.finfo(g.dtype).tiny) ** 0.5, jnp.abs(g) / peak, 0)
 
 
-def _growth(slope: Array, diagonal: Array, g: Array, before: Array, peak: Array) -> Array:
+def _growth(slope: Array, diagonal: Array, g: Array, before: Array, steepness: Array) -> Array:
     """For an entry that has not fallen: the factor on its unit that would make it as steep as the
     nudge made the others. The part that its own move has caused grows with the unit's square."""
     wanted = slope.astype(g.dtype) / jnp.sqrt(diagonal)
     growth = jnp.fmin(wanted / jnp.abs(before), jnp.sqrt(wanted / jnp.abs(g - before)))
-    return jnp.where(_share_of_peak(g, peak) > FALL, jnp.fmin(growth, _MOST_GROWTH), 0)
+    return jnp.where(steepness > FALL, jnp.fmin(growth, _MOST_GROWTH), 0)
 
 
 def _floors(x: Vector) -> Vector:
