@@ -22,7 +22,7 @@ from benchmarks.peers import optax_lbfgs
 from benchmarks.tables import print_table
 from benchmarks.workloads import quartic_loss
 
-LARGE, SMALL = 10**8, 2000
+LARGE, MEGAPIXEL, SMALL = 10**8, 10**6, 2000
 _KEEPS_A_MATRIX = ("ssbfgs", "ssbroyden")
 _INSTRUCTION = re.compile(r"^\s+(?:ROOT )?(%\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*?)\)(?:, (.*))?$")
 _NO_KERNEL = frozenset(
@@ -111,8 +111,10 @@ def _compiled(solver: str, n: int, **options: Any) -> Any:
     topology = topologies.get_topology_desc(
         platform="cuda", target_config=description, topology="1x1x1"
     )
+    # Given as a grid, the same objective shows what the levels add.
+    shape = (math.isqrt(n),) * 2 if options.get("scale") else (n,)
     vector = jax.ShapeDtypeStruct(
-        (n,), jnp.float32, sharding=jax.sharding.SingleDeviceSharding(topology.devices[0])
+        shape, jnp.float32, sharding=jax.sharding.SingleDeviceSharding(topology.devices[0])
     )
 
     def solve(x0: jax.Array, weights: jax.Array) -> jax.Array:
@@ -123,12 +125,19 @@ def _compiled(solver: str, n: int, **options: Any) -> Any:
     return jax.jit(solve).lower(vector, vector).compile()
 
 
-def row(label: str, solver: str, **options: Any) -> list[Any]:
-    n = SMALL if solver in _KEEPS_A_MATRIX else LARGE
+def row(label: str, solver: str, n: int = LARGE, **options: Any) -> list[Any]:
+    n = SMALL if solver in _KEEPS_A_MATRIX else n
     compiled = _compiled(solver, n, **options)
     program = parse(compiled.as_text())
     main = max(_loops(program, "entry"), key=lambda name: len(program[name]))
     outer, inner = work(program, main, n), [work(program, b, n) for b in _loops(program, main)]
+    branches = [
+        work(program, name, n)
+        for instruction in program[main].values()
+        for names in re.findall(r"branch_computations=\{(.*?)\}", instruction.attributes)
+        for name in names.split(", ")
+    ]
+    branch = max(branches, default=Work(0, 0, 0))
     scratch = compiled.memory_analysis().temp_size_in_bytes / (4 * n)
     turns = " + ".join(f"{w.kernels}, {w.numbers / n:.0f}" for w in inner)
     return [
@@ -137,6 +146,7 @@ def row(label: str, solver: str, **options: Any) -> list[Any]:
         outer.kernels,
         round(outer.numbers / n),
         outer.waits + 1,
+        f"{branch.kernels}, {branch.numbers / n:.0f}",
         turns,
         round(scratch),
     ]
@@ -145,6 +155,9 @@ def row(label: str, solver: str, **options: Any) -> list[Any]:
 def rows(methods: list[str]) -> Iterator[list[Any]]:
     yield row("optax.lbfgs", "optax_lbfgs")
     yield row("mls, scale=False", "mls", scale=False)
+    yield row("mls, multilevel", "mls", scale="multilevel")
+    yield row("mls, multilevel, bounded", "mls", scale="multilevel", bounds=jaxcg.Bounds(0.0, 0.9))
+    yield row("mls, multilevel", "mls", MEGAPIXEL, scale="multilevel")
     for method in methods:
         yield row(method, method)
         yield row(f"{method}, bounded", method, bounds=jaxcg.Bounds(0.0, 0.9))
@@ -161,6 +174,7 @@ if __name__ == "__main__":
         "kernels",
         "vectors moved",
         "waits",
+        "branch: kernels, vectors",
         "inner loops: kernels, vectors",
         "scratch",
     ]

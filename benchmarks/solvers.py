@@ -1,5 +1,5 @@
 """Every solver by name: a peer, `method` or `method/search`. Before a method, `optax:` asks for the
-optax form and `unscaled:` for `scale=False`."""
+optax form, `unscaled:` for `scale=False` and `diagonal:` for `scale=True`."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -28,7 +28,8 @@ def _loop_of(name: str) -> Callable[..., Outcome]:
     method, _, search = rest.partition("/")
     if form == "optax":
         return functools.partial(_training_loop, method, search or None)
-    return functools.partial(_minimize, method, search or None, scale=False if form else None)
+    scale = {"": None, "unscaled": False, "diagonal": True}[form]
+    return functools.partial(_minimize, method, search or None, scale=scale)
 
 
 def build(name: str, problem: Problem, tol: float = 1e-6, maxfev: int = 20_000) -> Run:

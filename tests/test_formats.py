@@ -78,6 +78,19 @@ def test_a_state_from_the_middle_of_minibatch_training(number):
     assert losses.max() <= squares(stored["params"], BATCHES) and losses[-1] < 1.05
 
 
+def chain(x):
+    return jax.numpy.sum(jax.numpy.diff(x, prepend=0) ** 2 + (x - 1) ** 4 / 1e4)
+
+
+@pytest.mark.parametrize(("number", "scale"), [(2, True), (3, "multilevel")])
+def test_a_grid_goes_on_with_the_scale_that_it_was_stored_with(number, scale):
+    with np.load(FOLDER / f"format{number}_grid.npz") as file:
+        stored = nest(dict(file))
+    result = jaxcg.minimize(chain, stored["then"], method="mls", maxiter=3, state=stored["solver"])
+    assert result.scale == scale
+    np.testing.assert_allclose(result.x, stored["then"], atol=1e-7)
+
+
 def test_a_state_from_before_small_leaves_were_joined():
     def loss(p):
         return LOSS(jax.numpy.concatenate([p["a"], p["b"].ravel()]))

@@ -25,7 +25,7 @@ def best_ridge_penalty():
 
 
 IS_RIGHT = {
-    "denoise": lambda gain: gain > 4,
+    "inpaint": lambda gain: gain > 12,
     # The letters' frequencies alone give 3.1.
     "flax_transformer": lambda loss: loss < 2.7,
     "photon_counts": lambda gain: gain > 2,
@@ -45,7 +45,7 @@ def test_an_example(name, tmp_path):
     picture = tmp_path / "picture.png"
     arguments = f"examples/{name}.py", "--small", "--picture", picture
     # The README's example is compiled as a user's would be, without the suite's quick flags.
-    flags = {"XLA_FLAGS": ""} if name == "denoise" else {}
+    flags = {"XLA_FLAGS": ""} if name == "inpaint" else {}
     output = run_python(*arguments, MPLBACKEND="Agg", **flags)
     assert IS_RIGHT[name](float(output.split()[-1])), output
     assert picture.stat().st_size > 10_000
