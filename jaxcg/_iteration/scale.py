@@ -29,6 +29,7 @@ from jaxcg._base.vectors import Sums, Vector
 from jaxcg._base.xla import in_one_kernel
 from jaxcg._iteration.pyramid import Pyramid
 from jaxcg._problem.grids import Axes
+from jaxcg.methods._rule import Products
 
 # The k-th pair leaves k/(k + 6) of the earlier ones, so memory grows and the diagonal settles.
 _FORGETTING = 6
@@ -38,9 +39,12 @@ _FLOOR = 1e-6
 # Gains are averaged over about five pairs. They are logarithms: the units come into use when they
 # lower the product by 40%, and stay until they lower it by less than 15%.
 _GAIN_WEIGHT, _GAIN_TO_START, _GAIN_TO_STAY = 0.2, 0.5, 0.15
-# Coarse levels are in use for the first pairs, of which the earliest say little about their gain.
-# They then stay until they clearly raise the product, since it understates what they gain.
-_ALL_LEVELS, _PAIRS_ON_TRIAL, _EARLY_PAIRS, _LOSS_TO_LEAVE = 3, 12, 4, 0.4
+# Coarse levels go on trial once a run falls behind a pace that would end it in forty steps, since
+# they slow down an easy problem. It can get only so far ahead.
+_ALL_LEVELS, _GOOD_PACE, _MOST_AHEAD = 3, 0.5, 1e-5
+# The earliest pairs of the trial say little about their gain. After it they stay until they
+# clearly raise the product, which understates what they gain.
+_PAIRS_ON_TRIAL, _EARLY_PAIRS, _LOSS_TO_LEAVE = 12, 4, 0.4
 # Successive pairs say much the same. After k steps, the next pair is taken k/20 steps later, or
 # k/4 while the units are not in use.
 _SPACING, _SPACING_ASIDE = 20, 4
@@ -63,7 +67,7 @@ class Levels(NamedTuple):
     """Restricted, which spares the next change of gradient a restriction of its own."""
 
 
-@stored_as("units weights power factor level gains pairs steps next_pair coarse")
+@stored_as("units weights power factor level gains pairs steps next_pair coarse lag tried")
 class Scale(NamedTuple):
     """The diagonal `factor · units^power`. The parts of a complex entry have a unit each."""
 
@@ -84,6 +88,10 @@ class Scale(NamedTuple):
     """The count of steps at which a pair is next learned from."""
     coarse: list[Levels | None] | None = None
     """For each leaf, if any is a grid."""
+    lag: Array | None = None
+    """The gradient's square, over what a good pace would have made it."""
+    tried: Array | None = None
+    """Pairs since the coarse levels went on trial."""
 
     def diagonal(self, like: Vector) -> Vector:
         """For real leaves, in their precision."""
@@ -188,7 +196,7 @@ def first_scale(x: Vector, grids: Sequence[Axes]) -> Scale:
         return scale
     parts = zip(vectors.parts(vectors.widen(x)), units, grids, strict=True)
     coarse = [_first_levels(*leaf) if leaf[2] else None for leaf in parts]
-    return scale._replace(coarse=coarse, gains=[zero] * _ALL_LEVELS)
+    return scale._replace(coarse=coarse, gains=[zero] * _ALL_LEVELS, lag=zero + 1, tried=none)
 
 
 def _first_levels(leaf: Array, unit: Array, axes: Axes) -> Levels:
@@ -209,8 +217,11 @@ def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]
     return optax.tree.where(is_rejected, (plain, sums._replace(gg=sums.plain_gg)), (scale, sums))
 
 
-def count_step(scale: Scale, has_pair: Array) -> Scale:
+def count_step(scale: Scale, has_pair: Array, p: Products) -> Scale:
     """Comes before `learn`."""
+    if scale.lag is not None:
+        lag = jnp.clip(scale.lag * (p.gg / p.pp / _GOOD_PACE), _MOST_AHEAD, 2)
+        scale = scale._replace(lag=jnp.where(has_pair & (scale.lag <= 1), lag, scale.lag))
     return scale._replace(steps=scale.steps + has_pair.astype(jnp.int32))
 
 
@@ -279,21 +290,24 @@ def _weigh_pair(
 
 
 def _choose_power(old: Scale, latest: list[Array], yy: list[Array]) -> Scale:
-    def averaged(gain: Array, new: Array, ignored: int) -> Array:
-        count = jnp.maximum(old.pairs + 1 - ignored, 1).astype(gain.dtype)
-        return jnp.where(
-            old.pairs < ignored, 0, gain + jnp.maximum(_GAIN_WEIGHT, 1 / count) * (new - gain)
-        )
+    def averaged(power: int, count: Array) -> Array:
+        gain, weight = old.gains[power - 1], 1 / jnp.maximum(count, 1).astype(old.factor.dtype)
+        gain += jnp.maximum(_GAIN_WEIGHT, weight) * (latest[power - 1] - gain)
+        return jnp.where(count > 0, gain, 0)
 
     # The first pair replaces the start's sizes, so what it says of them is beside the point.
-    half, full, *coarse = gains = list(map(averaged, old.gains, latest, [1, 1, _EARLY_PAIRS]))
+    half, full = gains = [averaged(power, old.pairs) for power in (1, 2)]
     best = jnp.maximum(half, full)
     helps = best > jnp.where(old.power > 0, _GAIN_TO_STAY, _GAIN_TO_START)
     power = jnp.where(old.pairs == 0, old.power, jnp.where(helps, jnp.where(full > half, 2, 1), 0))
-    if coarse:
+    if old.lag is not None and old.tried is not None:
+        tried = old.tried + (old.lag > 1).astype(jnp.int32)
+        gains.append(averaged(_ALL_LEVELS, tried - _EARLY_PAIRS))
         least = jnp.where(old.power == _ALL_LEVELS, -_LOSS_TO_LEAVE, _GAIN_TO_STAY)
-        uses_levels = (old.pairs < _PAIRS_ON_TRIAL) | (coarse[0] > jnp.maximum(best, 0) + least)
+        uses_levels = (tried <= _PAIRS_ON_TRIAL) | (gains[2] > jnp.maximum(best, 0) + least)
+        uses_levels &= tried > 0
         power, helps = jnp.where(uses_levels, _ALL_LEVELS, power), helps | uses_levels
+        old = old._replace(tried=tried)
     return old._replace(
         power=power,
         factor=old.factor * (jax.lax.select_n(old.power, *yy) / jax.lax.select_n(power, *yy)),

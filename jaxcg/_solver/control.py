@@ -156,7 +156,8 @@ def decide(
         trial = trial._replace(sums=sums)
     search, verdict = _judge_trial(algorithm, control, line, search, trial, limits)
     control, recurrence = _plan_next_pass(algorithm, control, line, trial, verdict, limits)
-    return control, scale and count_step(scale, verdict.has_pair), search, verdict, recurrence
+    scale = scale and count_step(scale, verdict.has_pair, recurrence.products)
+    return control, scale, search, verdict, recurrence
 
 
 def _judge_trial(

@@ -72,6 +72,7 @@ def test_the_pyramid_is_linear_interpolation(shape, axes):
 @pytest.mark.parametrize("name", ["mls", "scd", "tths"])
 def test_a_rule_runs_in_the_scale_that_has_just_been_learned(name, monkeypatch):
     """NumPy learns a diagonal on each level, and takes the rule's step in those variables."""
+    monkeypatch.setattr(scale, "_GOOD_PACE", 1e-9)
     monkeypatch.setattr(scale, "_FLOOR", 1e-20)  # It changes the steps by a thousandth.
     x, loss = RANDOM.normal(size=21) / 10, functools.partial(membrane, axes=(0,))
     options = {"method": sharing(name), "line_search": "armijo", "scale": "multilevel"}
@@ -133,6 +134,14 @@ def test_a_membrane_over_an_obstacle():
     assert 0.05 < np.mean(result.x == bounds.lower) < 0.5
 
 
+def test_an_easy_problem_never_tries_them():
+    def loss(u):
+        return jnp.sum(jnp.cosh(u - jnp.sin(jnp.arange(200)))) + jnp.sum(jnp.diff(u) ** 2) / 4
+
+    result = jaxcg.minimize(loss, np.zeros(200), method="mls", scale="multilevel", tol=1e-7)
+    assert result.success and result.state["mls"]["trail"]["scale"]["tried"] == 0
+
+
 def test_levels_stand_aside_where_they_harm():
     """The data of a blur see the coarse levels well enough."""
     response = np.exp(-8 * np.sin(np.linspace(0, np.pi / 2, 101)) ** 2) + 0.01
@@ -142,9 +151,8 @@ def test_levels_stand_aside_where_they_harm():
         return jnp.sum((jnp.fft.irfft(response * jnp.fft.rfft(u)) - data) ** 2)
 
     options = {"method": "mls", "scale": "multilevel", "tol": 0, "maxiter": 40}
-    assert (
-        jaxcg.minimize(loss, np.zeros(200), **options).state["mls"]["trail"]["scale"]["power"] < 3
-    )
+    learned = jaxcg.minimize(loss, np.zeros(200), **options).state["mls"]["trail"]["scale"]
+    assert learned["tried"] > 12 and learned["power"] < 3
 
 
 @pytest.mark.parametrize(("method", "search"), [("mls", "backtracking"), ("lbfgs", "wolfe")])
