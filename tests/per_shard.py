@@ -52,6 +52,11 @@ if __name__ == "__main__":
     check(per_shard(lambda data: solved(misfit, data, tol=None)[None], P("i"))(spread), each)
     bounded = per_shard(lambda d: solved(misfit, d, method="mls", bounds=(0, None))[None], P("i"))
     check(bounded(spread), np.maximum(each, 0))
+    levels = {"method": "mls", "scale": "multilevel", "tol": 1e-9}
+    rows = per_shard(
+        lambda d: jaxcg.minimize(misfit, jnp.zeros((1, 16, 3)), d**2, **levels).x, P("i")
+    )
+    np.testing.assert_allclose(np.exp(rows(spread)), DATA**2, atol=1e-4)
     check(per_shard(lambda data: trained(data)[None], P("i"))(spread), each)
     with pytest.raises(ValueError, match="Replicate them"):
         per_shard(lambda data: jaxcg.minimize(summed, data[0, 0], data).x, P("i"))(spread)

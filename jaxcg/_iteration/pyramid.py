@@ -49,12 +49,11 @@ class Pyramid:
         return _packed([*levels[1:-1], self._by_blocks(levels[-1], "sums")])
 
     def _prolong(self, coarse: Vector) -> Array:
-        *middle, last = self._shapes[1:]
+        middle = self._shapes[1:-1]
         *pieces, blocks = jnp.split(coarse[1], np.cumsum([math.prod(s) for s in middle], dtype=int))
         total = self._times(
             blocks.reshape(self._blocks_shape), [m.T for m in self._matrices["sums"]]
         )
-        assert total.shape == last
         for level in [coarse[0], *map(jnp.reshape, pieces, middle)][::-1]:
             total = level + self._doubled(total, level.shape)
         return self._doubled(total, self.shape)

@@ -57,7 +57,7 @@ _LEAST_TO_SKIP = 200
 _WIDEST = {32: 1e12, 64: 1e30}
 
 
-@stored_as("units weights gradient")
+@stored_as("units weights gradient is_used")
 class Levels(NamedTuple):
     """The coarse levels of one leaf."""
 
@@ -65,6 +65,8 @@ class Levels(NamedTuple):
     weights: Vector
     gradient: Vector
     """Restricted, which spares the next change of gradient a restriction of its own."""
+    is_used: Array
+    """On the finest level, whether the loss is known to depend on the entry."""
 
 
 @stored_as("units weights power factor level gains pairs steps next_pair coarse lag tried")
@@ -122,8 +124,15 @@ class Scale(NamedTuple):
     def add_prolonged(self, vector: Vector, coarse: Vector) -> Vector:
         parts = vectors.parts(vector)
         for k, (index, grid) in enumerate(self._pyramids().items()):
-            parts[index] += grid.prolong(coarse[2 * k : 2 * k + 2], parts[index])
+            leaf, levels = parts[index], _grids(self.coarse)[k]
+            added = grid.prolong(coarse[2 * k : 2 * k + 2], leaf)
+            parts[index] = leaf + jnp.where(levels.is_used | (leaf != 0), added, 0)
         return vectors.from_parts(parts, vector)
+
+    def with_used(self, gradient: Vector) -> "Scale":
+        """From the gradient at a random point. Levels then leave alone what the loss ignores."""
+        pairs = zip(self.coarse or [], vectors.parts(gradient), strict=True)
+        return self._replace(coarse=[own and own._replace(is_used=g != 0) for own, g in pairs])
 
     def on_all_levels(self, vector: Vector) -> Vector:
         return self.add_prolonged(self.times(vector), self.coarse_times(self.restricted(vector)))
@@ -140,11 +149,11 @@ class Scale(NamedTuple):
         return other._replace(units=self.units, weights=self.weights, coarse=self.coarse)
 
     def _with_coarse(self, **fields: Vector) -> "Scale":
-        coarse = self.coarse and list(self.coarse)
-        for k, index in enumerate(self._pyramids()):
-            own = {name: arrays[2 * k : 2 * k + 2] for name, arrays in fields.items()}
-            coarse[index] = coarse[index]._replace(**own)  # type: ignore[index, union-attr]
-        return self._replace(coarse=coarse)
+        changed = (
+            levels._replace(**{name: v[2 * k : 2 * k + 2] for name, v in fields.items()})  # type: ignore[arg-type]
+            for k, levels in enumerate(_grids(self.coarse))
+        )
+        return self._replace(coarse=self.coarse and [own and next(changed) for own in self.coarse])
 
     def _pyramids(self) -> dict[int, Pyramid]:
         return {
@@ -158,8 +167,12 @@ def halved_axes(fine: Array, coarse: Array) -> Axes:
     return tuple(axis for axis in range(-fine.ndim, 0) if fine.shape[axis] != coarse.shape[axis])
 
 
+def _grids(coarse: list[Levels | None] | None) -> list[Levels]:
+    return list(filter(None, coarse or []))
+
+
 def _flat(coarse: list[Levels | None] | None, field: str) -> Vector:
-    return [array for levels in coarse or [] if levels for array in getattr(levels, field)]
+    return [array for levels in _grids(coarse) for array in getattr(levels, field)]
 
 
 class _Weights(NamedTuple):
@@ -203,7 +216,7 @@ def _first_levels(leaf: Array, unit: Array, axes: Axes) -> Levels:
     blank, mean = jax.eval_shape(Pyramid(leaf.shape, axes).restrict, leaf), jnp.mean(unit)
     units = [jnp.broadcast_to(mean, kind.shape) for kind in blank]
     zeros = vectors.zeros_like(units)
-    return Levels(units, zeros, vectors.cast_like(zeros, blank))
+    return Levels(units, zeros, vectors.cast_like(zeros, blank), unit > 0)
 
 
 def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]:

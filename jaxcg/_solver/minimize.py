@@ -28,7 +28,14 @@ from jaxcg._solver import derivatives, formats
 from jaxcg._solver.conclusion import conclude
 from jaxcg._solver.history import in_order
 from jaxcg._solver.result import Iteration, Result, Status
-from jaxcg._solver.state import Run, State, blank_candidate, first_state, open_run
+from jaxcg._solver.state import (
+    Run,
+    State,
+    blank_candidate,
+    first_state,
+    open_run,
+    with_used_entries,
+)
 from jaxcg._solver.stopping import Limits
 from jaxcg._solver.watching import Watcher, drive
 from jaxcg.methods._automatic import as_stored, by_cost
@@ -226,6 +233,8 @@ def _open(
         maxiter=limits.maxiter + state.counts.nit,
         maxfev=None if limits.maxfev is None else limits.maxfev + state.counts.nfev,
     )
+    if any(algorithm.grids or ()) and not isinstance(start, State):
+        state = with_used_entries(algorithm, state, limits.maxfev)
     run = shards.vary(open_run(algorithm, state, int(rows)), shards.varying_axes(state.x))
     # The run is updated in place, so it must share no memory with what the user holds.
     return jax.tree.map(jnp.copy, run), limits

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import vectors
+from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
@@ -15,6 +15,9 @@ from jaxcg._solver import history
 from jaxcg._solver.control import Control, first_control
 from jaxcg._solver.result import Iteration, Status
 from jaxcg._solver.stopping import RUNNING, Counts, Progress, blank_progress
+
+# A share of the start's largest entry that rounding does not swallow.
+_JITTER = 1e-3
 
 
 @stored_as("x gradient aux_leaves", objective_value="value")
@@ -126,6 +129,29 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
     goes_uphill = algorithm.search.window > 1
     candidate = blank_candidate(algorithm, x) if algorithm.default_stop else None
     return State(x, descent, scalars, progress, counts, best if goes_uphill else None, candidate)
+
+
+def with_used_entries(algorithm: Algorithm, state: State, maxfev: Array | None) -> State:
+    """Spend a gradient near the start to find the entries of grids that the loss ignores. At the
+    start itself, that of a whole flat region may be zero."""
+    scale, evaluate, x = state.vectors.scale, algorithm.objective.with_gradient, state.x
+    assert scale is not None and evaluate is not None
+    size = _JITTER * jnp.where(state.progress.first_size > 0, state.progress.first_size, 1)
+    parts = vectors.random_like(vectors.parts(vectors.widen(x)), jnp.int32(0))
+    jitter = vectors.from_parts(parts, vectors.widen(x))
+    jitter = [
+        leaf * int(bool(axes)) for leaf, axes in zip(jitter, algorithm.grids or (), strict=True)
+    ]
+    can_spare = jnp.bool_(True) if maxfev is None else maxfev > 2
+    choices = [
+        lambda: scale,
+        lambda: scale.with_used(evaluate(algorithm.space.point(x, size, jitter))[2]),
+    ]
+    descent, spent = (
+        state.vectors._replace(scale=shards.switch(can_spare, choices, x)),
+        jnp.int32(can_spare),
+    )
+    return state._replace(vectors=descent, counts=state.counts._replace(nfev=spent, njev=spent))
 
 
 def blank_candidate(algorithm: Algorithm, x: Vector) -> Candidate:

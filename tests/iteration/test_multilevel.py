@@ -119,6 +119,21 @@ def test_in_float32_and_a_batch_beside_leaves_that_are_no_grids():
     assert np.abs(result.jac["u"]).max() < 1e-4
 
 
+def test_entries_without_a_gradient_do_not_move():
+    """The frame is the boundary of Laplace's equation. Most of the first gradient is zero."""
+    y, x = np.mgrid[-1:1:70j, -1:1:70j]
+    is_inside, exact = np.maximum(abs(x), abs(y)) < 0.9, x * x - y * y
+
+    def energy(u):
+        u = jnp.where(is_inside, u, jax.lax.stop_gradient(u))
+        return sum(jnp.sum(jnp.diff(u, axis=axis) ** 2) for axis in (0, 1))
+
+    result = jaxcg.minimize(energy, np.where(is_inside, 0, exact), method="mls", tol=1e-8)
+    assert result.success and result.scale == "multilevel" and result.nit < 90
+    np.testing.assert_array_equal(result.x[~is_inside], exact[~is_inside])
+    np.testing.assert_allclose(result.x, exact, atol=1e-6)
+
+
 def test_a_complex_grid():
     options = {"method": "lbfgs", "scale": "multilevel", "tol": 1e-8}
     result = jaxcg.minimize(membrane, np.full((40, 41), 1j), **options)
@@ -170,6 +185,7 @@ def test_a_state_goes_on_with_the_scale_that_it_has():
     np.testing.assert_array_equal(
         solve(maxiter=5, state=solve(maxiter=7).state).x, solve(maxiter=12).x
     )
+    assert all(solve(maxfev=budget).nfev <= budget for budget in range(1, 6))
     diagonal = solve(maxiter=7, scale=True).state
     assert solve(maxiter=1, state=diagonal).scale is True
     late = solve(state=diagonal, scale="multilevel")
