@@ -252,7 +252,9 @@ def learn(
         units = [jnp.where(is_blank, 1, unit) for unit in [*old.units, *_flat(old.coarse, "units")]]
         terms, fine, y = list(map(_moments, units, d, y)), len(d), [*y, *coarse_y]
         for index, grid in old._pyramids().items():
-            d[index], details = grid.details(d[index])
+            finest, details = grid.details(d[index])
+            # Until the levels are tried, the diagonal answers for the whole step.
+            d[index] = jnp.where(jnp.asarray(old.lag) > 1, finest, d[index])
             d += details
         # The moments of all levels together are those of one more power.
         on_levels = [moments[-2:] for moments in map(_moments, units, d, y)] if old.coarse else []
