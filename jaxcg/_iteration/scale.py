@@ -42,6 +42,8 @@ _GAIN_WEIGHT, _GAIN_TO_START, _GAIN_TO_STAY = 0.2, 0.5, 0.15
 # Coarse levels go on trial once a run falls behind a pace that would end it in forty steps, since
 # they slow down an easy problem. It can get only so far ahead.
 _ALL_LEVELS, _GOOD_PACE, _MOST_AHEAD = 3, 0.5, 1e-5
+# Nor while they gain so much less than the diagonal, as where the units vary within a grid.
+_HOPELESS = 6.0
 # The earliest pairs of the trial say little about their gain. After it they stay until they
 # clearly raise the product, which understates what they gain.
 _PAIRS_ON_TRIAL, _EARLY_PAIRS, _LOSS_TO_LEAVE = 12, 4, 0.4
@@ -213,8 +215,9 @@ def first_scale(x: Vector, grids: Sequence[Axes]) -> Scale:
 
 
 def _first_levels(leaf: Array, unit: Array, axes: Axes) -> Levels:
-    blank, mean = jax.eval_shape(Pyramid(leaf.shape, axes).restrict, leaf), jnp.mean(unit)
-    units = [jnp.broadcast_to(mean, kind.shape) for kind in blank]
+    """With the least unit, so that no coarse cell moves a small unknown too far."""
+    blank, least = jax.eval_shape(Pyramid(leaf.shape, axes).restrict, leaf), jnp.min(unit)
+    units = [jnp.broadcast_to(least, kind.shape) for kind in blank]
     zeros = vectors.zeros_like(units)
     return Levels(units, zeros, vectors.cast_like(zeros, blank), unit > 0)
 
@@ -233,7 +236,10 @@ def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]
 def count_step(scale: Scale, has_pair: Array, p: Products) -> Scale:
     """Comes before `learn`."""
     if scale.lag is not None:
-        lag = jnp.clip(scale.lag * (p.gg / p.pp / _GOOD_PACE), _MOST_AHEAD, 2)
+        is_fair = scale.gains[2] > scale.gains[1] - _HOPELESS
+        is_fair = (scale.power == 0) | (is_fair & (scale.pairs > 1))
+        lag = scale.lag * (p.gg / p.pp / _GOOD_PACE)
+        lag = jnp.clip(lag, _MOST_AHEAD, jnp.where(is_fair, 2.0, 1.0))
         scale = scale._replace(lag=jnp.where(has_pair & (scale.lag <= 1), lag, scale.lag))
     return scale._replace(steps=scale.steps + has_pair.astype(jnp.int32))
 
@@ -307,11 +313,10 @@ def _weigh_pair(
 def _choose_power(old: Scale, latest: list[Array], yy: list[Array]) -> Scale:
     def averaged(power: int, count: Array) -> Array:
         gain, weight = old.gains[power - 1], 1 / jnp.maximum(count, 1).astype(old.factor.dtype)
-        gain += jnp.maximum(_GAIN_WEIGHT, weight) * (latest[power - 1] - gain)
-        return jnp.where(count > 0, gain, 0)
+        return gain + jnp.maximum(_GAIN_WEIGHT, weight) * (latest[power - 1] - gain)
 
     # The first pair replaces the start's sizes, so what it says of them is beside the point.
-    half, full = gains = [averaged(power, old.pairs) for power in (1, 2)]
+    half, full = gains = [jnp.where(old.pairs > 0, averaged(k, old.pairs), 0) for k in (1, 2)]
     best = jnp.maximum(half, full)
     helps = best > jnp.where(old.power > 0, _GAIN_TO_STAY, _GAIN_TO_START)
     power = jnp.where(old.pairs == 0, old.power, jnp.where(helps, jnp.where(full > half, 2, 1), 0))

@@ -157,6 +157,19 @@ def test_an_easy_problem_never_tries_them():
     assert result.success and result.state["mls"]["trail"]["scale"]["tried"] == 0
 
 
+def test_a_grid_whose_start_shows_very_different_units():
+    """Broyden's banded function, which the diagonal alone solves in about sixty steps."""
+    units = np.geomspace(1, 6e-6, 5000)
+
+    def loss(x):
+        z = x / units
+        band = jnp.convolve(z + z * z, jnp.array([1.0, 0, 1, 1, 1, 1, 1]))[1:-5]
+        return jnp.sum((2 * z + 5 * z**3 - band) ** 2)
+
+    result = jaxcg.minimize(loss, units, method="mls", tol=1e-6)
+    assert result.success and result.scale == "multilevel" and result.nit < 100
+
+
 def test_levels_stand_aside_where_they_harm():
     """The data of a blur see the coarse levels well enough."""
     response = np.exp(-8 * np.sin(np.linspace(0, np.pi / 2, 101)) ** 2) + 0.01
