@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from common import ROOT, alike, logistic_problem, rosenbrock, run_python, sharing, train
+from common import alike, logistic_problem, rosenbrock, run_python, sharing, train
 
 import jaxcg
 
@@ -88,7 +88,7 @@ from common import logistic_problem
 state = ocp.StandardCheckpointer().restore({str(tmp_path / "state")!r})
 print(*jaxcg.minimize(*logistic_problem(), maxiter=4, state=state).x.tolist())
 """
-    output = run_python("-W", "ignore", "-c", program, cwd=ROOT / "tests", JAX_ENABLE_X64="1")
+    output = run_python("-W", "ignore", "-c", program, PYTHONPATH="tests", JAX_ENABLE_X64="1")
     expected = jaxcg.minimize(LOSS, START, maxiter=8).x
     np.testing.assert_array_equal(np.array(output.split(), float), expected)
 
