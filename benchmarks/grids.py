@@ -7,10 +7,11 @@ A solve ends when the projected gradient's max-norm is 1e-6 of its first value, 
 
 import functools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
 from benchmarks import grid_problems, solvers
@@ -21,7 +22,7 @@ from benchmarks.report import PICTURES
 from benchmarks.tables import geometric_mean, print_table, run_parts
 from benchmarks.timing import best_times
 
-PEERS_PATIENCE = 30
+PEERS_PATIENCE, TURNS = 30, 20
 
 
 def gradient_norm(problem: Problem, x: Any) -> float:
@@ -100,6 +101,21 @@ def times() -> None:
     print_table("A million unknowns", header, rows)
 
 
+def in_a_loop(function: Callable[..., Any], problem: Problem) -> Callable[[], Any]:
+    """As the solver calls it. A call from the host would also pay for fresh memory."""
+
+    def repeated(x: jax.Array, *args: Any) -> Any:
+        def turn(_: int, carry: Any) -> Any:
+            output = function(carry[0], *args)
+            return carry[0].at[0, 0].add(0 * jax.tree.leaves(output)[0]), output
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, x, *args))
+        return jax.lax.fori_loop(0, TURNS, turn, (x, blank))
+
+    inputs = problem.x0, *problem.args
+    return functools.partial(jax.jit(repeated).lower(*inputs).compile(), *inputs)
+
+
 def overhead() -> None:
     """Whole solves of denoising, and otherwise the first 100 points."""
 
@@ -113,9 +129,9 @@ def overhead() -> None:
             runs[solver] = functools.partial(program, *inputs)
             facts[solver] = time.process_time() - start, scratch
         for key, f in (("value", problem.fun), ("gradient", jax.value_and_grad(problem.fun))):
-            runs[key] = functools.partial(jax.jit(f).lower(*inputs).compile(), *inputs)
+            runs[key] = in_a_loop(f, problem)
         timed = best_times(runs, 5)
-        value, gradient = (timed.pop(key)[0] for key in ("value", "gradient"))
+        value, gradient = (timed.pop(key)[0] / TURNS for key in ("value", "gradient"))
         for solver, (seconds, found) in timed.items():
             own = seconds - int(found.njev) * gradient - int(found.nfev - found.njev) * value
             per_pass = (1e3 * t / int(found.njev) for t in (seconds, own))

@@ -14,7 +14,7 @@ from benchmarks.problems import Problem
 from benchmarks.tables import print_table
 from benchmarks.timing import best_times
 from jaxcg._base import vectors, xla
-from jaxcg._iteration import algorithm, scale
+from jaxcg._iteration import algorithm, learning, scale
 from jaxcg._problem import staging
 
 
@@ -45,7 +45,7 @@ def seconds_on_a_batch() -> float:
 
 
 # Where each workaround is used, what stands in for it, and what it is meant to lower.
-KERNEL = "in_one_kernel", [algorithm, scale], lambda function, *inputs: function(*inputs)
+KERNEL = "in_one_kernel", [algorithm, learning, scale], lambda function, *inputs: function(*inputs)
 SUMS = "reduce_together", [vectors], lambda terms, maxima: xla._apart(maxima, *terms)
 MEASURES = [
     (KERNEL, seconds_to_compile),

@@ -1,4 +1,4 @@
-"""Errors for wrong calls that several modules share."""
+"""Checks that several modules share, and their errors for wrong calls."""
 
 import difflib
 import math
@@ -11,6 +11,10 @@ import numpy as np
 T = TypeVar("T")
 # SciPy's names, where the nearest spelling among ours is another method.
 _KNOWN_AS = {"cg": "prp+"}
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def look_up(argument: str, name: str, table: Mapping[str, T]) -> T:
@@ -27,7 +31,7 @@ def check_range(
     name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = False
 ) -> None:
     """Require a number between the bounds. A traced value has no number yet, and passes."""
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         return
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iufV":
         raise TypeError(f"`{name}` must be a real number, not {value!r}.")

@@ -1,4 +1,4 @@
-"""Both workarounds for XLA. Neither changes what is computed.
+"""The workarounds for XLA. None changes what is computed.
 
 A special form is chosen when a program is lowered, by its platform, and only if it is for one
 device: the form could cut across a sharding. docs/architecture.md has what each gains.
@@ -17,8 +17,12 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxcg._base.checks import is_traced
+
 # Longer rows lose accuracy in float32, and shorter ones leave too much for the next round.
 _SHORTEST_ROW, _LONGEST_ROW = 16, 1024
+# Fewer pieces of a repeated size take less time to compile than hiding their offsets does.
+_LEAST_REPEATS = 8
 
 _Flat = Callable[..., list[Array]]
 _Slot = tuple[str, int]
@@ -62,8 +66,9 @@ def _mapped(form_and_axes: Any, *arrays: Array) -> list[Array]:
     return jax.vmap(*form_and_axes)(*arrays)
 
 
-def _differentiate(arrays: Any, tangents: Any, *, usual: _Flat, **_: Any) -> Any:
-    return jax.jvp(usual, tuple(arrays), tuple(map(ad.instantiate_zeros, tangents)))
+def _differentiate(arrays: Any, tangents: Any, **forms: Any) -> Any:
+    changes = jax.jvp(forms["usual"], tuple(arrays), tuple(map(ad.instantiate_zeros, tangents)))[1]
+    return _by_target.bind(*arrays, **forms), changes
 
 
 for _platform in (None, "cpu", "cuda"):
@@ -74,9 +79,7 @@ ad.primitive_jvps[_by_target] = _differentiate
 
 def _is_plain(tree: Any) -> bool:
     """Whether this is being traced, and its types name no mesh."""
-    leaves = jax.tree.leaves(tree)
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-    return is_traced and all(jax.typeof(leaf).sharding.mesh.empty for leaf in leaves)
+    return is_traced(tree) and all(jax.typeof(v).sharding.mesh.empty for v in jax.tree.leaves(tree))
 
 
 def _choose(
@@ -124,6 +127,33 @@ def _row_length(size: int) -> int:
     """A length that divides `size`, or 0 if there is none or nothing is left to reduce."""
     lengths = range(min(size, _LONGEST_ROW), max(min(size, _SHORTEST_ROW), 2) - 1, -1)
     return next((length for length in lengths if size % length == 0), 0)
+
+
+def split(sizes: tuple[int, ...], whole: Array) -> list[Array]:
+    """Consecutive pieces of the last axis.
+
+    On a CPU each slice at a known offset is compiled apart. At offsets that XLA cannot see, all
+    pieces of one size share a kernel.
+    """
+    if len(sizes) - len(set(sizes)) < _LEAST_REPEATS:
+        return _at_known_offsets(sizes, whole)
+    like = [jax.ShapeDtypeStruct((*whole.shape[:-1], size), whole.dtype) for size in sizes]
+    usual, cpu = (_Form(form, sizes) for form in (_at_known_offsets, _at_hidden_offsets))
+    return _choose(usual, [whole], like, cpu=cpu)
+
+
+def _at_known_offsets(sizes: tuple[int, ...], whole: Array) -> list[Array]:
+    return list(jax.lax.split(whole, sizes, axis=-1 % whole.ndim))
+
+
+def _at_hidden_offsets(sizes: tuple[int, ...], whole: Array) -> list[Array]:
+    known = list(np.cumsum([0, *sizes[:-1]], dtype=np.uint32))
+    always = jax.lax.optimization_barrier(np.True_)
+    offsets = jax.lax.cond(always, lambda: known, lambda: known[::-1])
+    return [
+        jax.lax.dynamic_slice_in_dim(whole, offset, size, whole.ndim - 1)
+        for offset, size in zip(offsets, sizes, strict=True)
+    ]
 
 
 def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:

@@ -11,8 +11,9 @@ from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Recurrence, choose_on_levels
+from jaxcg._iteration.learning import learn
 from jaxcg._iteration.line import TrialVectors
-from jaxcg._iteration.scale import Scale, learn
+from jaxcg._iteration.scale import Scale
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg.methods._pair import Pair
 

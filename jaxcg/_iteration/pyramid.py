@@ -20,8 +20,9 @@ from jax import Array
 from jaxcg._base.vectors import Vector
 from jaxcg._problem.grids import Axes
 
-# The matrices take over at a level with no longer side than this, and so many cells at most.
-_SMALL_SIDE, _SMALL_CELLS = 128, 1024
+# The matrices take over at a level with no longer side than this, and at most so many cells or
+# this share of the finest's.
+_SMALL_SIDE, _SMALL_CELLS, _SMALL_SHARE = 128, 1024, 1 / 200
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ class Pyramid:
         means, coarse = _unplaced(self._details, fine, None)
         return fine - _unplaced(lambda means: self._doubled(means, self.shape), means, fine), coarse
 
+    def smoothed(self, fine: Array) -> Array:
+        """`fine` without its finest detail."""
+        return _unplaced(lambda fine: self._doubled(self._means(fine), self.shape), fine, fine)
+
     def _restrict(self, fine: Array) -> Vector:
         levels = [fine]
         for _ in self._shapes:
@@ -61,13 +66,16 @@ class Pyramid:
     def _details(self, fine: Array) -> tuple[Array, Vector]:
         means = [fine]
         for _ in self._shapes:
-            sums = self._halved(means[-1])
-            for axis, side in self._sides(means[-1].shape).items():
-                sums /= _along(sums, axis, np.minimum(side - np.arange(0, side, 2), 2))
-            means.append(sums)
+            means.append(self._means(means[-1]))
         details = [a - self._doubled(b, a.shape) for a, b in itertools.pairwise(means[1:])]
         small = self._by_blocks(means[-1], "means") - self._by_blocks(means[-1], "coarser")
         return means[1], _packed([*details, small])
+
+    def _means(self, array: Array) -> Array:
+        sums = self._halved(array)
+        for axis, side in self._sides(array.shape).items():
+            sums /= _along(sums, axis, np.minimum(side - np.arange(0, side, 2), 2))
+        return sums
 
     # Each transfer pads its input once. XLA stores that, and would otherwise compute every level
     # anew for each of its uses.
@@ -96,12 +104,13 @@ class Pyramid:
     def _shapes(self) -> list[tuple[int, ...]]:
         """From the first coarse level to the first small one, which is never the same."""
         shapes, rank = [self.shape], len(self.shape)
+        most = max(_SMALL_CELLS, _SMALL_SHARE * math.prod(self.shape[axis] for axis in self.axes))
         while True:
             shapes.append(
                 tuple(_half(n) if a - rank in self.axes else n for a, n in enumerate(shapes[-1]))
             )
             sides = [shapes[-1][axis] for axis in self.axes]
-            if len(shapes) > 2 and max(sides) <= _SMALL_SIDE and math.prod(sides) <= _SMALL_CELLS:
+            if len(shapes) > 2 and max(sides) <= _SMALL_SIDE and math.prod(sides) <= most:
                 return shapes[1:]
 
     @functools.cached_property

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg._problem.staging import Staged, is_traced, stage
+from jaxcg._base.checks import is_traced
+from jaxcg._problem.staging import Staged, stage
 
 _WANT_OF_AN_ARRAY = AttributeError, TypeError, ValueError
 

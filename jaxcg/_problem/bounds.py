@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import working_dtype
 from jaxcg._problem.box import Box
 from jaxcg._problem.parameters import Layout
-from jaxcg._problem.staging import is_traced
 
 _REMEDY = "Write bounds=jaxcg.Bounds(lower, upper)."
 

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._base.checks import check_range, check_size
-from jaxcg._problem.staging import is_traced
+from jaxcg._base.checks import check_range, check_size, is_traced
 
 _DEFAULT_MAXITER = 100_000
 _DEFAULT_HISTORY_ROWS = 4096

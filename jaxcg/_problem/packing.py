@@ -1,7 +1,6 @@
 """Joining the small leaves of each dtype into one, so that the program does not grow with them."""
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._base import xla
+from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Vector
-from jaxcg._problem.staging import is_traced
 
 # A larger leaf is worth kernels of its own, and may be worth splitting over devices.
 _MOST_ENTRIES = 2**14
@@ -94,8 +94,9 @@ def _joined(shapes: tuple[tuple[int, ...], ...], leaves: Vector) -> jax.Array:
 
 
 def _pieces(shapes: tuple[tuple[int, ...], ...], whole: Any) -> Vector:
-    cuts = list(itertools.accumulate(map(math.prod, shapes)))[:-1]
-    pieces = (np if isinstance(whole, np.ndarray) else jnp).split(whole, cuts, axis=-1)
+    sizes = tuple(map(math.prod, shapes))
+    on_host = isinstance(whole, np.ndarray)
+    pieces = np.split(whole, np.cumsum(sizes[:-1]), axis=-1) if on_host else xla.split(sizes, whole)
     return [v.reshape((*whole.shape[:-1], *s)) for v, s in zip(pieces, shapes, strict=True)]
 
 

@@ -115,7 +115,3 @@ def _jitted(function: Callable[..., Any], structure: Any, donate: bool) -> Calla
         return function(structure.unflatten(leaves), *inputs)
 
     return jax.jit(jaxcg, donate_argnums=(1,) if donate else ())
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Recurrence, Request, choose_direction
+from jaxcg._iteration.learning import count_step
 from jaxcg._iteration.line import (
     LineSearch,
     Step,
@@ -22,7 +23,7 @@ from jaxcg._iteration.line import (
     start_search,
     step_taken,
 )
-from jaxcg._iteration.scale import Scale, count_step, weigh_sizes
+from jaxcg._iteration.scale import Scale, weigh_sizes
 from jaxcg._iteration.state import DescentScalars
 from jaxcg._solver import rest, stopping
 from jaxcg._solver.result import Iteration

@@ -4,12 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxcg._base.checks import is_traced
 from jaxcg._base.stored import to_stored
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.scale import halved_axes
 from jaxcg._problem.grids import Grids
 from jaxcg._problem.packing import Packing
-from jaxcg._problem.staging import is_traced
 from jaxcg._solver.rest import first_pace
 from jaxcg._solver.state import State
 from jaxcg._solver.stopping import UNCHECKED

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._problem.staging import is_traced
+from jaxcg._base.checks import is_traced
 from jaxcg._solver.result import Iteration
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import shards, vectors
+from jaxcg._base.checks import is_traced
 from jaxcg._base.stored import from_stored
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm, assemble
@@ -23,7 +24,7 @@ from jaxcg._problem.objective import Objective, stage_objective, stage_precondit
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout, as_parameters
 from jaxcg._problem.placement import batch_size, placed_for, shard_like, with_transfers
-from jaxcg._problem.staging import compiled, is_traced
+from jaxcg._problem.staging import compiled
 from jaxcg._solver import derivatives, formats
 from jaxcg._solver.conclusion import conclude
 from jaxcg._solver.history import in_order

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._problem.staging import is_traced
+from jaxcg._base.checks import is_traced
 
 
 class Status(enum.IntEnum):

@@ -166,6 +166,8 @@ def open_run(algorithm: Algorithm, state: State, history_rows: int) -> Run:
     status = jnp.where(is_finite, jnp.int32(RUNNING), Status.NONFINITE_START.value)
     checksum = jnp.int32(0)
     if box is not None:
+        # XLA would take seconds to work these out for bounds that are constants of the program.
+        box = jax.lax.optimization_barrier(box)
         status = jnp.where(box.is_valid(), status, Status.INVALID_BOUNDS.value)
         x, checksum = vectors.where(box.is_valid(), x, state.x), box.checksum(x)
     # Under other bounds, the state's direction and gradient are another problem's.

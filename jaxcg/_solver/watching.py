@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base import shards
+from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._problem.parameters import Layout
-from jaxcg._problem.staging import compiled, is_traced
+from jaxcg._problem.staging import compiled
 from jaxcg._solver.control import DONE
 from jaxcg._solver.loop import Pause, advance
 from jaxcg._solver.result import Iteration

@@ -1,16 +1,16 @@
 """A function for every method that returns it as an optax optimizer."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypedDict, TypeVar, Unpack
 
-from optax import GradientTransformationExtraArgs
+from optax import GradientTransformationExtraArgs as _Optimizer
 
 from jaxcg._training.optimizer import optimizer
 from jaxcg.methods import CMLS, DL, LBFGS, MDY, MLS
 from jaxcg.searches._protocol import Search
 
-_Function = Callable[..., Any]
-_F = TypeVar("_F", bound=_Function)
+_F = TypeVar("_F", bound=Callable[..., _Optimizer])
 
 _DOCSTRING = """{summary}, as an optax optimizer.
 
@@ -31,48 +31,39 @@ Args:{constants}
 """
 
 
+class _Settings(TypedDict, total=False):
+    line_search: str | Search | None
+    value_fn: Callable[..., Any] | None
+    has_aux: bool | None
+    preconditioner: Callable[[Any, Any], Any] | None
+    scale: bool | str | None
+    bounds: Any
+
+
+class _Factory(Protocol):
+    def __call__(self, **settings: Unpack[_Settings]) -> _Optimizer: ...
+
+
 def _documented(summary: str, formula: str, *constants: str) -> Callable[[_F], _F]:
-    def decorate(factory: _F) -> _F:
+    def decorate(factory: Any) -> Any:
         lines = "".join(f"\n    {constant}" for constant in constants)
         factory.__doc__ = _DOCSTRING.format(summary=summary, formula=formula, constants=lines)
+        # `help` and `optax.inject_hyperparams` need each setting by name.
+        own, shared = map(inspect.signature, (factory, optimizer))
+        parameters = [*own.parameters.values()][:-1] + [*shared.parameters.values()][1:]
+        factory.__signature__ = own.replace(parameters=parameters)
         return factory
 
     return decorate
 
 
-class _Factory(Protocol):
-    def __call__(
-        self,
-        *,
-        line_search: str | Search | None = None,
-        value_fn: _Function | None = None,
-        has_aux: bool | None = None,
-        preconditioner: _Function | None = None,
-        scale: bool | str | None = False,
-        bounds: Any = None,
-    ) -> GradientTransformationExtraArgs: ...
-
-
 def _without_constants(name: str, summary: str, formula: str) -> _Factory:
     @_documented(summary, formula)
-    def factory(
-        *,
-        line_search: str | Search | None = None,
-        value_fn: _Function | None = None,
-        has_aux: bool | None = None,
-        preconditioner: _Function | None = None,
-        scale: bool | str | None = False,
-        bounds: Any = None,
-    ) -> GradientTransformationExtraArgs:
-        return _build(name, line_search, value_fn, has_aux, preconditioner, scale, bounds)
+    def factory(**settings: Unpack[_Settings]) -> _Optimizer:
+        return optimizer(name, **settings)
 
     factory.__name__ = factory.__qualname__ = name.replace("-", "_").replace("+", "_plus")
     return factory
-
-
-def _build(method: Any, *settings: Any) -> GradientTransformationExtraArgs:
-    names = ("line_search", "value_fn", "has_aux", "preconditioner", "scale", "bounds")
-    return optimizer(method, **dict(zip(names, settings, strict=True)))
 
 
 @_documented(
@@ -80,17 +71,8 @@ def _build(method: Any, *settings: Any) -> GradientTransformationExtraArgs:
     "β = −g·y/(p·d) − t ‖y‖² (g·d)/(p·d)²",
     "t: above 1/4, which makes every direction descend.",
 )
-def mls(
-    t: float = MLS.t,
-    *,
-    line_search: str | Search | None = None,
-    value_fn: _Function | None = None,
-    has_aux: bool | None = None,
-    preconditioner: _Function | None = None,
-    scale: bool | str | None = False,
-    bounds: Any = None,
-) -> GradientTransformationExtraArgs:
-    return _build(MLS(t), line_search, value_fn, has_aux, preconditioner, scale, bounds)
+def mls(t: float = MLS.t, **settings: Unpack[_Settings]) -> _Optimizer:
+    return optimizer(MLS(t), **settings)
 
 
 @_documented(
@@ -100,17 +82,9 @@ def mls(
     "epsilon: at least 0.",
 )
 def cmls(
-    t: float = CMLS.t,
-    epsilon: float = CMLS.epsilon,
-    *,
-    line_search: str | Search | None = None,
-    value_fn: _Function | None = None,
-    has_aux: bool | None = None,
-    preconditioner: _Function | None = None,
-    scale: bool | str | None = False,
-    bounds: Any = None,
-) -> GradientTransformationExtraArgs:
-    return _build(CMLS(t, epsilon), line_search, value_fn, has_aux, preconditioner, scale, bounds)
+    t: float = CMLS.t, epsilon: float = CMLS.epsilon, **settings: Unpack[_Settings]
+) -> _Optimizer:
+    return optimizer(CMLS(t, epsilon), **settings)
 
 
 @_documented(
@@ -118,31 +92,13 @@ def cmls(
     "θ = 1 + (1 − rho) g·d/(d·y), β = ‖g‖²/(d·y), with Powell's restart and one every n steps",
     "rho: in [0, 1].",
 )
-def mdy(
-    rho: float = MDY.rho,
-    *,
-    line_search: str | Search | None = None,
-    value_fn: _Function | None = None,
-    has_aux: bool | None = None,
-    preconditioner: _Function | None = None,
-    scale: bool | str | None = False,
-    bounds: Any = None,
-) -> GradientTransformationExtraArgs:
-    return _build(MDY(rho), line_search, value_fn, has_aux, preconditioner, scale, bounds)
+def mdy(rho: float = MDY.rho, **settings: Unpack[_Settings]) -> _Optimizer:
+    return optimizer(MDY(rho), **settings)
 
 
 @_documented("Dai and Liao's method", "β = (g·y − t g·s)/(d·y)", "t: at least 0.")
-def dl(
-    t: float = DL.t,
-    *,
-    line_search: str | Search | None = None,
-    value_fn: _Function | None = None,
-    has_aux: bool | None = None,
-    preconditioner: _Function | None = None,
-    scale: bool | str | None = False,
-    bounds: Any = None,
-) -> GradientTransformationExtraArgs:
-    return _build(DL(t), line_search, value_fn, has_aux, preconditioner, scale, bounds)
+def dl(t: float = DL.t, **settings: Unpack[_Settings]) -> _Optimizer:
+    return optimizer(DL(t), **settings)
 
 
 @_documented(
@@ -150,17 +106,8 @@ def dl(
     "This method alone takes its direction from remembered pairs (s, y) instead.",
     "memory: how many pairs are kept.",
 )
-def lbfgs(
-    memory: int = LBFGS.memory,
-    *,
-    line_search: str | Search | None = None,
-    value_fn: _Function | None = None,
-    has_aux: bool | None = None,
-    preconditioner: _Function | None = None,
-    scale: bool | str | None = False,
-    bounds: Any = None,
-) -> GradientTransformationExtraArgs:
-    return _build(LBFGS(memory), line_search, value_fn, has_aux, preconditioner, scale, bounds)
+def lbfgs(memory: int = LBFGS.memory, **settings: Unpack[_Settings]) -> _Optimizer:
+    return optimizer(LBFGS(memory), **settings)
 
 
 auto = _without_constants(

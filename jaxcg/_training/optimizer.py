@@ -14,6 +14,7 @@ import optax
 from jax import Array
 
 from jaxcg._base import shards, vectors
+from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm, assemble
 from jaxcg._iteration.space import Space
@@ -25,7 +26,7 @@ from jaxcg._problem.options import check_scale, is_multilevel
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.placement import with_transfers
-from jaxcg._problem.staging import compiled, is_traced, with_derivative_rules
+from jaxcg._problem.staging import compiled, with_derivative_rules
 from jaxcg._training.formats import live_carried, stored_carried
 from jaxcg._training.state import Carried, Given, StepInfo, first_carried, map_vectors
 from jaxcg._training.update import update

@@ -12,7 +12,7 @@ from common import iterates, sharing, train
 from numpy.linalg import norm
 
 import jaxcg
-from jaxcg._iteration import scale
+from jaxcg._iteration import learning
 from jaxcg._iteration.pyramid import Pyramid
 
 RANDOM = np.random.default_rng(0)
@@ -72,8 +72,8 @@ def test_the_pyramid_is_linear_interpolation(shape, axes):
 @pytest.mark.parametrize("name", ["mls", "scd", "tths"])
 def test_a_rule_runs_in_the_scale_that_has_just_been_learned(name, monkeypatch):
     """NumPy learns a diagonal on each level, and takes the rule's step in those variables."""
-    monkeypatch.setattr(scale, "_GOOD_PACE", 1e-9)
-    monkeypatch.setattr(scale, "_FLOOR", 1e-20)  # It changes the steps by a thousandth.
+    monkeypatch.setattr(learning, "_GOOD_PACE", 1e-9)
+    monkeypatch.setattr(learning, "_FLOOR", 1e-20)  # It changes the steps by a thousandth.
     x, loss = RANDOM.normal(size=21) / 10, functools.partial(membrane, axes=(0,))
     options = {"method": sharing(name), "line_search": "armijo", "scale": "multilevel"}
     path = iterates(loss, x, 6, **options)[0]

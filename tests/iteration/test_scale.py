@@ -8,7 +8,8 @@ import reference
 from common import iterates, logistic_problem, sharing, train
 
 import jaxcg
-from jaxcg._iteration.scale import learn, plain_scale
+from jaxcg._iteration.learning import learn
+from jaxcg._iteration.scale import plain_scale
 
 LOSS, START = logistic_problem()
 RANDOM = np.random.default_rng(0)
