@@ -37,9 +37,10 @@ def build(name: str, problem: Problem, tol: float = 1e-6, maxfev: int = 20_000) 
     if name in peers.ON_HOST:
         return peers.ON_HOST[name](problem, tol, maxfev)
     inputs = (problem.x0, *problem.args)
-    if name in PAPER_METHODS[1:] and problem.bounds is None:
+    form, _, method = name.rpartition(":")
+    if form == "unscaled" and method in PAPER_METHODS[1:] and problem.bounds is None:
         function = _paper_methods(problem.fun, tol, maxfev)
-        inputs = (jnp.asarray(PAPER_METHODS.index(name)), *inputs)
+        inputs = (jnp.asarray(PAPER_METHODS.index(method)), *inputs)
     else:
         function = jitted(name, problem, tol, maxfev)
     program = function.lower(*inputs).compile()
@@ -66,7 +67,7 @@ def one_of(names: Sequence[str], index: jax.Array) -> Rule:
 def _paper_methods(fun: Callable[..., Any], tol: float, maxfev: int) -> Any:
     def solve(index: jax.Array, x0: jax.Array, *args: Any) -> Outcome:
         rule = one_of(PAPER_METHODS, index)
-        return _minimize(rule, None, lambda x: fun(x, *args), x0, tol, maxfev)
+        return _minimize(rule, None, lambda x: fun(x, *args), x0, tol, maxfev, scale=False)
 
     return jax.jit(solve)
 

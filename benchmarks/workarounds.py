@@ -9,7 +9,7 @@ from unittest import mock
 import jax
 
 import jaxcg
-from benchmarks import workloads
+from benchmarks import compiling, workloads
 from benchmarks.problems import Problem
 from benchmarks.tables import print_table
 from benchmarks.timing import best_times
@@ -36,6 +36,11 @@ def seconds_to_compile() -> float:
     return time.perf_counter() - start
 
 
+def seconds_to_compile_a_network() -> float:
+    loss, layers = compiling.network(leaves=40, widths=1)
+    return compiling.seconds(lambda x: jaxcg.minimize(loss, x).x, layers)
+
+
 def seconds_on_denoising() -> float:
     return _seconds(workloads.denoising())
 
@@ -47,10 +52,12 @@ def seconds_on_a_batch() -> float:
 # Where each workaround is used, what stands in for it, and what it is meant to lower.
 KERNEL = "in_one_kernel", [algorithm, learning, scale], lambda function, *inputs: function(*inputs)
 SUMS = "reduce_together", [vectors], lambda terms, maxima: xla._apart(maxima, *terms)
+PIECES = "split", [xla], xla._at_known_offsets
 MEASURES = [
     (KERNEL, seconds_to_compile),
     (KERNEL, seconds_on_a_batch),
     (SUMS, seconds_on_denoising),
+    (PIECES, seconds_to_compile_a_network),
 ]
 
 

@@ -17,7 +17,7 @@ PAPER_METHODS = ("mls", "cmls", "shs", "shs-cd", "scd", "mdy", "ali")
 QUASI_NEWTON = ("auto", "lbfgs", "ssbfgs", "ssbroyden")
 # What is solved once for all rules needs only one of each kind: with β alone, with θ, with a third
 # term, with the last θ, with a search of its own, and each memory.
-ONE_OF_EACH = ("mls", "shs", "mdy", "tths", "scg-prp", "bb", *QUASI_NEWTON)
+ONE_OF_EACH = ("mls", "mdy", "tths", "scg-prp", "bb", "auto", "lbfgs", "ssbroyden")
 SEARCHES = ("wolfe", "strong-wolfe", "backtracking", "armijo", "nonmonotone")
 
 

@@ -36,8 +36,14 @@ def small_process():
     """A process that keeps every program grows to gigabytes, and slows down."""
     yield
     staging._jitted.cache_clear()
-    jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture
+def default_precision():
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
 
 
 def pytest_sessionfinish():

@@ -33,7 +33,8 @@ NOT_BEHAVIOUR = ("annotation", "returns", "decorator_list", "exc")
 
 def faults(node):
     """Each node that can be made wrong, with the text that does so."""
-    if isinstance(node, ast.Assert):
+    is_strict_zip = isinstance(node, ast.keyword) and node.arg == "strict"
+    if isinstance(node, ast.Assert) or is_strict_zip:  # These only check the code around them.
         return
     if (wrong := made_wrong(node)) is not None:
         yield node, f"({ast.unparse(wrong)})"

@@ -4,7 +4,6 @@
 """
 
 import re
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,8 @@ import jaxcg
 
 RANDOM = np.random.default_rng(0)
 WEIGHTS, ROWS = RANDOM.uniform(1, 30, (64, 12)), RANDOM.normal(size=(256, 6))
+# The answer of each check on one device.
+ALONE = {}
 
 
 def separable(p, weights):
@@ -46,12 +47,13 @@ def trainer(loss, method):
 
 
 def check(name, function, inputs, placed, most_reductions):
-    expected = jax.jit(function)(*inputs)
+    if name not in ALONE:
+        ALONE[name] = jax.jit(function)(*inputs)
     with jax.set_mesh(MESH):
         program = jax.jit(function).lower(*placed).compile()
         found = program(*placed)
     for leaf, answer, start in zip(
-        *map(jax.tree.leaves, (found, expected, placed[0])), strict=True
+        *map(jax.tree.leaves, (found, ALONE[name], placed[0])), strict=True
     ):
         np.testing.assert_allclose(leaf, answer, atol=1e-9)
         assert leaf.sharding.is_equivalent_to(start.sharding, leaf.ndim), name
@@ -66,10 +68,7 @@ def place(array, *axes):
     return jax.device_put(array, jax.NamedSharding(MESH, P(*axes)))
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 4)
-    jax.config.update("jax_enable_x64", True)
-    MESH = jax.make_mesh((4,), ("rows",), axis_types=(AxisType[sys.argv[1]],))
+def check_all():
     params = {"matrix": np.zeros((64, 12)), "offset": np.full(12, 0.5)}
     spread = {"matrix": place(params["matrix"], "rows"), "offset": place(params["offset"])}
     by_parameters = (params, WEIGHTS), (spread, place(WEIGHTS, "rows"))
@@ -91,7 +90,7 @@ if __name__ == "__main__":
     check("sharded bounds", boxed, *by_parameters, 40)
 
     def sheet(u):
-        if sys.argv[1] == "Explicit":
+        if MESH.explicit_axes:
             return jax.sharding.auto_axes(energy, out_sharding=P())(u)
         return energy(u)
 
@@ -100,20 +99,18 @@ if __name__ == "__main__":
         return sum(steps) + jnp.sum(jnp.cosh(u - jnp.arange(40) / 20)) / 100
 
     solve = jax.jit(lambda u: jaxcg.minimize(sheet, u, method="mls", tol=0, maxiter=5))
-    alone = jaxcg.minimize(energy, np.zeros((128, 40)), method="mls", tol=0, maxiter=5)
+    if "grid" not in ALONE:
+        ALONE["grid"] = jaxcg.minimize(energy, np.zeros((128, 40)), method="mls", tol=0, maxiter=5)
     with jax.set_mesh(MESH):
         grid = place(np.zeros((128, 40)), "rows")
         program = solve.lower(grid).compile()
         result = program(grid)
     assert result.scale == "multilevel"
-    np.testing.assert_allclose(result.x, alone.x, atol=1e-6)
+    np.testing.assert_allclose(result.x, ALONE["grid"].x, atol=1e-6)
     gathered = re.findall(r"\[([\d,]+)\]\S* all-gather", program.as_text())
     assert all(np.prod(np.int_(shape.split(","))) < grid.size / 2 for shape in gathered), gathered
 
-    # Devices that a solve does not use change nothing, and a few unknowns are gathered.
-    alone = jax.jit(lambda x: jaxcg.minimize(logistic, x, ROWS, tol=1e-9)).lower(np.zeros(6))
-    assert alone.out_info.method == "bfgs" and "optimization_barrier" in alone.as_text()
-    assert "steps" in jaxcg.auto().init(np.zeros(6)).carried["trail"]["memory"]
+    # A few unknowns are gathered.
     for method in ("auto", "ssbroyden"):
         few = {"matrix": place(np.zeros((8, 12)), "rows"), "offset": spread["offset"]}
         result = jaxcg.minimize(separable, few, place(WEIGHTS[:8], "rows"), method=method, tol=1e-8)
@@ -132,3 +129,17 @@ if __name__ == "__main__":
         slope = jax.jit(jax.grad(lambda w, x0: jnp.sum(logarithm(x0, w))))
         found = slope(by_parameters[1][1], spread["matrix"])
         np.testing.assert_allclose(found, 1 / WEIGHTS, rtol=1e-5)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_enable_x64", True)
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        MESH = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
+        check_all()
+
+    # Devices that a solve does not use change nothing.
+    alone = jax.jit(lambda x: jaxcg.minimize(logistic, x, ROWS, tol=1e-9)).lower(np.zeros(6))
+    assert alone.out_info.method == "bfgs" and "optimization_barrier" in alone.as_text()
+    assert "steps" in jaxcg.auto().init(np.zeros(6)).carried["trail"]["memory"]
+    print("all agree")

@@ -7,7 +7,7 @@ import pytest
 from common import rosenbrock, run_python
 
 import jaxcg
-from jaxcg._base.xla import in_one_kernel, reduce_together
+from jaxcg._base.xla import in_one_kernel, reduce_together, split
 
 NUMBERS = np.array([0.0, -0.0, 1e-300, -2.5, np.inf, np.nan])
 
@@ -39,11 +39,26 @@ def test_reductions_together_are_the_reductions_apart(size):
     np.testing.assert_allclose(jax.grad(lambda v: both(v)[1])(rows[0]), 2 * rows[0])
 
 
+def test_pieces_at_hidden_offsets_are_the_pieces_and_share_a_kernel():
+    sizes, whole = (2, *[3] * 12), np.arange(38.0)
+
+    def weighed(whole):
+        return [k * piece @ piece for k, piece in enumerate(split(sizes, whole))]
+
+    weights = np.repeat(np.arange(13), sizes)
+    found = jax.jit(jax.vmap(jax.value_and_grad(lambda v: sum(weighed(v)))))(whole[None])
+    np.testing.assert_array_equal(found[0], weights @ whole**2)
+    np.testing.assert_array_equal(found[1][0], 2 * weights * whole)
+    assert "dynamic-slice" in jax.jit(weighed).lower(whole).compile().as_text()
+    assert "dynamic_slice" not in jax.jit(lambda v: split((3,) * 8, v)).lower(whole[:24]).as_text()
+
+
 def test_a_cross_section_with_the_compiler_that_users_have():
     """The rest of the suite turns XLA's optimisations off, for speed."""
     tests = [
         "test_xla.py::test_the_loop_has_few_kernels[auto]",
         "test_xla.py::test_one_kernel_gives_the_results_of_the_function",
+        "test_xla.py::test_pieces_at_hidden_offsets_are_the_pieces_and_share_a_kernel",
         "solver/test_resuming.py::test_pieces_give_the_iterates_of_one_run[auto-rosenbrock]",
         "iteration/test_bounds.py::test_updates_keep_the_box_on_minibatches_whatever_the_rounding",
     ]

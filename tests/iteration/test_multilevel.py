@@ -14,6 +14,9 @@ from numpy.linalg import norm
 import jaxcg
 from jaxcg._iteration import learning
 from jaxcg._iteration.pyramid import Pyramid
+from jaxcg._problem.grids import coupled_axes
+from jaxcg._problem.packing import Packing
+from jaxcg._problem.staging import stage
 
 RANDOM = np.random.default_rng(0)
 
@@ -219,34 +222,29 @@ ROWS = jnp.arange(300) % 70
 @pytest.mark.parametrize(
     ("shape", "function", "halved"),
     [
-        ((70, 80), lambda u: u[1:, 1:] - u[:-1, :-1], (35, 40)),
-        ((70, 80), lambda u: jnp.ones((72, 82)).at[1:-1, 1:-1].set(u)[2:] - jnp.ones(82), None),
-        ((70, 80), lambda u: jnp.diff(jnp.ones((72, 82)).at[1:-1, 1:-1].set(u)), (70, 40)),
-        ((70, 80), lambda u: jnp.diff(u.T), (35, 80)),
-        ((70, 80), lambda u: sum(jnp.gradient(u)), (35, 40)),
-        ((70, 80), laplacian, (35, 40)),
-        ((70, 80), heat, (70, 40)),
-        ((70, 80, 2), lambda w: jnp.diff(jnp.exp(w[..., 0]), axis=0), (35, 80, 2)),
-        ((5000, 3), lambda q: jnp.diff(q @ jnp.ones((3, 2)), axis=0), (2500, 3)),
-        ((5000,), lambda x: jnp.convolve(x, jnp.ones(5)), (2500,)),
-        ((70, 80), lambda u: jax.lax.map(lambda row: row[1:] * row[0], u), None),
-        ((5000,), lambda x: jax.lax.scan(lambda total, v: (total + v, total), 0.0, x)[1], None),
-        ((70, 80), lambda u: jnp.roll(u, 1, 0) - jnp.roll(u, -1, 0), (35, 80)),
-        ((60, 60), jnp.diff, None),
-        ((5600,), lambda x: jnp.diff(x.reshape(70, 80)), None),
-        ((70, 80), lambda w: jnp.diff(jnp.ones((70, 70)) @ w, axis=0), None),
-        ((70, 80), lambda e: e[ROWS] * e[ROWS[::-1]], None),
-        ((70, 80), lambda e: e[:, :40] * e[:, 40:], None),
-        ((70, 80), lambda u: u * jnp.sin(u), None),
-        ((64, 64, 3, 3), lambda k: jax.lax.conv(jnp.ones((64, 64, 9, 9)), k, (1, 1), "SAME"), None),
+        ((70, 80), lambda u: u[1:, 1:] - u[:-1, :-1], (-2, -1)),
+        ((70, 80), lambda u: jnp.ones((72, 82)).at[1:-1, 1:-1].set(u)[2:] - jnp.ones(82), ()),
+        ((70, 80), lambda u: jnp.diff(jnp.ones((72, 82)).at[1:-1, 1:-1].set(u)), (-1,)),
+        ((70, 80), lambda u: jnp.diff(u.T), (-2,)),
+        ((70, 80), lambda u: sum(jnp.gradient(u)), (-2, -1)),
+        ((70, 80), laplacian, (-2, -1)),
+        ((70, 80), heat, (-1,)),
+        ((70, 80, 2), lambda w: jnp.diff(jnp.exp(w[..., 0]), axis=0), (-3,)),
+        ((5000, 3), lambda q: jnp.diff(q @ jnp.ones((3, 2)), axis=0), (-2,)),
+        ((5000,), lambda x: jnp.convolve(x, jnp.ones(5)), (-1,)),
+        ((70, 80), lambda u: jax.lax.map(lambda row: row[1:] * row[0], u), ()),
+        ((5000,), lambda x: jax.lax.scan(lambda total, v: (total + v, total), 0.0, x)[1], ()),
+        ((70, 80), lambda u: jnp.roll(u, 1, 0) - jnp.roll(u, -1, 0), (-2,)),
+        ((60, 60), jnp.diff, ()),
+        ((5600,), lambda x: jnp.diff(x.reshape(70, 80)), ()),
+        ((70, 80), lambda w: jnp.diff(jnp.ones((70, 70)) @ w, axis=0), ()),
+        ((70, 80), lambda e: e[ROWS] * e[ROWS[::-1]], ()),
+        ((70, 80), lambda e: e[:, :40] * e[:, 40:], ()),
+        ((70, 80), lambda u: u * jnp.sin(u), ()),
+        ((64, 64, 3, 3), lambda k: jax.lax.conv(jnp.ones((64, 64, 9, 9)), k, (1, 1), "SAME"), ()),
     ],
 )
 def test_which_axes_the_default_call_halves(shape, function, halved):
-    def solve(x):
-        cheap = {"method": "fr", "line_search": "armijo", "tol": 1}
-        return jaxcg.minimize(lambda x: jnp.sum(function(x) ** 2), x, **cheap)
-
-    result = jax.eval_shape(solve, np.zeros(shape))
-    coarse = result.state["fr"]["trail"]["scale"].get("coarse")
-    assert (coarse and coarse["0"]["units"]["0"].shape) == halved
-    assert result.scale == ("multilevel" if halved else True)
+    x = [np.zeros(shape)]
+    staged = stage(lambda x: jnp.sum(function(x[0]) ** 2), x)
+    assert coupled_axes(staged, x, Packing.apart(x)) == (halved,)

@@ -11,6 +11,8 @@ import pytest
 
 import jaxcg
 
+pytestmark = pytest.mark.usefixtures("default_precision")
+
 
 class Mode(enum.IntEnum):
     A = 1
@@ -23,13 +25,6 @@ CLOCK = np.array([1.7e9, 1.7e9 + 3])
 
 def looked_up(table):
     return table[jnp.argsort(table)]
-
-
-@pytest.fixture(autouse=True)
-def default_precision():
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
 
 
 def distance(target):

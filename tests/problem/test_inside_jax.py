@@ -1,6 +1,7 @@
 """JAX's debugging flags, its mutable arrays and donation, and what the cache must tell apart."""
 
 import contextlib
+import functools
 import gc
 import weakref
 
@@ -12,6 +13,7 @@ from common import logistic_problem
 
 import jaxcg
 
+CHEAP = {"scale": False, "tol": 1e-9}
 FLAGS = {
     "nans": lambda: jax.debug_nans(True),
     "infs": lambda: jax.debug_infs(True),
@@ -37,7 +39,7 @@ def solve(x, centre, **options):
 
 def differentiated(x, centre):
     def half_square(centre):
-        return jnp.sum(solve(x, centre) ** 2) / 2
+        return jnp.sum(solve(x, centre, tol=1e-9) ** 2) / 2
 
     return jax.jit(jax.grad(half_square))(centre)
 
@@ -62,10 +64,8 @@ def trained(x, centre):
 
 SOLVES = {
     "plain": plain,
-    "jitted": jax.jit(solve),
-    "batched": jax.vmap(solve),
+    "a bounded batch": jax.jit(jax.vmap(functools.partial(solve, bounds=jaxcg.Bounds(-1, np.inf)))),
     "differentiated": differentiated,
-    "bounded": lambda x, centre: solve(x, centre, bounds=jaxcg.Bounds(-1, np.inf)),
     "optax": trained,
 }
 
@@ -89,7 +89,7 @@ def test_a_healthy_problem_is_silent_under_the_debugging_flags(kind, flags):
 
 def test_the_flags_do_reach_a_solve():
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
-        solve(jnp.zeros(2), jnp.array([1.0, 2.0]) * np.array([np.nan, 1]))
+        solve(jnp.zeros(2), jnp.array([1.0, 2.0]) * np.array([np.nan, 1]), **CHEAP)
 
 
 def test_the_same_operations_under_another_random_generator():
@@ -99,7 +99,7 @@ def test_the_same_operations_under_another_random_generator():
     key, answers = jax.random.key(0), []
     for is_partitionable in (True, False):
         with jax.threefry_partitionable(is_partitionable):
-            answers.append(jaxcg.minimize(loss, np.zeros(2), key, tol=1e-9).x)
+            answers.append(jaxcg.minimize(loss, np.zeros(2), key, **CHEAP).x)
             np.testing.assert_allclose(answers[-1], jax.random.uniform(key, (2,)), atol=1e-8)
     assert not np.allclose(*answers)
 
@@ -119,7 +119,7 @@ def test_the_same_operations_under_another_derivative_rule():
             opt, x = jaxcg.mls(line_search="armijo", value_fn=loss), jnp.zeros(())
             return opt.update(-2 * jnp.ones(()), opt.init(x), x, a=a)[1].carried["expected_value"]
 
-        derivative = jax.grad(lambda a: jaxcg.minimize(loss, 0.0, a, tol=1e-9).x)(1.0)
+        derivative = jax.grad(lambda a: jaxcg.minimize(loss, 0.0, a, method="fr", **CHEAP).x)(1.0)
         return derivative, jax.jacfwd(update)(1.25)
 
     np.testing.assert_allclose([answers(1.0), answers(3.0)], [[1, -1.5], [3, -4.5]])
@@ -128,7 +128,7 @@ def test_the_same_operations_under_another_derivative_rule():
 def test_a_jitted_objective_with_new_data_is_one_program(compilations):
     def solve_for(value):
         centre = jax.device_put(np.full(2, value))
-        found = jaxcg.minimize(jax.jit(lambda x: bowl(x, centre)), np.zeros(2), tol=1e-9).x
+        found = jaxcg.minimize(jax.jit(lambda x: bowl(x, centre)), np.zeros(2), **CHEAP).x
         np.testing.assert_allclose(found, value)
         return weakref.ref(centre)
 
@@ -141,7 +141,7 @@ def test_a_jitted_objective_with_new_data_is_one_program(compilations):
 
 def test_a_solve_within_an_objective_compiles_once(compilations):
     def outer(centre):
-        return jnp.sum((solve(jnp.zeros(2), centre, tol=1e-10) - 1) ** 2)
+        return jnp.sum((solve(jnp.zeros(2), centre, **CHEAP) - 1) ** 2)
 
     jaxcg.minimize(outer, np.zeros(2), method="mls", tol=1e-6)
     compilations.clear()
@@ -165,7 +165,7 @@ def test_an_objective_that_reads_a_mutable_array():
     centre = jax.new_ref(jnp.ones(2))
     for value in (1.0, 2.0):
         centre[...] = jnp.full(2, value)
-        found = jaxcg.minimize(lambda x: bowl(x, centre[...]), np.zeros(2), tol=1e-9).x
+        found = jaxcg.minimize(lambda x: bowl(x, centre[...]), np.zeros(2), **CHEAP).x
         np.testing.assert_allclose(found, value)
 
 

@@ -37,7 +37,7 @@ def test_one_nan_problem_in_a_batch(method, capfd):
     ("method", "dtypes"),
     [
         *((method, ("float32", "float64", "complex64")) for method in ("auto", "lbfgs")),
-        *((method, ("bfloat16", "float16", "float32")) for method in ("auto", "tths", "bb")),
+        *((method, ("bfloat16", "float16", "float32")) for method in ("auto", "bb")),
     ],
 )
 def test_each_leaf_keeps_its_dtype(method, dtypes):

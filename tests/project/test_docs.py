@@ -3,23 +3,17 @@
 import doctest
 import re
 
-import jax
 import pytest
 from common import ROOT
 
 import jaxcg
 
+pytestmark = pytest.mark.usefixtures("default_precision")
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
 }
-
-
-@pytest.fixture(autouse=True)
-def default_precision():
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.parametrize("page", [page for page, blocks in CODE.items() if blocks])

@@ -1,5 +1,6 @@
 """Every example runs, and the number that it prints last is right."""
 
+import runpy
 import shutil
 import subprocess
 
@@ -41,12 +42,17 @@ def test_no_example_is_left_out():
 
 
 @pytest.mark.parametrize("name", IS_RIGHT)
-def test_an_example(name, tmp_path):
+def test_an_example(name, tmp_path, monkeypatch, capsys, default_precision):
     picture = tmp_path / "picture.png"
-    arguments = f"examples/{name}.py", "--small", "--picture", picture
-    # The README's example is compiled as a user's would be, without the suite's quick flags.
-    flags = {"XLA_FLAGS": ""} if name == "inpaint" else {}
-    output = run_python(*arguments, MPLBACKEND="Agg", **flags)
+    arguments = [f"{ROOT}/examples/{name}.py", "--small", "--picture", str(picture)]
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    if name == "inpaint":  # The README's is compiled as a user's would be, without the quick flags.
+        output = run_python(*arguments, XLA_FLAGS="")
+    else:
+        monkeypatch.syspath_prepend(ROOT / "examples")
+        monkeypatch.setattr("sys.argv", arguments)
+        runpy.run_path(arguments[0])
+        output = capsys.readouterr().out
     assert IS_RIGHT[name](float(output.split()[-1])), output
     assert picture.stat().st_size > 10_000
 

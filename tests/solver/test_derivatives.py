@@ -24,7 +24,7 @@ def exact(penalty, targets):
 
 
 def through_args(penalty, targets):
-    result = jaxcg.minimize(ridge, jnp.zeros(4), (penalty, targets), method="mls", tol=1e-10)
+    result = jaxcg.minimize(ridge, jnp.zeros(4), (penalty, targets), **CHEAP)
     return result.x, result.fun
 
 

@@ -1,4 +1,4 @@
-"""Objectives that trip other optimizers, for every method in both precisions."""
+"""Objectives that trip other optimizers, for each method in both precisions."""
 
 import functools
 
@@ -52,7 +52,8 @@ def any_objective(x, index, factor, size, shift):
     return factor * jax.lax.switch(index, list(OBJECTIVES.values()), x / size) + shift
 
 
-@pytest.fixture(scope="module", params=jaxcg.METHODS)
+# `ssbroyden` runs all the code of `ssbfgs`.
+@pytest.fixture(scope="module", params=[m for m in jaxcg.METHODS if m != "ssbfgs"])
 def method(request):
     return request.param
 

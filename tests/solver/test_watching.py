@@ -12,6 +12,7 @@ from common import rosenbrock
 
 import jaxcg
 from jaxcg import Status
+from jaxcg._solver import watching
 
 START = jnp.array([-1.2, 1.0])
 
@@ -128,3 +129,18 @@ def test_the_bar_runs_to_the_last_problem_of_a_batch(capsys):
     )
     assert result.nit[0] == 0
     assert f"{result.nit[1]}it" in capsys.readouterr().err.split("\r")[-1]
+
+
+def test_only_true_itself_stops_a_run():
+    answers = [True, np.True_, jnp.bool_(True), False, None, 1, [True]]
+    stops = [watching.Watcher(lambda answer: answer, False).call_back(a) for a in answers]
+    assert stops == [True] * 3 + [False] * 4
+
+
+def test_a_piece_of_the_run_takes_a_quarter_of_a_second(monkeypatch):
+    watcher, paces = watching.Watcher(None, False), []
+    for now, nfev in [(5, 1), (7, 801), (99, 802), (99, 10**4)]:
+        monkeypatch.setattr(watching.time, "perf_counter", lambda now=now: now)
+        report = jaxcg.Iteration(0, 0, 0, 0, nfev, False)
+        paces.append(watcher.show(report, is_first=not paces, is_last=False))
+    assert paces == [2, 100, 1, 10**6]

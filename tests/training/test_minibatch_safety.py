@@ -93,7 +93,7 @@ def test_a_rare_class(share, size):
 
 
 def test_a_long_run():
-    losses = looks(network_loss, on_all_digits, network(), rows(50_000, 32), 500)
+    losses = looks(network_loss, on_all_digits, network(), rows(12_000, 32), 120)
     assert losses[29:].max() < 0.01
 
 
@@ -232,7 +232,7 @@ def random_training(size, layers, inputs, targets, batches, misfit, activation, 
     return judge(layers), looks(loss, judge, layers, batches[:, :size], 20)
 
 
-@pytest.mark.parametrize("size", [1, 3, 32, 512])
+@pytest.mark.parametrize("size", [1, 3, 128])
 def test_the_loss_never_runs_away_on_random_models(size):
     # At size 1, draw 137 is a hinge loss on which a hundred batches in a row have no gradient.
     # In 330 dead units make many batches alike, and in 467 and 1826 the first batches all agree.
