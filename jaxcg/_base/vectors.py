@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxcg._base.xla import combined, reduce_together
 
 Vector = list[Array]
+LARGEST_COUNT = jnp.iinfo(jnp.int32).max
 
 # 2³² over the golden ratio, as an int32.
 _HASH_FACTOR = -1640531527
@@ -252,7 +253,7 @@ def random_like(vector: Vector, seed: Array) -> Vector:
         index = count + jnp.arange(leaf.size, dtype=jnp.int32).reshape(leaf.shape)
         size = 0.1 + 0.9 / 1024 * ((index * _HASH_FACTOR >> 22) & 1023).astype(leaf.dtype)
         leaves.append(jnp.where(scrambled_index(leaf, count) & 1024 > 0, size, -size) + 0 * leaf)
-        count += leaf.size % 2**31
+        count += leaf.size % LARGEST_COUNT
     return leaves
 
 

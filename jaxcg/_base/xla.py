@@ -143,7 +143,7 @@ def split(sizes: tuple[int, ...], whole: Array) -> list[Array]:
 
 
 def _at_known_offsets(sizes: tuple[int, ...], whole: Array) -> list[Array]:
-    return list(jax.lax.split(whole, sizes, axis=-1 % whole.ndim))
+    return list(jax.lax.split(whole, sizes, whole.ndim - 1))
 
 
 def _at_hidden_offsets(sizes: tuple[int, ...], whole: Array) -> list[Array]:

@@ -7,7 +7,7 @@ import optax
 from jax import Array
 
 from jaxcg._base import shards
-from jaxcg._base.vectors import Sums
+from jaxcg._base.vectors import LARGEST_COUNT, Sums
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import Step, interpolated_square
 from jaxcg._iteration.state import DescentScalars
@@ -133,7 +133,7 @@ def _products(algorithm: Algorithm, old: DescentScalars, sums: Sums, step: Step)
         step=step.size,
         theta=old.theta,
         since_restart=old.since_restart + 1,
-        n=jnp.int32(min(algorithm.n, 2**31 - 1)),
+        n=jnp.int32(min(algorithm.n, LARGEST_COUNT)),
     )
 
 

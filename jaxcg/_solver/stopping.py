@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.stored import stored_as
+from jaxcg._base.vectors import LARGEST_COUNT
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.state import DescentScalars
@@ -131,7 +132,7 @@ def name_stall(progress: Progress, norm: Array) -> Array:
 def spare_evaluations(limits: Limits, nfev: Array, estimated: Array) -> Array:
     """The budget left, less one to close with and, after a leap, one to return to the start."""
     if limits.maxfev is None:
-        return jnp.int32(2**31 - 1)
+        return jnp.int32(LARGEST_COUNT)
     return limits.maxfev - nfev - jnp.where(estimated, 2, 1)
 
 

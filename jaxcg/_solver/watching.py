@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxcg._base import shards
 from jaxcg._base.checks import is_traced
-from jaxcg._base.vectors import Vector
+from jaxcg._base.vectors import LARGEST_COUNT, Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.staging import compiled
@@ -26,7 +26,7 @@ from jaxcg._solver.result import Iteration
 from jaxcg._solver.state import Run
 from jaxcg._solver.stopping import Limits
 
-_NEVER = 2**31 - 1
+_NEVER = LARGEST_COUNT
 # Short enough for a bar and for Ctrl-C, and long enough for a pause to cost nothing.
 _SECONDS_PER_PIECE = 0.25
 # Before any time has been measured, and where processes must agree and so cannot go by a clock.

@@ -6,13 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import shards
-from jaxcg._base.vectors import Vector
+from jaxcg._base.vectors import LARGEST_COUNT, Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import LineSearch, evaluate, report_gradient, run_probes, start_search
 from jaxcg._iteration.state import DescentVectors
 from jaxcg.searches._protocol import FAILED, NEEDS_SLOPE, NEEDS_VALUE, Line
-
-_NO_LIMIT = 2**31 - 1
 
 
 class Searched(NamedTuple):
@@ -33,7 +31,7 @@ def search_line(
     may_leap: Array,
 ) -> Searched:
     def after_probes(so_far: Searched) -> Searched:
-        limit = jnp.int32(_NO_LIMIT)
+        limit = jnp.int32(LARGEST_COUNT)
         search, count = run_probes(algorithm, x, descent.direction, line, so_far.search, limit)
         return so_far._replace(search=search, nfev=so_far.nfev + count)
 

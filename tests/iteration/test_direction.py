@@ -178,6 +178,14 @@ def test_a_step_inside_is_a_hundredth_of_the_room_or_of_the_entrys_size():
     assert Box(everywhere(0), everywhere(9)).inside(everywhere(0))[0][0] == 0.01
 
 
+def test_an_update_that_rounding_would_take_out_of_the_box_is_shortened():
+    box, x = Box(everywhere(-0.1), everywhere(0.1)), [jnp.array([0.7, -0.7, 0.0625, 0])]
+    move = [jnp.array([-0.8, 0.8, 0.01, -0.01])]
+    (found,) = box.round_inward(x, move)
+    np.testing.assert_array_equal(found, [*np.nextafter(move[0][:2], 0), 0.01, -0.01])
+    assert Box([None], [None]).crowding(x, move)[0].tolist() == [0] * 4
+
+
 def test_the_checksum_tells_boxes_apart():
     random = np.random.default_rng(0)
     lower = [jnp.array(random.permutation(8) * sign, float) for sign in (1, -1) * 10]

@@ -126,6 +126,7 @@ def test_until_then_the_diagonal_answers_for_the_whole_step():
 def test_the_sizes_of_the_start_are_the_first_units():
     first = scale.first_scale([jnp.array([-6.0, 8, 0, 0])], [()])
     expect(first, units__0=[1.2, 1.6, 1, 1], factor=0.25, power=2, level=1, weights__0=0)
+    expect(scale.first_scale([jnp.array([1.0, 7, 7, 1])], [()]), units__0=[0.2, 1.4, 1.4, 0.2])
     expect(scale.first_scale([jnp.array([-0.6, 0.8, 0, 0])], [()]), factor=0.0025)
     for size in (0, 1e200):
         expect(scale.first_scale([jnp.full(4, size, float)], [()]), factor=0.01)
@@ -160,9 +161,22 @@ def test_growth_multiplies_the_diagonal_by_its_square(power):
     old, growth = edit(PLAIN, units__0=[2, 3, 4, 5], power=power), [jnp.array([0, 29, 31, 50.0])]
     units = scale.with_larger_units(old, growth, jnp.float64(30))
     new = scale.scalars_for_growth(old, 50.0, YES)._replace(units=units)
+    gains = scale.scalars_for_growth(edit(GRID, gains__0=1, gains__2=3), np.e**3, YES).gains
+    assert gains == pytest.approx([4, 6, 9])
     ratio = new.diagonal(growth)[0] / old.diagonal(growth)[0]
     np.testing.assert_allclose(ratio, [1, 1, 31**2, 50**2], rtol=1e-6)
     assert (scale.with_larger_units(old, growth, jnp.float64(np.inf))[0] == old.units[0]).all()
+
+
+def test_each_of_two_grids_has_its_own_levels():
+    ramps = [jnp.arange(9.0), jnp.ones(4), jnp.arange(9.0) ** 2]
+    both = scale.plain_scale(ramps, [(-1,), (), (-1,)]).at_gradient(ramps)[0]
+    moved = edit(both, power=3).on_all_levels(ramps)
+    for k in (0, 2):
+        alone = GRID.at_gradient([ramps[k]])[0]
+        np.testing.assert_equal(both.coarse[k].gradient, alone.coarse[0].gradient)
+        np.testing.assert_equal(moved[k], edit(alone, power=3).on_all_levels([ramps[k]])[0])
+    assert both.coarse[1] is None and (moved[1] == 1).all()
 
 
 def test_levels_move_no_entry_that_the_loss_ignores():

@@ -1,5 +1,6 @@
 """The scale on every level of a grid, and when the default call takes it."""
 
+import dataclasses
 import functools
 import itertools
 
@@ -10,6 +11,7 @@ import pytest
 import reference
 from common import iterates, sharing, train
 from numpy.linalg import norm
+from scalars import algorithm
 
 import jaxcg
 from jaxcg._iteration import learning
@@ -17,6 +19,7 @@ from jaxcg._iteration.pyramid import Pyramid
 from jaxcg._problem.grids import coupled_axes
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.staging import stage
+from jaxcg._solver.state import first_state, with_used_entries
 
 RANDOM = np.random.default_rng(0)
 
@@ -135,6 +138,16 @@ def test_entries_without_a_gradient_do_not_move():
     assert result.success and result.scale == "multilevel" and result.nit < 90
     np.testing.assert_array_equal(result.x[~is_inside], exact[~is_inside])
     np.testing.assert_allclose(result.x, exact, atol=1e-6)
+
+
+@pytest.mark.parametrize(("start", "jitter"), [(0, 1e-3), (50, 0.05)])
+def test_that_is_found_within_a_thousandth_of_the_start(start, jitter):
+    x = [jnp.full(20, start, float)]
+    # Its gradient is zero where an entry has moved by more than half of that.
+    near = algorithm(fun=lambda u: jnp.minimum(abs(u - start), jitter / 2).sum(), n=20)
+    near = dataclasses.replace(near, grids=((-1,),))
+    state = with_used_entries(near, first_state(near, x), None)
+    assert 7 <= state.vectors.scale.coarse[0].is_used.sum() <= 11 and state.counts.njev == 1
 
 
 def test_a_complex_grid():

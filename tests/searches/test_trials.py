@@ -243,6 +243,15 @@ def test_the_textbook_conditions():
         expect(state, is_closed=is_closed)
 
 
+def test_what_each_search_declares_that_it_needs():
+    """The drivers leave out of the program whatever is not declared."""
+    searches = Wolfe, StrongWolfe, HagerZhang, Backtracking, Armijo, Nonmonotone
+    assert [s for s in searches if s.leaps] == [Wolfe]
+    assert [s for s in searches if not s.uses_probes] == [StrongWolfe]
+    assert [s for s in searches if s.uses_slopes] == [Wolfe, StrongWolfe, HagerZhang]
+    assert [s for s in searches if s.sees_through_noise] == [Wolfe, HagerZhang, Nonmonotone]
+
+
 def test_the_constants_that_the_papers_give():
     assert resolve_search("published", "mls") == Armijo(0, 0.5, penalty=1e-4, power=4)
     assert resolve_search("published", "shs") == Armijo(0.25, 0.9, penalty=0.45, power=2)

@@ -163,6 +163,9 @@ def test_unknowns_in_very_different_units():
     units = np.array([1e-6, 1, 1e6, 1e3])
 
     def solve(penalty):
-        return jaxcg.minimize(lambda x: ridge(x / units, penalty, TARGETS), units).x / units
+        def loss(x):
+            return ridge(jnp.sinh(x / units), penalty, TARGETS)
+
+        return jnp.sinh(jaxcg.minimize(loss, units, bounds=(-9 * units, None)).x / units)
 
     assert_close(jax.jacrev(solve)(0.7), jax.jacrev(exact)(0.7, TARGETS)[0])
