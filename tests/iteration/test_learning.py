@@ -1,5 +1,6 @@
 """When a scale is learned, and how much of it is used."""
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -174,8 +175,8 @@ def test_each_of_two_grids_has_its_own_levels():
     moved = edit(both, power=3).on_all_levels(ramps)
     for k in (0, 2):
         alone = GRID.at_gradient([ramps[k]])[0]
-        np.testing.assert_equal(both.coarse[k].gradient, alone.coarse[0].gradient)
-        np.testing.assert_equal(moved[k], edit(alone, power=3).on_all_levels([ramps[k]])[0])
+        chex.assert_trees_all_equal(both.coarse[k].gradient, alone.coarse[0].gradient)
+        chex.assert_trees_all_equal(moved[k], edit(alone, power=3).on_all_levels([ramps[k]])[0])
     assert both.coarse[1] is None and (moved[1] == 1).all()
 
 
