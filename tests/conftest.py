@@ -36,6 +36,7 @@ def small_process():
     """A process that keeps every program grows to gigabytes, and slows down."""
     yield
     staging._jitted.cache_clear()
+    jax.clear_caches()
     gc.collect()
 
 

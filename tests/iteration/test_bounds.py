@@ -11,6 +11,7 @@ from jax.scipy.special import xlogy
 
 import jaxcg
 from jaxcg import Bounds, Status
+from jaxcg._problem.jaxprs import equations
 
 LOSS, START = logistic_problem()
 RANDOM = np.random.default_rng(0)
@@ -89,7 +90,8 @@ def test_open_sides_change_nothing(method):
 
 def test_no_sides_cost_nothing():
     def program(bounds):
-        return str(jax.make_jaxpr(lambda x: jaxcg.minimize(LOSS, x, bounds=bounds, tol=1).x)(START))
+        traced = jax.make_jaxpr(lambda x: jaxcg.minimize(LOSS, x, bounds=bounds, tol=1).x)(START)
+        return [equation.primitive for equation in equations(traced.jaxpr)]
 
     assert program(Bounds()) == program(None)
 

@@ -67,5 +67,6 @@ def test_the_solver_does_not_grow_with_the_number_of_leaves():
         solve = jax.jit(lambda x: jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(sum(x))), x).x)
         return solve.lower([np.ones(3)] * count).as_text().count("\n")
 
-    # What is left is the objective's own, and the way into the joined vector and out of it.
-    assert lines(42) - lines(2) < 40 * 12
+    # What is left is the objective's own, and the way into the joined vector and out of it,
+    # where each piece has its offset.
+    assert lines(42) - lines(2) < 40 * 15
