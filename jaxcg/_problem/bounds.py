@@ -52,13 +52,13 @@ def as_box(bounds: Any, layout: Layout) -> Box | None:
     # Any leaf will do as a stand-in for a parameter, since only the structure is read.
     outline = layout.structure.unflatten([0] * layout.structure.num_leaves)
     sides = (_by_leaf(given.lower, outline, "lower"), _by_leaf(given.upper, outline, "upper"))
+    if all(low is None and high is None for low, high in zip(*sides, strict=True)):
+        return None
     pairs = [
         _as_limits(low, high, kind)
         for low, high, kind in zip(*sides, layout.types, strict=True)
         if kind is not None and kind.size
     ]
-    if all(low is None and high is None for low, high in zip(*sides, strict=True)):
-        return None
     box = Box(*map(layout.packing.join, zip(*pairs, strict=True)))
     return box if jax.tree.leaves(box) else None
 
