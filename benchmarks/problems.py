@@ -35,8 +35,8 @@ class Problem(NamedTuple):
 
 
 @functools.cache
-def catalogue(bounded: bool = False) -> dict[str, Any]:
-    """Every problem of one kind by name, without the minutes that `import sif2jax` takes."""
+def _import_without_problems() -> None:
+    """A plain `import sif2jax` takes minutes."""
     spec = importlib.util.find_spec("sif2jax")
     if spec is None or spec.origin is None:
         raise ModuleNotFoundError('The problems need sif2jax: pip install ".[benchmarks]"')
@@ -50,6 +50,12 @@ def catalogue(bounded: bool = False) -> dict[str, Any]:
     vars(sys.modules["sif2jax"]).update(
         {k: v for k, v in bases.items() if k.startswith("Abstract")}
     )
+
+
+@functools.cache
+def catalogue(bounded: bool = False) -> dict[str, Any]:
+    """Every problem of one kind by name."""
+    _import_without_problems()
     groups = _BOUNDED_GROUPS if bounded else _UNCONSTRAINED_GROUPS
     return {
         problem.name: problem
