@@ -95,8 +95,8 @@ def _joined(shapes: tuple[tuple[int, ...], ...], leaves: Vector) -> jax.Array:
 
 def _pieces(shapes: tuple[tuple[int, ...], ...], whole: Any) -> Vector:
     sizes = tuple(map(math.prod, shapes))
-    on_host = isinstance(whole, np.ndarray)
-    pieces = np.split(whole, np.cumsum(sizes[:-1]), axis=-1) if on_host else xla.split(sizes, whole)
+    on_host, ends = isinstance(whole, np.ndarray), np.cumsum(sizes[:-1])
+    pieces: Any = np.split(whole, ends, axis=-1) if on_host else xla.split(sizes, whole)
     return [v.reshape((*whole.shape[:-1], *s)) for v, s in zip(pieces, shapes, strict=True)]
 
 
