@@ -11,6 +11,10 @@ from jax import Array
 from jaxcg._base.checks import check_range
 from jaxcg.methods._rule import Coefficients, Products
 
+# Dai and Liao's t is a curvature. Beyond this many times the step's own, `y·y/(s·y)`, it holds the
+# direction on the old line, and the run crawls as if it were at a minimum.
+_MOST_CURVATURES = 100
+
 
 def hs(p: Products) -> Array:
     return p.gy / p.dy
@@ -55,7 +59,8 @@ class DL:
         check_range("t", self.t, 0, closed=True)
 
     def __call__(self, p: Products) -> Array:
-        return (p.gy - self.t * p.step * p.gd) / p.dy
+        most = _MOST_CURVATURES * (p.yy / jnp.abs(p.dy))
+        return (p.gy - jnp.minimum(self.t * p.step, most) * p.gd) / p.dy
 
 
 def tths(p: Products) -> Coefficients:

@@ -5,7 +5,7 @@ import pytest
 import reference
 from common import QUASI_NEWTON
 
-from jaxcg.methods import CMLS, MDY, MLS, Coefficients, Products
+from jaxcg.methods import CMLS, DL, MDY, MLS, Coefficients, Products
 from jaxcg.methods._table import BY_NAME
 
 RULES = [name for name in BY_NAME if name not in QUASI_NEWTON]
@@ -44,6 +44,13 @@ def test_mls_worked_by_hand():
     # y = (−1, 2), p·d = −4, g·y = 3, ‖y‖² = 5, g·d = −2, so β = 3/4 + 10 t/16.
     g, p, d = np.array([[1.0, 2], [2, 0], [-2, 0]])
     assert MLS(t=2.0)(products(g, p, d)).beta == 2.0
+
+
+@pytest.mark.parametrize(("t", "beta"), [(200.0, 201.5), (300.0, 251.5), (1e9, 251.5)])
+def test_dai_and_liaos_constant_is_at_most_a_hundred_curvatures(t, beta):
+    # y = (−1, 2) and s = (−2, 0), so y·y/(s·y) = 2.5, and β = (3 + 2t)/2 up to t = 250.
+    g, p, d = np.array([[1.0, 2], [2, 0], [-2, 0]])
+    assert DL(t)(products(g, p, d, step=1.0)) == beta
 
 
 @pytest.mark.parametrize(

@@ -133,18 +133,13 @@ def test_scale_changes_neither_answer_nor_cost(solve, method, dtype, name):
     def costs(factor, size):
         """`bb` is chaotic: a nudge to its start can change its cost tenfold, at any scale."""
         results = [solve(name, [-1.2 + nudge / 1e4, 3], factor, size) for nudge in range(5)]
-        if method == "dl" and size > 1 and dtype is np.float32:  # It crawls: see docs/stopping.md.
-            np.testing.assert_allclose(results[0].x, size, rtol=2e-2)
-        else:
-            assert_solved(results[0], size, dtype)
+        assert_solved(results[0], size, dtype)
         return [result.nfev for result in results]
 
     plain = costs(1, 1)
     for factor, size in [(1e7, 1), (1e-7, 1), (1, 1e6), (1, 1e-6)]:
         scaled = costs(factor, size)
-        # The constant in Dai and Liao's rule has units, so that rule does depend on scale.
-        allowed = 2 * max(plain) + (100 if method == "bb" else 15)
-        assert method == "dl" or min(scaled) <= allowed
+        assert min(scaled) <= 2 * max(plain) + (100 if method == "bb" else 15)
 
 
 def test_a_shifted_value(solve, method, dtype):
