@@ -10,12 +10,17 @@ import numpy as np
 import jaxcg
 from benchmarks import workloads
 
-if __name__ == "__main__":
-    problem = workloads.quartic(10**8, np.float32)
+
+def main(n: int = 10**8) -> None:
+    fun, x0, args, _ = workloads.quartic(n, np.float32)
     start = time.perf_counter()
-    result = jax.block_until_ready(jaxcg.minimize(*problem, tol=1e-4, progress=True))
+    result = jax.block_until_ready(jaxcg.minimize(fun, x0, args, tol=1e-4, progress=True))
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
     print(result)
-    print(f"{seconds:.0f} s, peak {peak / 1e9:.1f} GB or {peak / problem.x0.nbytes:.1f} vectors")
+    print(f"{seconds:.0f} s, peak {peak / 1e9:.1f} GB or {peak / x0.nbytes:.1f} vectors")
+
+
+if __name__ == "__main__":
+    main()

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 
 import jaxcg
 from benchmarks import functions, problems
-from benchmarks.problems import Problem
 from benchmarks.solvers import one_of
 from benchmarks.tables import geometric_mean, print_table, run_parts
 from jaxcg.methods import MDY, Coefficients, Products
@@ -82,10 +81,11 @@ ALI = {
 _RENAMED = {"DIXMAANA": "DIXMAANA1", "DIXMAANE": "DIXMAANE1", "DIXMAANI": "DIXMAANI1"}
 
 
-def _load(name: str, n: int) -> Problem:
+def _solve(name: str, n: int, **options: Any) -> jaxcg.Result:
     problem = problems.load(name) if name.isupper() else functions.load(name, n)
     # CUTEst starts this one elsewhere than Moré, Garbow and Hillstrom do.
-    return problem._replace(x0=jnp.array([0.0, 10, 20])) if name == "BOX3" else problem
+    x0 = jnp.array([0.0, 10, 20]) if name == "BOX3" else problem.x0
+    return jaxcg.minimize(problem.fun, x0, problem.args, scale=False, **options)
 
 
 def _rules(*names: str) -> dict[str, Any]:
@@ -105,9 +105,7 @@ def _compare(
 
     def row(name: str, n: int) -> list[Any]:
         for label, method in methods.items():
-            results[label].append(
-                jaxcg.minimize(*_load(name, n), method=method, norm=2, scale=False, **options)
-            )
+            results[label].append(_solve(name, n, method=method, norm=2, **options))
         latest = (found[-1] for found in results.values())
         return [name, n, *map(_cell, latest, printed[name, n])]
 
@@ -131,8 +129,7 @@ def li_chen_qu() -> None:
     catalogue, ratios, solved = problems.catalogue(), [], []
 
     def row(name: str, n: int, printed: dict[str, str]) -> list[Any]:
-        options = {"method": "cmls", "line_search": "published", "tol": 1e-6}
-        result = jaxcg.minimize(*_load(name, n), **options)
+        result = _solve(name, n, method="cmls", line_search="published", tol=1e-6)
         solved.append(bool(result.success))
         if int(printed["nit"]):
             ratios.append(int(result.nit) / int(printed["nit"]))

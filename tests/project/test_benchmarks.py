@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import cutest, functions, report, store
+from benchmarks import cutest, functions, large, papers, report, store
 
 
 def test_a_profile_worked_by_hand():
@@ -30,6 +30,18 @@ def test_success_is_judged_from_outside(solver):
         ]
         == 0
     )
+
+
+def test_a_papers_experiment_prints_our_count_beside_theirs(capsys):
+    # Conjugate gradients end a quadratic with two distinct curvatures in two steps.
+    printed = {("Diagonal 4", 100): (58,)}
+    papers._compare("ALI", {"fr": "fr"}, printed, line_search="strong-wolfe", tol=1e-5)
+    assert "| Diagonal 4 | 100 | 2 (58) |" in capsys.readouterr().out
+
+
+def test_the_large_solve_at_a_small_size(capsys):
+    large.main(100)
+    assert "CONVERGED" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
