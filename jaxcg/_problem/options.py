@@ -33,7 +33,7 @@ _FOREIGN = {
     "hessp": _NO_HESSIAN,
     "gtol": "Use `tol`.",
     "disp": "Use progress=True.",
-    "max_steps": "Use `maxiter`.",
+    "max_steps": "Use `maxiter`, or `maxfev` to count the trials of each search too.",
 }
 
 
