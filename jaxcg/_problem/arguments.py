@@ -26,8 +26,12 @@ def stage_with(arguments: Any, function: Callable[..., Any], *inputs: Any) -> St
     leaves = _leaves(arguments)
     has_numbers = any(isinstance(v, int | float | complex) or _is_host_array(v) for v in leaves)
     is_converted = _is_column if any(map(_is_column, leaves)) else _is_number
+    generators = [v.bit_generator for v in leaves if isinstance(v, np.random.Generator)]
+    states = [generator.state for generator in generators]
 
     def staged(convert: Callable[[Any], Any]) -> Staged:
+        for generator, state in zip(generators, states, strict=True):
+            generator.state = state  # A failed attempt may have drawn from it.
         call = functools.partial(function, _map_in_order(convert, arguments))
         return stage(call, *inputs, numbers_too=has_numbers)
 

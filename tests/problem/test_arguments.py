@@ -131,6 +131,13 @@ def test_a_generator_gives_its_first_draw():
     np.testing.assert_allclose(found.x, 2 * np.random.default_rng(1).normal(), atol=1e-6)
 
 
+def test_a_generator_draws_once_in_each_call_where_an_argument_is_converted():
+    loss = distance(lambda two: two[0].normal() * two[1].sum())
+    generator = np.random.default_rng(1)
+    found = [solve(loss, (generator, 2.0)).x[0] for _ in range(2)]
+    np.testing.assert_allclose(found, 2 * np.random.default_rng(1).normal(size=2), atol=1e-6)
+
+
 def in_a_loop(rate):
     return jax.lax.fori_loop(0, 2, lambda _, total: total + rate, 0.0) / 2
 
