@@ -8,8 +8,8 @@ import sys
 
 from jaxcg import methods, searches
 from jaxcg._problem.bounds import Bounds
+from jaxcg._run.result import Iteration, Result, Status
 from jaxcg._solver.minimize import minimize
-from jaxcg._solver.result import Iteration, Result, Status
 from jaxcg._training.factories import (
     ali,
     auto,
@@ -43,7 +43,8 @@ from jaxcg._training.optimizer import OptimizerState, optimizer
 from jaxcg.methods._table import METHODS
 
 # A pickle names a class by the module that held it then.
-sys.modules["jaxcg._result"] = sys.modules["jaxcg._minimize"] = sys.modules[__name__]
+for _module in ("_result", "_minimize", "_solver.result"):
+    sys.modules[f"jaxcg.{_module}"] = sys.modules[__name__]
 
 __all__ = [
     "METHODS",

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base.vectors import Sums
+from jaxcg._first_order.control import SEARCH, first_control
+from jaxcg._first_order.stopping import blank_progress
 from jaxcg._iteration.algorithm import assemble
 from jaxcg._iteration.space import Space
 from jaxcg._iteration.state import blank_scalars
 from jaxcg._problem.objective import stage_objective
 from jaxcg._problem.parameters import Layout
-from jaxcg._solver.control import SEARCH, first_control
-from jaxcg._solver.stopping import RUNNING, Counts, Limits, blank_progress
+from jaxcg._run.limits import RUNNING, Counts, Limits
 from jaxcg.methods import MLS, Products
 from jaxcg.searches import Wolfe
 from jaxcg.searches._protocol import Line

@@ -27,7 +27,7 @@ CASES = {
     "scaled": {"method": "mls", "scale": True, "bounds": (-1, 1)},
     "ssbroyden": {"method": "ssbroyden", "scale": True},
 }
-FORMATS = {1: ["mls", "bb", "lbfgs", "auto"], 2: ["scaled", "ssbroyden"], 3: ["scaled"]}
+FORMATS = {1: ["mls", "bb", "lbfgs", "auto"], 2: ["scaled", "ssbroyden"], 3: ["scaled", "auto"]}
 
 
 def flatten(tree):
@@ -138,6 +138,14 @@ def test_pickles_of_format_1():
     ]
     assert stored["rule_types"] == [methods.Coefficients(0.5), methods.Products(*range(13))]
     assert stored["factories"] == [jaxcg.mls, jaxcg.shs_cd, jaxcg.minimize, jaxcg.optimizer]
+
+
+def test_a_pickled_result_from_the_middle_of_the_first_order_stop():
+    stored = pickle.loads((FOLDER / "format3.pickle").read_bytes())
+    assert "MAX_EVALUATIONS" in repr(stored["result"])
+    resumed = jaxcg.minimize(LOSS, START, method="mls", state=stored["result"].state)
+    assert resumed.success and resumed.nfev == stored["then"]["nfev"]
+    np.testing.assert_allclose(resumed.x, stored["then"]["x"], atol=1e-9)
 
 
 if __name__ == "__main__":

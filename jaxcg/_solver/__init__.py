@@ -1,1 +1,1 @@
-"""`minimize`: its loop, stopping rules, watching, derivatives and result."""
+"""`minimize`: it prepares a problem, hands it to its solvers, and finishes the result."""

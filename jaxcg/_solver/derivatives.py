@@ -16,10 +16,17 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
-from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.scale import Scale
+from jaxcg._iteration.space import Space
+from jaxcg._problem.objective import Objective
+from jaxcg._run.seam import Evaluation
 from jaxcg._solver import hessian
-from jaxcg._solver.state import Evaluation
+
+
+class Model(NamedTuple):
+    """Its arrays are what the solution is a function of."""
+
+    objective: Objective
+    space: Space
 
 
 class _Found(NamedTuple):
@@ -28,124 +35,119 @@ class _Found(NamedTuple):
     x: Vector
     gradient: Vector
     converged: Array
-    scale: Scale | None
+    units: Vector | None
 
 
 def attach(
-    algorithm: Algorithm, x: Vector, at_x: Evaluation, converged: Array, scale: Scale | None
+    model: Model, x: Vector, at_x: Evaluation, converged: Array, units: Vector | None
 ) -> tuple[Vector, Evaluation]:
     """The same results, as functions of the arrays that the objective and the bounds use."""
-    found = _Found(x, at_x.gradient, converged, scale)
-    x = _solution(algorithm, found)
-    value = _value(algorithm, found._replace(x=x), at_x.value)
-    aux = None if at_x.aux is None else _aux(algorithm, x, converged, at_x.aux)
+    found = _Found(x, at_x.gradient, converged, units)
+    x = _solution(model, found)
+    value = _value(model, found._replace(x=x), at_x.value)
+    aux = None if at_x.aux is None else _aux(model, x, converged, at_x.aux)
     return x, at_x._replace(value=value, aux=aux)
 
 
 @jax.custom_jvp
-def _solution(algorithm: Algorithm, found: _Found) -> Vector:
+def _solution(model: Model, found: _Found) -> Vector:
     return found.x
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    algorithm, found = primals
-    x = _solution(algorithm, found)
-    units = _units(found)
+    model, found = primals
+    x = _solution(model, found)
+    units = found.units or _ones_like(found.x)
     origin = vectors.zeros_like(units)
 
-    def point(algorithm: Algorithm, move: Vector) -> Vector:
-        """`move` is in the learned units, in which the Hessian is far better conditioned."""
+    def point(model: Model, move: Vector) -> Vector:
+        """`move` is in the solver's units, in which the Hessian is far better conditioned."""
         moved = [a + u * m for a, u, m in zip(vectors.to_real(x), units, move, strict=True)]
-        return _on_bounds(algorithm, found, vectors.from_parts(moved, x))
+        return _on_bounds(model, found, vectors.from_parts(moved, x))
 
-    def residual(algorithm: Algorithm, move: Vector) -> Vector:
-        gradient = vectors.to_real(algorithm.objective.gradient(point(algorithm, move)))
-        leaves = zip(_is_held(algorithm, found), move, units, gradient, strict=True)
+    def residual(model: Model, move: Vector) -> Vector:
+        gradient = vectors.to_real(model.objective.gradient(point(model, move)))
+        leaves = zip(_is_held(model, found), move, units, gradient, strict=True)
         return [jnp.where(is_held, m, u * g) for is_held, m, u, g in leaves]
 
     def precondition(vector: Vector) -> Vector:
         whole = vectors.from_parts(vector, vectors.widen(x))
-        return vectors.to_real(algorithm.space.precondition(x, whole))
+        return vectors.to_real(model.space.precondition(x, whole))
 
     def feasible(move: Vector) -> Vector:
-        if algorithm.space.box is None:
+        if model.space.box is None:
             return move
         whole = vectors.from_parts(vectors.multiply(units, move), vectors.widen(x))
-        cut = vectors.to_real(algorithm.space.box.shorten(x, [2 * leaf for leaf in whole]))
+        cut = vectors.to_real(model.space.box.shorten(x, [2 * leaf for leaf in whole]))
         return [c / (2 * u) for c, u in zip(cut, units, strict=True)]
 
     eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in vectors.widen(x))
-    system = hessian.System(partial(residual, algorithm), precondition, feasible, origin, eps)
-    is_valid = found.converged & hessian.is_regular(system, _is_held(algorithm, found))
+    system = hessian.System(partial(residual, model), precondition, feasible, origin, eps)
+    is_valid = found.converged & hessian.is_regular(system, _is_held(model, found))
 
     def change(along: Callable[..., Any]) -> Vector:
         move = hessian.solve(system, along(lambda a: residual(a, origin)), is_valid)
         free = vectors.from_parts(vectors.multiply(units, vectors.negative(move)), x)
-        if algorithm.space.box is None:
+        if model.space.box is None:
             return free
         held = along(lambda a: _on_bounds(a, found, jax.lax.stop_gradient(x)))
         return [a + b for a, b in zip(free, held, strict=True)]
 
-    return x, _if_valid(is_valid, change, algorithm, tangents[0], x)
+    return x, _if_valid(is_valid, change, model, tangents[0], x)
 
 
 @jax.custom_jvp
-def _value(algorithm: Algorithm, found: _Found, known: Array) -> Array:
+def _value(model: Model, found: _Found, known: Array) -> Array:
     """The `known` value at the solution. It is stationary in `x`, so no solve is needed."""
     return known
 
 
 @partial(_value.defjvp, symbolic_zeros=True)
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    algorithm, found, known = primals
+    model, found, known = primals
 
     def change(along: Callable[..., Any]) -> Array:
         return along(lambda a: a.objective.value(_on_bounds(a, found, found.x))[0])
 
     try:
-        tangent = _if_valid(found.converged, change, algorithm, tangents[0], known)
+        tangent = _if_valid(found.converged, change, model, tangents[0], known)
     except ValueError:  # JAX cannot differentiate a callback, and `x` may be all that is wanted.
         never = found.converged & False
-        tangent = _if_valid(never, lambda _: jnp.zeros_like(known), algorithm, tangents[0], known)
+        tangent = _if_valid(never, lambda _: jnp.zeros_like(known), model, tangents[0], known)
     return _value(*primals), tangent
 
 
 @jax.custom_jvp
-def _aux(algorithm: Algorithm, x: Vector, converged: Array, known: Any) -> Any:
+def _aux(model: Model, x: Vector, converged: Array, known: Any) -> Any:
     """The `known` aux data at the solution."""
     return known
 
 
 @partial(_aux.defjvp, symbolic_zeros=True)
 def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    algorithm, x, converged, _ = primals
+    model, x, converged, _ = primals
     # Where the solve failed, the tangent of `x` says so.
     masked = _masked(converged, tangents[0]), tangents[1]
-    change = _jvp(lambda both: both[0].objective.value(both[1])[1], (algorithm, x), masked)
+    change = _jvp(lambda both: both[0].objective.value(both[1])[1], (model, x), masked)
     return _aux(*primals), change
 
 
-def _units(found: _Found) -> Vector:
-    like = vectors.to_real(found.x)
-    if found.scale is None:
-        return [leaf + 1 for leaf in vectors.zeros_like(jax.lax.stop_gradient(like))]
-    return list(
-        map(jnp.sqrt, found.scale._replace(factor=jnp.ones_like(found.scale.factor)).diagonal(like))
-    )
+def _ones_like(x: Vector) -> Vector:
+    return [leaf + 1 for leaf in vectors.zeros_like(jax.lax.stop_gradient(vectors.to_real(x)))]
 
 
-def _is_held(algorithm: Algorithm, found: _Found) -> Vector:
-    box = algorithm.space.box
+def _is_held(model: Model, found: _Found) -> Vector:
+    box = model.space.box
     if box is None:
         return [jnp.zeros((), bool)] * len(found.x)
     pairs = zip(box.is_on_bound(found.x), found.x, strict=True)
     return [flag[None] if jnp.iscomplexobj(leaf) else flag for flag, leaf in pairs]
 
 
-def _on_bounds(algorithm: Algorithm, found: _Found, x: Vector) -> Vector:
+def _on_bounds(model: Model, found: _Found, x: Vector) -> Vector:
     """`x` with each held entry taken from its bound: of two equal ones, that which it presses."""
-    box = algorithm.space.box
+    box = model.space.box
     if box is None:
         return x
 
@@ -180,15 +182,15 @@ def _jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
 
 
 def _if_valid(
-    is_valid: Array, change: Callable[..., Any], algorithm: Algorithm, tangent: Any, like: Any
+    is_valid: Array, change: Callable[..., Any], model: Model, tangent: Any, like: Any
 ) -> Any:
-    """`change(along)` if it is valid, where `along(f)` is the derivative of `f(algorithm)`.
+    """`change(along)` if it is valid, where `along(f)` is the derivative of `f(model)`.
 
     Otherwise NaN, unless that is multiplied by zero. A failed solve that the caller has masked out
     of a batch then leaves the others' gradient as it is.
     """
     kept = _masked(is_valid, tangent)
-    valid = change(lambda function: _jvp(function, algorithm, kept))
+    valid = change(lambda function: _jvp(function, model, kept))
     lost = [t for t in jax.tree.leaves(_masked(~is_valid, tangent)) if not _is_zero(t)]
     if not lost:
         return valid

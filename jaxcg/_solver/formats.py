@@ -1,25 +1,24 @@
-"""A solver's stored state, and the way from each earlier format to the present one."""
+"""A solver's stored state: its format, and what all solvers keep in it."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxcg._base.checks import is_traced
-from jaxcg._base.stored import to_stored
+from jaxcg._base.stored import from_stored
 from jaxcg._base.vectors import Vector
-from jaxcg._iteration.scale import halved_axes
-from jaxcg._problem.grids import Grids
+from jaxcg._first_order.formats import migrated
 from jaxcg._problem.packing import Packing
-from jaxcg._solver.rest import first_pace
-from jaxcg._solver.state import State
-from jaxcg._solver.stopping import UNCHECKED
+from jaxcg._run.limits import Counts
+from jaxcg._run.seam import Start
 
 SOLVER_FORMAT = 3
 
 
-def stored_solver_state(state: State, method: str) -> dict[str, Any]:
+def stored_solver_state(contents: dict[str, Any], method: str) -> dict[str, Any]:
     # The method's name is a key, so that it can be checked under `jit` as well.
-    return {"format": jnp.int32(SOLVER_FORMAT), method: to_stored(state)}
+    return {"format": jnp.int32(SOLVER_FORMAT), method: contents}
 
 
 def solver_contents(stored: Any, method: str) -> dict[str, Any]:
@@ -34,35 +33,7 @@ def solver_contents(stored: Any, method: str) -> dict[str, Any]:
             f"`state` comes from method {other!r}, not {method!r}. Pass that method, or leave "
             "`state` out and start from result.x."
         )
-    contents = stored[method]
-    # Under `jit` the number is not known, so the keys tell the format.
-    if "has_started" not in contents["progress"]:
-        contents = _from_format_1(contents)
-    return contents if "pace" in contents["progress"] else _from_format_2(contents)
-
-
-def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
-    """It marked a run that had not started by a value of NaN."""
-    value = jnp.asarray(contents["course"]["objective_value"])
-    added = {
-        "has_started": ~jnp.isnan(value),
-        "met_nan_gradient": jnp.bool_(False),
-        "bounds_checksum": jnp.int32(0),
-        "first_size": jnp.zeros_like(value),
-    }
-    return contents | {"progress": contents["progress"] | added}
-
-
-def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
-    """Under "settling" it kept the schedule of another default stop, which has no use now."""
-    kept = {name: v for name, v in contents["progress"].items() if name != "settling"}
-    pace = first_pace(jnp.zeros_like(jnp.asarray(kept["first_value"])))
-    return contents | {"progress": kept | {"pace": to_stored(pace), "stage": jnp.int32(UNCHECKED)}}
-
-
-def without_candidate(contents: dict[str, Any]) -> dict[str, Any]:
-    kept = {name: v for name, v in contents.items() if name != "candidate"}
-    return kept | {"progress": contents["progress"] | {"stage": jnp.int32(UNCHECKED)}}
+    return migrated(stored[method])
 
 
 def packing_of(contents: dict[str, Any], leaves: Vector) -> Packing:
@@ -70,15 +41,9 @@ def packing_of(contents: dict[str, Any], leaves: Vector) -> Packing:
     return (Packing.apart if len(contents["x"]) == len(leaves) else Packing.by_size)(leaves)
 
 
-def grids_of(contents: dict[str, Any]) -> Grids:
-    if (scale := contents["trail"].get("scale")) is None:
-        return None
-    coarse, units = scale.get("coarse", {}), scale["units"]
-    keys = map(str, range(len(units)))
-    return tuple(
-        halved_axes(units[k], coarse[k]["units"]["0"]) if k in coarse else () for k in keys
+def start_of(contents: dict[str, Any], like: Vector) -> Start:
+    counts: Any = [jax.ShapeDtypeStruct((), jnp.int32)] * len(Counts._fields)
+    return Start(
+        from_stored(contents["x"], like, "state.x"),
+        from_stored(contents["counts"], Counts(*counts), "state.counts"),
     )
-
-
-def without_scale(contents: dict[str, Any]) -> dict[str, Any]:
-    return contents | {"trail": {k: v for k, v in contents["trail"].items() if k != "scale"}}

@@ -14,12 +14,12 @@ from numpy.linalg import norm
 from scalars import algorithm
 
 import jaxcg
+from jaxcg._first_order.state import first_state, with_used_entries
 from jaxcg._iteration import learning
 from jaxcg._iteration.pyramid import Pyramid
 from jaxcg._problem.grids import coupled_axes
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.staging import stage
-from jaxcg._solver.state import first_state, with_used_entries
 
 RANDOM = np.random.default_rng(0)
 

@@ -11,6 +11,8 @@ LAYERS = [
     {"searches"},
     {"_problem"},
     {"_iteration"},
+    {"_run"},
+    {"_first_order", "_newton"},
     {"_solver", "_training"},
 ]
 MODULES = {

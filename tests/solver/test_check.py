@@ -8,20 +8,20 @@ import pytest
 from scalars import CONTROL, EPS, EPS32, LIMITS, algorithm, arrays, edit, expect
 
 from jaxcg import Status
-from jaxcg._iteration.scale import plain_scale
-from jaxcg._solver import nudge
-from jaxcg._solver.check import Comparison, decide
-from jaxcg._solver.control import DONE, SEARCH, VERIFY
-from jaxcg._solver.state import blank_candidate
-from jaxcg._solver.stopping import (
+from jaxcg._first_order import nudge
+from jaxcg._first_order.check import Comparison, decide
+from jaxcg._first_order.control import DONE, SEARCH, VERIFY
+from jaxcg._first_order.state import blank_candidate
+from jaxcg._first_order.stopping import (
     AT_REST,
     LONG_NUDGE,
     LOWER,
     RETURNING,
-    RUNNING,
     SHORT_NUDGE,
     UNCHECKED,
 )
+from jaxcg._iteration.scale import plain_scale
+from jaxcg._run.limits import RUNNING
 from jaxcg.searches import Armijo
 
 ALGORITHM, X = algorithm(), [jnp.zeros(4)]

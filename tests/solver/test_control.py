@@ -6,11 +6,12 @@ import pytest
 from scalars import CONTROL, EPS, LIMITS, SUMS, algorithm, arrays, edit, expect
 
 from jaxcg import Status
+from jaxcg._first_order import control
+from jaxcg._first_order.control import CLOSE, DONE, SEARCH, START, VERIFY, Probed
+from jaxcg._first_order.stopping import AT_REST, LOWER, RETURNING
 from jaxcg._iteration.line import TrialScalars, line_of, start_search
 from jaxcg._problem.box import Box
-from jaxcg._solver import control
-from jaxcg._solver.control import CLOSE, DONE, SEARCH, START, VERIFY, Probed
-from jaxcg._solver.stopping import AT_REST, LOWER, RETURNING, RUNNING
+from jaxcg._run.limits import RUNNING
 from jaxcg.methods import LBFGS, MLS
 from jaxcg.searches import Armijo
 from jaxcg.searches._protocol import ACCEPTED, FAILED, NEEDS_SLOPE

@@ -8,10 +8,11 @@ import pytest
 from scalars import CONTROL, EPS, EPS32, LIMITS, PRODUCTS, SUMS, algorithm, arrays, edit, expect
 
 from jaxcg import Status
+from jaxcg._first_order import rest, stopping
+from jaxcg._first_order.stopping import AT_REST, RETURNING, SHORT_NUDGE, Situation
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.space import Space
-from jaxcg._solver import rest, stopping
-from jaxcg._solver.stopping import AT_REST, RETURNING, RUNNING, SHORT_NUDGE, Situation
+from jaxcg._run.limits import RUNNING
 
 ALGORITHM, PACE = algorithm(), CONTROL.progress.pace
 SITUATION = Situation(

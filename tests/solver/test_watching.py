@@ -12,7 +12,7 @@ from common import rosenbrock
 
 import jaxcg
 from jaxcg import Status
-from jaxcg._solver import watching
+from jaxcg._run import watching
 
 START = jnp.array([-1.2, 1.0])
 

@@ -14,23 +14,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.line import line_of
-from jaxcg._iteration.scale import Scale, scalars_for_growth
-from jaxcg._solver import rest, stopping
-from jaxcg._solver.control import DONE, VERIFY, Control
-from jaxcg._solver.result import Status
-from jaxcg._solver.state import Check
-from jaxcg._solver.stopping import (
+from jaxcg._first_order import rest, stopping
+from jaxcg._first_order.control import DONE, VERIFY, Control
+from jaxcg._first_order.state import Check
+from jaxcg._first_order.stopping import (
     AT_REST,
     LONG_NUDGE,
     LOWER,
     RETURNING,
-    RUNNING,
     SHORT_NUDGE,
     UNCHECKED,
-    Limits,
 )
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.line import line_of
+from jaxcg._iteration.scale import Scale, scalars_for_growth
+from jaxcg._run.limits import RUNNING, Limits
+from jaxcg._run.result import Status
 from jaxcg.searches._protocol import Line
 
 # Each slope must fall to this share of its peak, and the height to the square of that.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base.checks import is_traced
-from jaxcg._solver.result import Iteration
+from jaxcg._run.result import Iteration
 
 
 def blank(rows: int, dtype: Any) -> Iteration:

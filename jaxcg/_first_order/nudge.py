@@ -11,12 +11,12 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
+from jaxcg._first_order.check import FALL, Comparison, Plan, decide
+from jaxcg._first_order.state import Candidate, Run
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.scale import with_larger_units
-from jaxcg._solver import history
-from jaxcg._solver.check import FALL, Comparison, Plan, decide
-from jaxcg._solver.state import Candidate, Run
-from jaxcg._solver.stopping import Limits
+from jaxcg._run import history
+from jaxcg._run.limits import Limits
 
 # A unit grows by at most this factor at once, since the gradient that sets it may be noise.
 _MOST_GROWTH = 1e8

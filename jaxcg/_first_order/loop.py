@@ -3,19 +3,13 @@
 So the loop holds the gradient once, and under `vmap` no problem waits for another's search.
 """
 
-from typing import Any, NamedTuple
-
 import jax
 import optax
 from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
-from jaxcg._iteration.advance import form_direction
-from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.line import LineSearch, evaluate, line_of, run_probes, start_search
-from jaxcg._solver import history
-from jaxcg._solver.control import (
+from jaxcg._first_order.control import (
     DONE,
     SEARCH,
     VERIFY,
@@ -26,16 +20,14 @@ from jaxcg._solver.control import (
     decide,
     open_line,
 )
-from jaxcg._solver.nudge import review
-from jaxcg._solver.state import Best, Evaluation, Run
-from jaxcg._solver.stopping import Limits
-
-
-class Pause(NamedTuple):
-    """The counts at which to hand control back. A pause does not disturb the run."""
-
-    nit: Any
-    nfev: Any
+from jaxcg._first_order.nudge import review
+from jaxcg._first_order.state import Best, Run
+from jaxcg._iteration.advance import form_direction
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.line import LineSearch, evaluate, line_of, run_probes, start_search
+from jaxcg._run import history
+from jaxcg._run.limits import Limits, Pause
+from jaxcg._run.seam import Evaluation
 
 
 def advance(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, pause: Pause) -> Run:
@@ -43,11 +35,10 @@ def advance(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, paus
 
     def goes_on(run: Run) -> Array:
         control = run.control
-        is_due = (control.counts.nit >= pause.nit) | (control.counts.nfev >= pause.nfev)
         may_pause = (control.phase == SEARCH) & control.is_new_line
         if run.candidate is not None:
             may_pause |= (control.phase == VERIFY) & control.progress.is_away
-        return (control.phase != DONE) & ~(is_due & may_pause)
+        return (control.phase != DONE) & ~(pause.is_due(control.counts) & may_pause)
 
     def has_pass(carry: tuple[Run, LineSearch]) -> Array:
         waits = carry[0].control.wants_review

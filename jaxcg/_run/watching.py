@@ -17,14 +17,11 @@ from jax import Array
 from jaxcg._base import shards
 from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import LARGEST_COUNT, Vector
-from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.staging import compiled
-from jaxcg._solver.control import DONE
-from jaxcg._solver.loop import Pause, advance
-from jaxcg._solver.result import Iteration
-from jaxcg._solver.state import Run
-from jaxcg._solver.stopping import Limits
+from jaxcg._run.limits import Limits, Pause
+from jaxcg._run.result import Iteration, Status
+from jaxcg._run.seam import Outcome, Run, Solver
 
 _NEVER = LARGEST_COUNT
 # Short enough for a bar and for Ctrl-C, and long enough for a pause to cost nothing.
@@ -92,29 +89,41 @@ class Watcher:
 
 
 def drive(
-    algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, layout: Layout, watcher: Watcher
-) -> tuple[Run, Any]:
-    """The finished run, and whether the callback stopped it."""
-    if not is_traced(algorithm, run, limits):
+    solver: Solver, run: Run, origin: Vector, limits: Limits, layout: Layout, watcher: Watcher
+) -> tuple[Outcome, dict[str, Any], Run]:
+    """The outcome, the state to store, and the finished run."""
+    stopped: Any = False
+    if not is_traced(solver, run, limits):
         try:
-            return _from_host(algorithm, run, origin, limits, layout, watcher)
+            run, stopped = _from_host(solver, run, origin, limits, layout, watcher)
         finally:
             watcher.close()
-    if watcher.callback is None and not watcher.progress:
-        return compiled(advance, algorithm, run, origin, limits, Pause(_NEVER, _NEVER)), False
-    return _from_device(algorithm, run, origin, limits, layout, watcher)
+    elif watcher.callback is None and not watcher.progress:
+        run = compiled(_advance, solver, run, origin, limits, Pause(_NEVER, _NEVER))
+    else:
+        run, stopped = _from_device(solver, run, origin, limits, layout, watcher)
+    outcome, state = solver.close(run)
+    if stopped is not False:  # A callback stops a run by lowering its budget of iterations.
+        stopped &= outcome.status == Status.MAX_ITERATIONS.value
+        status = jnp.where(stopped, Status.STOPPED_BY_CALLBACK.value, outcome.status)
+        outcome = outcome._replace(status=status)
+    return outcome, state, run
+
+
+def _advance(solver: Solver, run: Run, origin: Vector, limits: Limits, pause: Pause) -> Run:
+    return solver.advance(run, origin, limits, pause)
 
 
 def _from_host(
-    algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, layout: Layout, watcher: Watcher
+    solver: Solver, run: Run, origin: Vector, limits: Limits, layout: Layout, watcher: Watcher
 ) -> tuple[Run, bool]:
     """A plain call returns to Python several times a second, where Ctrl-C can reach it."""
-    pause, seen = Pause(np.int32(0), np.int32(0)), int(run.control.counts.nit)
+    pause, seen = Pause(np.int32(0), np.int32(0)), int(run.counts.nit)
     is_first, stopped = True, False
     while True:
-        run = compiled(advance, algorithm, run, origin, limits, pause, donate=True)
+        run = compiled(_advance, solver, run, origin, limits, pause, donate=True)
         # Copies, since the next piece takes over the run's memory.
-        report, is_last = jax.tree.map(np.array, run.control.report), int(run.control.phase) == DONE
+        report, is_last = jax.tree.map(np.array, run.report), bool(run.is_done)
         nit = int(report.nit)
         pace, stop = watcher.show(report, is_first, is_last), False
         if watcher.callback is not None and nit > seen and not stopped:
@@ -126,13 +135,11 @@ def _from_host(
             limits, stopped = limits._replace(maxiter=jnp.int32(nit)), True
         seen, is_first = nit, False
         next_nit = _NEVER if watcher.callback is None else nit + 1
-        pause = Pause(
-            np.int32(next_nit), np.int32(min(int(run.control.counts.nfev) + pace, _NEVER))
-        )
+        pause = Pause(np.int32(next_nit), np.int32(min(int(run.counts.nfev) + pace, _NEVER)))
 
 
 def _from_device(
-    algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, layout: Layout, watcher: Watcher
+    solver: Solver, run: Run, origin: Vector, limits: Limits, layout: Layout, watcher: Watcher
 ) -> tuple[Run, Array]:
     # A leaf that rides along is known to the host, unless it is traced.
     riders = [leaf if is_traced(leaf) else None for leaf in layout.fixed]
@@ -157,12 +164,12 @@ def _from_device(
 
     def piece(carry: tuple[Run, Pause, Array]) -> tuple[Run, Pause, Array]:
         before, pause, stopped = carry
-        maxiter = jnp.where(stopped, before.control.counts.nit, limits.maxiter)
-        run = advance(algorithm, before, origin, limits._replace(maxiter=maxiter), pause)
-        counts, has_callback = run.control.counts, watcher.callback is not None
-        report = run.control.report._replace(x=run.iterate() if has_callback else None)
-        is_new = (counts.nit > before.control.counts.nit) & ~stopped & has_callback
-        flags = _Flags(is_new, pause.nfev == 0, run.control.phase == DONE)
+        maxiter = jnp.where(stopped, before.counts.nit, limits.maxiter)
+        run = solver.advance(before, origin, limits._replace(maxiter=maxiter), pause)
+        counts, has_callback = run.counts, watcher.callback is not None
+        report = run.report._replace(x=run.iterate() if has_callback else None)
+        is_new = (counts.nit > before.counts.nit) & ~stopped & has_callback
+        flags = _Flags(is_new, pause.nfev == 0, run.is_done)
         answer = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)
         # The one kind of callback that returns a value and works in a loop under `vmap`.
         pace, stop = jax.pure_callback(
@@ -172,5 +179,5 @@ def _from_device(
         return run, Pause(next_nit, counts.nfev + pace), stopped | stop
 
     start = run, Pause(jnp.int32(0), jnp.int32(0)), jnp.bool_(False)
-    run, _, stopped = shards.while_loop(lambda carry: carry[0].control.phase != DONE, piece, start)
+    run, _, stopped = shards.while_loop(lambda carry: ~carry[0].is_done, piece, start)
     return run, stopped

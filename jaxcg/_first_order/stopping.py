@@ -10,23 +10,22 @@ from jax import Array
 
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import LARGEST_COUNT
+from jaxcg._first_order import rest
+from jaxcg._first_order.rest import Pace
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.state import DescentScalars
-from jaxcg._solver import rest
-from jaxcg._solver.rest import Pace
-from jaxcg._solver.result import Status
+from jaxcg._run.limits import RUNNING, Counts, Limits, has_fallen_far, is_unbounded
+from jaxcg._run.result import Status
 
-# Two states of a run that no result has.
-RUNNING = -1
+# A status that no result has.
 AT_REST = -2  # Without `tol`, a nudge has the last word.
 
 # How far the check of a candidate has come.
 UNCHECKED, LOWER, SHORT_NUDGE, LONG_NUDGE, RETURNING = range(5)
 
-# No model has a value below this. Nor does one fall so many times the size of its first value, and
-# then stall or come within a tenth of the exponent of overflow.
-_LOWEST_VALUE, _LOWEST_MULTIPLE, _FAR_FALL, _OVERFLOW_EXPONENT = -1e30, 1e6, 1e15, 0.9
+# A loss that has fallen far is unbounded if it comes within a tenth of the exponent of overflow.
+_OVERFLOW_EXPONENT = 0.9
 # A norm within this power of the number range can be squared, with room for a preconditioner.
 _SQUARABLE_EXPONENT = 0.4
 # A stall is a failed search along `−g` too, or so many idle iterations and a quarter of the run: a
@@ -36,22 +35,6 @@ _MOST_FAILED_SEARCHES, _PATIENCE, _PATIENCE_DIVISOR = 2, 30, 4
 _NEARLY, _PATIENCE_IF_NEARLY = 10, 300
 # A gradient that has fallen this far was the right one, so what stalls the run is precision.
 _CONVINCING_FALL = 1e-3
-
-
-class Limits(NamedTuple):
-    """`maxiter` and `maxfev` are totals, which include what a resumed state had used."""
-
-    tol: Array | None
-    maxiter: Array
-    maxfev: Array | None
-
-
-@stored_as("nit nfev njev restarts")
-class Counts(NamedTuple):
-    nit: Array
-    nfev: Array
-    njev: Array
-    restarts: Array
 
 
 @stored_as(
@@ -119,10 +102,6 @@ def is_small(limits: Limits, norm: Array) -> Array:
     return norm <= (0 if limits.tol is None else limits.tol)
 
 
-def is_unbounded(progress: Progress, value: Array) -> Array:
-    return value < jnp.minimum(_LOWEST_VALUE, _LOWEST_MULTIPLE * progress.first_value)
-
-
 def name_stall(progress: Progress, norm: Array) -> Array:
     has_fallen = norm < _CONVINCING_FALL * progress.first_norm
     name = jnp.where(has_fallen, Status.PRECISION_LIMIT.value, Status.SEARCH_FAILED.value)
@@ -169,7 +148,7 @@ def status(situation: Situation, limits: Limits, algorithm: Algorithm) -> Array:
             Status.BAD_PRECONDITIONER.value,
         ),
         (is_start & ~trial.is_finite, Status.NONFINITE_GRADIENT.value),
-        (is_unbounded(progress, descent.value), Status.UNBOUNDED.value),
+        (is_unbounded(progress.first_value, descent.value), Status.UNBOUNDED.value),
         (_has_run_away(situation, is_stalled), Status.UNBOUNDED.value),
         (is_stalled, name_of_stall),
         (~has_iterations(progress, counts, limits), Status.MAX_ITERATIONS.value),
@@ -213,7 +192,7 @@ def _is_indefinite(gg: Array, norm: Array) -> Array:
 
 def _has_run_away(situation: Situation, is_stalled: Array) -> Array:
     progress, _, descent, trial, *_ = situation
-    fell_far = trial.value < -_FAR_FALL * jnp.maximum(1, jnp.abs(progress.first_value))
+    fell_far = has_fallen_far(progress.first_value, trial.value)
     largest_square = jnp.maximum(descent.direction_square, descent.gradient_square)
     overflows = largest_square > float(jnp.finfo(largest_square.dtype).max) ** _OVERFLOW_EXPONENT
     is_level = trial.sums.norm < _CONVINCING_FALL * progress.first_norm

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg._first_order import rest, stopping
+from jaxcg._first_order.stopping import AT_REST, UNCHECKED, Progress, Situation
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Recurrence, Request, choose_direction
 from jaxcg._iteration.learning import count_step
@@ -25,9 +27,8 @@ from jaxcg._iteration.line import (
 )
 from jaxcg._iteration.scale import Scale, weigh_sizes
 from jaxcg._iteration.state import DescentScalars
-from jaxcg._solver import rest, stopping
-from jaxcg._solver.result import Iteration
-from jaxcg._solver.stopping import AT_REST, RUNNING, UNCHECKED, Counts, Limits, Progress, Situation
+from jaxcg._run.limits import RUNNING, Counts, Limits, is_unbounded
+from jaxcg._run.result import Iteration
 from jaxcg.methods._rule import Products
 from jaxcg.searches._probing import values_inform
 from jaxcg.searches._protocol import ACCEPTED, FAILED, Line
@@ -173,7 +174,7 @@ def _judge_trial(
     phase, progress = control.phase, control.progress
     search = report_gradient(algorithm, line, search, trial, progress.may_leap)
     ends_run = stopping.is_small(limits, trial.sums.norm)
-    ends_run |= stopping.is_unbounded(progress, trial.value)
+    ends_run |= is_unbounded(progress.first_value, trial.value)
     ends_run &= trial.is_finite & (
         trial.value <= line.value + jnp.minimum(line.noise, line.headroom)
     )

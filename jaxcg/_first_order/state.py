@@ -1,6 +1,6 @@
 """The state from which a solve goes on, and the run that is made of it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,14 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
+from jaxcg._first_order.control import DONE, Control, first_control
+from jaxcg._first_order.stopping import Progress, blank_progress
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.state import DescentScalars, DescentVectors, blank_scalars, blank_vectors
-from jaxcg._solver import history
-from jaxcg._solver.control import Control, first_control
-from jaxcg._solver.result import Iteration, Status
-from jaxcg._solver.stopping import RUNNING, Counts, Progress, blank_progress
+from jaxcg._run import history
+from jaxcg._run.limits import RUNNING, Counts, no_counts
+from jaxcg._run.result import Iteration, Status
+from jaxcg._run.seam import Evaluation
 
 # A share of the start's largest entry that rounding does not swallow.
 _JITTER = 1e-3
@@ -82,12 +84,6 @@ class State(NamedTuple):
     candidate: Candidate | None
 
 
-class Evaluation(NamedTuple):
-    value: Array
-    aux: Any
-    gradient: Vector
-
-
 class Run(NamedTuple):
     x: Vector
     descent: DescentVectors
@@ -96,6 +92,18 @@ class Run(NamedTuple):
     best: Best | None
     candidate: Candidate | None
     history: Iteration | None
+
+    @property
+    def counts(self) -> Counts:
+        return self.control.counts
+
+    @property
+    def report(self) -> Iteration:
+        return self.control.report
+
+    @property
+    def is_done(self) -> Array:
+        return self.control.phase == DONE
 
     def iterate(self) -> Vector:
         """The point that the latest iteration reached."""
@@ -123,7 +131,7 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
     descent = blank_vectors(x, algorithm.quasi_newton, is_preconditioned, algorithm.grids)
     size = vectors.norm(vectors.widen(x), jnp.inf)
     progress = blank_progress(scalars.value)._replace(first_size=size)
-    counts = Counts(*[jnp.int32(0)] * len(Counts._fields))
+    counts = no_counts()
     value, aux = algorithm.objective.blank()
     best = Best(x, value, descent.gradient, jax.tree.leaves(aux) or None)
     goes_uphill = algorithm.search.window > 1

@@ -1,21 +1,18 @@
 """From a finished run to the point that it returns and the name of its outcome."""
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import optax
 from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
+from jaxcg._first_order.state import Run
 from jaxcg._iteration.space import Space
-from jaxcg._solver.result import Status
-from jaxcg._solver.state import Evaluation, Run
+from jaxcg._run.result import Status
+from jaxcg._run.seam import Evaluation
 
 
-def conclude(space: Space, run: Run, stopped: Any) -> tuple[Vector, Evaluation, Array]:
-    """`stopped` says that the callback ended the run, by lowering its budget of iterations."""
+def conclude(space: Space, run: Run) -> tuple[Vector, Evaluation, Array]:
     found, status, step = run.last, run.control.status, run.control.trial_step
     # The budget of evaluations can end a run between two iterates.
     between = space.point(run.x, step, run.descent.direction)
@@ -28,5 +25,4 @@ def conclude(space: Space, run: Run, stopped: Any) -> tuple[Vector, Evaluation, 
         lowest = Evaluation(run.best.value, aux, run.best.gradient)
         keep = (status == Status.CONVERGED.value) | (found.value < lowest.value)
         x, found = optax.tree.where(keep, (x, found), (run.best.x, lowest))
-    stopped &= status == Status.MAX_ITERATIONS.value
-    return x, found, jnp.where(stopped, Status.STOPPED_BY_CALLBACK.value, status)
+    return x, found, status

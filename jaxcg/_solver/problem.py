@@ -1,0 +1,73 @@
+"""From the arguments of `minimize` to a traced problem."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
+from jaxcg._iteration.space import Space
+from jaxcg._problem import options
+from jaxcg._problem.bounds import as_box
+from jaxcg._problem.objective import Objective, stage_objective, stage_preconditioner
+from jaxcg._problem.packing import Packing
+from jaxcg._problem.parameters import Layout, as_parameters
+from jaxcg._problem.placement import placed_for
+from jaxcg._run.limits import Limits
+from jaxcg._solver import formats
+
+
+class Problem(NamedTuple):
+    """What is to be solved, whichever solver does it."""
+
+    layout: Layout
+    given: Vector
+    """The start, on the devices where the user has put it."""
+    x: Vector
+    """The start, on the mesh of the objective."""
+    objective: Objective
+    space: Space
+    limits: Limits
+    norm: float
+    history_rows: int
+    saved: dict[str, Any] | None
+    """What a resumed state holds."""
+
+
+def prepare(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    *,
+    jac: Any,
+    has_aux: bool,
+    bounds: Any,
+    preconditioner: Any,
+    scale: Any,
+    tol: Any,
+    norm: Any,
+    maxiter: Any,
+    maxfev: Any,
+    history: Any,
+    saved: dict[str, Any] | None,
+) -> Problem:
+    order = options.as_norm(norm)
+    parameters = as_parameters(x0)
+    layout = Layout.of(parameters)
+    leaves = layout.flatten(parameters, "`x0`")
+    packing = (Packing.apart if options.is_multilevel(scale) else Packing.of)(leaves)
+    packing = packing if saved is None else formats.packing_of(saved, leaves)
+    layout, given = replace(layout, packing=packing), packing.join(leaves)
+    dtype = vectors.scalar_dtype(given)
+    limits = Limits(options.as_tolerance(tol, dtype), *options.as_budgets(maxiter, maxfev))
+    rows = options.history_rows(history, maxiter)
+    box = as_box(bounds, layout)
+
+    args = args if isinstance(args, tuple) else (args,)
+    x, objective = placed_for(
+        given,
+        (box, limits),
+        lambda x: stage_objective(fun, layout, x, args, jac=jac, has_aux=has_aux),
+    )
+    space = Space(stage_preconditioner(preconditioner, layout, x), box)
+    return Problem(layout, given, x, objective, space, limits, order, rows, saved)
