@@ -18,7 +18,6 @@ from jaxcg._first_order import rest, stopping
 from jaxcg._first_order.control import DONE, VERIFY, Control
 from jaxcg._first_order.state import Check
 from jaxcg._first_order.stopping import (
-    AT_REST,
     LONG_NUDGE,
     LOWER,
     RETURNING,
@@ -28,7 +27,7 @@ from jaxcg._first_order.stopping import (
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import line_of
 from jaxcg._iteration.scale import Scale, scalars_for_growth
-from jaxcg._run.limits import RUNNING, Limits
+from jaxcg._run.limits import AT_REST, RUNNING, Limits
 from jaxcg._run.result import Status
 from jaxcg.searches._protocol import Line
 
@@ -43,6 +42,8 @@ _STRETCH, _SMOOTH = 10.0, 50.0
 _MISJUDGED, _MOST_CORRECTION, _MOST_CORRECTIONS = 30.0, 1e3, 6
 # A nudge that must change the loss by this share of its size and decrease says nothing local.
 _MOST_WORK = 0.3
+# The nudge outweighs the noise that searches have seen, up to this share of the size.
+_MOST_WORK_FOR_NOISE = 0.1
 # One falling direction has 1/n of the work, so that is followed down to this share of it.
 _DEPTH = 1e-3
 # The way back ends when a quarter of it has gained nothing, or after so many steps or a third of
@@ -206,10 +207,13 @@ def _next_round(now: _Situation, old: Check, is_new: Array) -> Check:
     size = rest.size_of_loss(now.value, progress.first_value, eps)
     size = jnp.where((pace.size > 0) & ~now.has_vanished, pace.size, size)
     work = rest.shares(eps).nudge * size
+    noise = now.control.descent.value_noise
+    work = jnp.maximum(work, jnp.minimum(noise / FALL**2, _MOST_WORK_FOR_NOISE * size))
     if not algorithm.search.sees_through_noise:
         work = jnp.maximum(work, now.line.noise / FALL**2)
     # A loss of no size gives no hint. From too small a nudge the solver soon gets away.
-    least = jnp.where(is_new, jnp.where(work > 0, work, eps * eps), old.least_work)
+    least = jnp.where(work > 0, work, eps * eps)
+    least = jnp.maximum(least, jnp.where(is_new & (old.rounds == 0), 0, old.least_work))
     enlargement = jnp.minimum(_ENLARGEMENT ** old.failures.astype(work.dtype), _MOST_ENLARGEMENT)
     work = least * enlargement / _STRETCH**2
     inverse_curvature = jnp.where(pace.inverse_curvature > 0, pace.inverse_curvature, 1)

@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from jaxcg._first_order import rest, stopping
-from jaxcg._first_order.stopping import AT_REST, UNCHECKED, Progress, Situation
+from jaxcg._first_order.stopping import UNCHECKED, Progress, Situation
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Recurrence, Request, choose_direction
 from jaxcg._iteration.learning import count_step
@@ -27,7 +27,7 @@ from jaxcg._iteration.line import (
 )
 from jaxcg._iteration.scale import Scale, weigh_sizes
 from jaxcg._iteration.state import DescentScalars
-from jaxcg._run.limits import RUNNING, Counts, Limits, is_unbounded
+from jaxcg._run.limits import AT_REST, RUNNING, Counts, Limits, is_unbounded
 from jaxcg._run.result import Iteration
 from jaxcg.methods._rule import Products
 from jaxcg.searches._probing import values_inform

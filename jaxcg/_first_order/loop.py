@@ -53,7 +53,7 @@ def advance(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, paus
             (run, unused),
         )[0]
 
-    if limits.tol is not None:
+    if run.candidate is None:
         return iterate(run)
     return shards.while_loop(goes_on, lambda run: review(algorithm, iterate(run), limits), run)
 

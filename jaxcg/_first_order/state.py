@@ -13,10 +13,9 @@ from jaxcg._first_order.control import DONE, Control, first_control
 from jaxcg._first_order.stopping import Progress, blank_progress
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.state import DescentScalars, DescentVectors, blank_scalars, blank_vectors
-from jaxcg._run import history
-from jaxcg._run.limits import RUNNING, Counts, no_counts
-from jaxcg._run.result import Iteration, Status
-from jaxcg._run.seam import Evaluation
+from jaxcg._run.limits import Counts, no_counts
+from jaxcg._run.result import Iteration
+from jaxcg._run.seam import Evaluation, admit
 
 # A share of the start's largest entry that rounding does not swallow.
 _JITTER = 1e-3
@@ -103,7 +102,9 @@ class Run(NamedTuple):
 
     @property
     def is_done(self) -> Array:
-        return self.control.phase == DONE
+        """Without a candidate to nudge, a run is over when it comes to rest."""
+        is_over, rests = self.control.phase == DONE, self.control.wants_review
+        return is_over | rests if self.candidate is None and rests is not None else is_over
 
     def iterate(self) -> Vector:
         """The point that the latest iteration reached."""
@@ -135,8 +136,7 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
     value, aux = algorithm.objective.blank()
     best = Best(x, value, descent.gradient, jax.tree.leaves(aux) or None)
     goes_uphill = algorithm.search.window > 1
-    candidate = blank_candidate(algorithm, x) if algorithm.default_stop else None
-    return State(x, descent, scalars, progress, counts, best if goes_uphill else None, candidate)
+    return State(x, descent, scalars, progress, counts, best if goes_uphill else None, None)
 
 
 def with_used_entries(algorithm: Algorithm, state: State, maxfev: Array | None) -> State:
@@ -168,20 +168,11 @@ def blank_candidate(algorithm: Algorithm, x: Vector) -> Candidate:
     return Candidate(x, algorithm.objective.blank()[0], zeros, vectors.parts(zeros), check)
 
 
-def open_run(algorithm: Algorithm, state: State, history_rows: int) -> Run:
-    box, x = algorithm.space.box, algorithm.space.clip(state.x)
-    is_finite = jnp.isfinite(vectors.dot(vectors.zeros_like(x), vectors.widen(x)))
-    status = jnp.where(is_finite, jnp.int32(RUNNING), Status.NONFINITE_START.value)
-    checksum = jnp.int32(0)
-    if box is not None:
-        # XLA would take seconds to work these out for bounds that are constants of the program.
-        box = jax.lax.optimization_barrier(box)
-        status = jnp.where(box.is_valid(), status, Status.INVALID_BOUNDS.value)
-        x, checksum = vectors.where(box.is_valid(), x, state.x), box.checksum(x)
+def open_run(algorithm: Algorithm, state: State, rows: Iteration | None) -> Run:
+    x, status, checksum = admit(algorithm.space.box, state.x)
     # Under other bounds, the state's direction and gradient are another problem's.
     has_started = state.progress.has_started & (state.progress.bounds_checksum == checksum)
     progress = state.progress._replace(has_started=has_started, bounds_checksum=checksum)
     control = first_control(state.scalars, progress, state.counts, status, algorithm.default_stop)
     last = Evaluation(*algorithm.objective.blank(), state.vectors.gradient)
-    rows = history.blank(history_rows, control.trial_step.dtype) if history_rows else None
     return Run(x, state.vectors, control, last, state.best, state.candidate, rows)

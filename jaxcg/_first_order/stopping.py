@@ -15,11 +15,8 @@ from jaxcg._first_order.rest import Pace
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.state import DescentScalars
-from jaxcg._run.limits import RUNNING, Counts, Limits, has_fallen_far, is_unbounded
+from jaxcg._run.limits import AT_REST, RUNNING, Counts, Limits, has_fallen_far, is_unbounded
 from jaxcg._run.result import Status
-
-# A status that no result has.
-AT_REST = -2  # Without `tol`, a nudge has the last word.
 
 # How far the check of a candidate has come.
 UNCHECKED, LOWER, SHORT_NUDGE, LONG_NUDGE, RETURNING = range(5)

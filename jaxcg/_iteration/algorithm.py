@@ -63,7 +63,6 @@ def assemble(
     norm: float = jnp.inf,
     fuses: bool = False,
 ) -> Algorithm:
-    dtypes = [objective.value.output_types[0].dtype, *(vectors.working_dtype(v.dtype) for v in x)]
     return Algorithm(
         objective=objective,
         space=space,
@@ -75,7 +74,7 @@ def assemble(
         default_stop=default_stop,
         norm=norm,
         n=vectors.real_size(x),
-        eps=max(float(jnp.finfo(dtype).eps) for dtype in dtypes),
+        eps=objective.eps(x),
         fuses=fuses,
     )
 

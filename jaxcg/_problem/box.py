@@ -1,10 +1,11 @@
 """Bounds on each entry, by masks and clipping alone, so that they shard and batch."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg._base import vectors
@@ -105,6 +106,19 @@ class Box(NamedTuple):
             return jnp.where(x <= low, x + inset, jnp.where(x >= high, x - inset, x))
 
         return self._map(of_leaf, x)
+
+    def sides(self, x: Vector) -> tuple[Vector, Vector]:
+        """The lower and the upper side, each with the shapes of `x`."""
+
+        def of_leaf(bound: Any, leaf: Array, sign: int) -> Array:
+            if bound is None:
+                bound = np.asarray(sign * (1 + 1j) * float(jnp.finfo(leaf.dtype).max), leaf.dtype)
+            return jnp.broadcast_to(bound, leaf.shape)
+
+        return (
+            [of_leaf(bound, leaf, -1) for bound, leaf in zip(self.lower, x, strict=True)],
+            [of_leaf(bound, leaf, 1) for bound, leaf in zip(self.upper, x, strict=True)],
+        )
 
     def is_valid(self) -> Array:
         lower, upper = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)

@@ -2,7 +2,8 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +16,28 @@ from jaxcg._problem.parameters import Layout
 from jaxcg._problem.staging import Staged, stage, stage_on
 
 
-class Objective(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Objective:
     value: Staged
     """`x -> (value, aux)`"""
     with_gradient: Staged | None
     """`x -> (value, aux, gradient)`. The gradient points uphill: it is `jax.grad`'s conjugate."""
     given_gradient: Staged | None = None
     """The user's own `jac`, which JAX may be able to differentiate where `fun` is beyond it."""
+    has_own_gradient: bool = field(default=False, metadata={"static": True})
+    """Whether the gradient is the user's, in either form of `jac`."""
 
     def gradient(self, x: Vector) -> Vector:
         if self.given_gradient is not None:
             return _uphill(self.given_gradient(x))
         assert self.with_gradient is not None
         return self.with_gradient(x)[2]
+
+    def eps(self, x: Vector) -> float:
+        """The coarsest machine epsilon that enters a value."""
+        dtypes = [self.value.output_types[0].dtype, *(vectors.working_dtype(v.dtype) for v in x)]
+        return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
     def blank(self) -> tuple[Any, Any]:
         """Zeros in place of a value and its aux data."""
@@ -68,7 +78,7 @@ def stage_objective(
 
     if jac is True:
         both = staged(fun, check_both)
-        return Objective(stage_on((both,), lambda both, x: both(x)[:2], x), both)
+        return Objective(stage_on((both,), lambda both, x: both(x)[:2], x), both, None, True)
     value = staged(fun, lambda output: _split(output, has_aux, name))
     if not differentiate:
         return Objective(value, None)
@@ -81,7 +91,7 @@ def stage_objective(
             output, gradient = value(x), given(x)
         return output[0], output[1], _uphill(gradient)
 
-    return Objective(value, stage_on((value, given), with_gradient, x), given)
+    return Objective(value, stage_on((value, given), with_gradient, x), given, given is not None)
 
 
 def _uphill(gradient: Vector) -> Vector:

@@ -16,7 +16,10 @@ _DEFAULT_HISTORY_ROWS = 4096
 # Half of int32's range, so that a resumed count can be added.
 _LARGEST_BUDGET = 2**30
 
-_NO_HESSIAN = "These methods use gradients only. Curvature can be given as `preconditioner`."
+_NO_HESSIAN = (
+    "Leave it out: JAX differentiates `fun` for method='newton'. The other methods take curvature "
+    "as `preconditioner`."
+)
 _FOREIGN = {
     "options": "Pass options as keywords: tol=..., maxiter=..., maxfev=..., progress=True.",
     "constraints": (
@@ -72,6 +75,14 @@ def check_scale(scale: Any, preconditioner: Any) -> None:
     if scale and preconditioner is not None:
         raise ValueError(
             f"scale={scale!r} learns a preconditioner, so it takes none too. Leave one out."
+        )
+
+
+def reject_for_newton(given: dict[str, Any]) -> None:
+    for name in (name for name, option in given.items() if option is not None):
+        raise ValueError(
+            f"method='newton' takes no `{name}`, since the Hessian sets its steps. Leave that out, "
+            "or use another method."
         )
 
 

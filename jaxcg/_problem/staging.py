@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxcg._problem.jaxprs import equations, fingerprint, opened
 
 # Enough for a program that alternates between a dozen objectives.
-_CACHED_PROGRAMS = 32
+CACHED_PROGRAMS = 32
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def compiled(function: Callable[..., Any], fixed: Any, *inputs: Any, donate: boo
     return _jitted(function, structure, donate)(leaves, *inputs)
 
 
-@functools.lru_cache(maxsize=_CACHED_PROGRAMS)
+@functools.lru_cache(maxsize=CACHED_PROGRAMS)
 def _jitted(function: Callable[..., Any], structure: Any, donate: bool) -> Callable[..., Any]:
     def jaxcg(leaves: list[Any], *inputs: Any) -> Any:
         return function(structure.unflatten(leaves), *inputs)

@@ -5,13 +5,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jaxcg._base.checks import is_traced
 from jaxcg._run.result import Iteration
 
 
-def blank(rows: int, dtype: Any) -> Iteration:
+def blank(rows: int, dtype: Any) -> Iteration | None:
+    if not rows:
+        return None
     real, count = jnp.zeros(rows, dtype), jnp.full(rows, -1, jnp.int32)
     return Iteration(count, real, real, real, count, jnp.zeros(rows, bool))
 
@@ -19,6 +22,12 @@ def blank(rows: int, dtype: Any) -> Iteration:
 def record(history: Iteration, row: Iteration) -> Iteration:
     index = row.nit % history.nit.size
     return jax.tree.map(lambda column, entry: column.at[index].set(entry), history, row)
+
+
+def record_once(history: Iteration, row: Iteration) -> Iteration:
+    """Unless that iteration has its row already."""
+    old = jax.tree.map(lambda column: column[row.nit % history.nit.size], history)
+    return record(history, optax.tree.where(old.nit == row.nit, old, row))
 
 
 def _padded(column: Array, is_unused: Array) -> Array:

@@ -45,7 +45,7 @@ _MESSAGES = {
         "Make `fun` smooth, or compute it with less cancellation.{remedies}"
     ),
     Status.SEARCH_FAILED: (
-        "The line search found no lower value although the gradient promises one. Check that the "
+        "The solver found no lower value although the gradient promises one. Check that the "
         "gradient (`jac` or a custom derivative) matches `fun`, and that `fun` has no kink here, "
         "such as that of abs, max or relu. If both hold, precision is the limit.{remedies}"
     ),
@@ -68,6 +68,13 @@ _MESSAGES = {
     Status.STOPPED_BY_CALLBACK: "The callback stopped the run. Go on with state=result.state.",
     Status.INVALID_BOUNDS: "A lower bound is above its upper bound, or one is NaN. Check `bounds`.",
 }
+# A printed result shows a small fit's parameters whole.
+_MOST_SHOWN = 16
+_UNDETERMINED = (
+    "Converged, but the loss does not determine every unknown: those with an infinite standard "
+    "error can change and leave it as low. Some may be redundant or unused, two terms may have "
+    "merged, or the best value may lie at infinity. Fix or remove one, or try another start."
+)
 
 
 class Iteration(NamedTuple):
@@ -97,6 +104,11 @@ class Result:
         nit: iterations.
         nfev: points at which the value was computed.
         njev: those at which the gradient was too.
+        nhev: Hessian-vector products. Each pass of Newton's method takes one for each unknown.
+        hess_inv: the inverse Hessian at `x`, as a matrix in the order of `ravel_pytree`. It is None
+            where Newton's method has not had the last word, or NaN if only `jit` hides that.
+        standard_errors: the roots of its diagonal, with the structure of `x`. Zero for an entry
+            that a bound holds, and infinite for one that the loss does not determine.
         restarts: how often the method fell back to the negative gradient.
         status: a `Status`, as an integer array.
         history: an `Iteration` of columns, with `history=True`.
@@ -120,6 +132,9 @@ class Result:
     method: str | None = field(default=None, metadata={"static": True})
     _has_tol: bool = field(default=True, metadata={"static": True})
     scale: bool | str | None = field(default=None, metadata={"static": True})
+    nhev: Any = 0
+    hess_inv: Array | None = None
+    standard_errors: Any = None
 
     @property
     def success(self) -> Array:
@@ -136,18 +151,25 @@ class Result:
         is_double = all(jnp.finfo(dtype).bits > 32 for dtype in dtypes)
         remedies = " Or loosen `tol`." * self._has_tol + " Or use float64." * (not is_double)
         texts = {status: text.format(remedies=remedies) for status, text in _MESSAGES.items()}
-        return np.vectorize(texts.get, otypes=[object])(jax.device_get(self.status)).tolist()
+        status = np.asarray(jax.device_get(self.status))
+        found = np.vectorize(texts.get, otypes=[object])(status)
+        for errors in jax.device_get(jax.tree.leaves(self.standard_errors)):
+            is_infinite = np.isinf(errors).any(axis=tuple(range(status.ndim, np.ndim(errors))))
+            found[is_infinite & (status == Status.CONVERGED)] = _UNDETERMINED
+        return found.tolist()
 
     def __repr__(self) -> str:
-        names = ["status", "fun", "x", "jac", "aux", "nit", "nfev", "njev", "method", "scale"]
+        names = ["status", "fun", "x", "standard_errors", "hess_inv", "jac", "aux", "nit", "nfev"]
+        names += ["njev", *["nhev"] * (self.hess_inv is not None), "method", "scale"]
         rows = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         if isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self.status):
             rows = {"success": self.success} | rows
             if self.status.ndim == 0:
                 rows = {"message": self.message} | rows | {"status": Status(int(self.status)).name}
-        with np.printoptions(threshold=8, edgeitems=3, precision=6):
-            lines = (f"{name:>8}: {_show(value)}" for name, value in rows.items())
-            return "\n".join(line.replace("\n", "\n" + 10 * " ") for line in lines)
+        width = max(map(len, rows)) + 1
+        with np.printoptions(threshold=_MOST_SHOWN, edgeitems=3, precision=6):
+            lines = (f"{name:>{width}}: {_show(value)}" for name, value in rows.items())
+            return "\n".join(line.replace("\n", "\n" + (width + 2) * " ") for line in lines)
 
 
 jax.export.register_namedtuple_serialization(Iteration, serialized_name="jaxcg.Iteration")

@@ -2,11 +2,15 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
-from jaxcg._run.limits import Counts, Limits, Pause
-from jaxcg._run.result import Iteration
+from jaxcg._problem.box import Box
+from jaxcg._run.limits import RUNNING, Counts, Limits, Pause
+from jaxcg._run.result import Iteration, Status
 
 
 class Evaluation(NamedTuple):
@@ -20,8 +24,19 @@ class Start(NamedTuple):
     """Where a solver begins."""
 
     x: Vector
-    counts: Counts | None
+    counts: Counts | None = None
     """None in a new solve."""
+    history: Iteration | None = None
+    is_wanted: Any = True
+    """If false, the solver makes no pass."""
+    resumes: Any = None
+    """If false, it begins anew at `x` although it has a saved state."""
+
+
+class Curvature(NamedTuple):
+    hess_inv: Array
+    """In the order of `vectors.join`."""
+    standard_errors: Vector
 
 
 class Outcome(NamedTuple):
@@ -32,6 +47,8 @@ class Outcome(NamedTuple):
     status: Array
     counts: Counts
     history: Iteration | None
+    nhev: Array | None = None
+    curvature: Curvature | None = None
 
 
 class Run(Protocol):
@@ -63,5 +80,21 @@ class Solver(Protocol):
     def close(self, run: Any) -> tuple[Outcome, dict[str, Any]]:
         """The outcome, and the state to store."""
 
+    def blank_state(self, x: Vector) -> dict[str, Any]:
+        """The shapes and dtypes of the state that it would store."""
+
     def units(self, run: Any) -> Vector | None:
         """A length for each real unknown, in which the Hessian is better conditioned."""
+
+
+def admit(box: Box | None, given: Vector) -> tuple[Vector, Array, Array]:
+    """The start within the box, a status that may refuse it, and the checksum of the bounds."""
+    x = given if box is None else box.clip(given)
+    is_finite = jnp.isfinite(vectors.dot(vectors.zeros_like(x), vectors.widen(x)))
+    status = jnp.where(is_finite, jnp.int32(RUNNING), Status.NONFINITE_START.value)
+    if box is None:
+        return x, status, jnp.int32(0)
+    # XLA would take seconds to work these out for bounds that are constants of the program.
+    box = jax.lax.optimization_barrier(box)
+    status = jnp.where(box.is_valid(), status, Status.INVALID_BOUNDS.value)
+    return vectors.where(box.is_valid(), x, given), status, box.checksum(x)

@@ -33,7 +33,6 @@ _FIRST_PIECE, _FIXED_PIECE, _LONGEST_PIECE = 2, 50, 1e6
 class _Flags(NamedTuple):
     is_new: Array
     is_first: Array
-    is_last: Array
 
 
 class Watcher:
@@ -44,6 +43,12 @@ class Watcher:
         self._bar: Any = None
         self._clock, self._nfev = 0.0, 0
 
+    def __enter__(self) -> "Watcher":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.close()
+
     def call_back(self, report: Iteration) -> bool:
         """Whether to stop the run."""
         assert self.callback is not None
@@ -53,12 +58,10 @@ class Watcher:
             return True
         return np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)
 
-    def show(self, report: Iteration, is_first: Any, is_last: Any) -> int:
+    def show(self, report: Iteration, is_first: Any) -> int:
         """Update the bar, and say how many evaluations to run before the next look."""
         if self.progress:
-            self._draw(report, is_first)
-        if is_last:
-            self.close()
+            self._draw(report)
         return self._pace(int(report.nfev), is_first)
 
     def close(self) -> None:
@@ -66,16 +69,14 @@ class Watcher:
             self._bar.close()
             self._bar = None
 
-    def _draw(self, report: Iteration, is_first: bool) -> None:
+    def _draw(self, report: Iteration) -> None:
         from tqdm.auto import tqdm
 
-        if is_first:
-            self.close()
+        if self._bar is None:
             self._bar = tqdm(desc="jaxcg", initial=int(report.nit))
-        if self._bar is not None:
-            text = f"f={float(report.fun):.6g}, |g|={float(report.gradient_norm):.2e}"
-            self._bar.set_postfix_str(text, refresh=False)
-            self._bar.update(max(int(report.nit) - self._bar.n, 0))
+        text = f"f={float(report.fun):.6g}, |g|={float(report.gradient_norm):.2e}"
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(max(int(report.nit) - self._bar.n, 0))
 
     def _pace(self, nfev: int, is_first: bool) -> int:
         if jax.process_count() > 1:
@@ -94,10 +95,7 @@ def drive(
     """The outcome, the state to store, and the finished run."""
     stopped: Any = False
     if not is_traced(solver, run, limits):
-        try:
-            run, stopped = _from_host(solver, run, origin, limits, layout, watcher)
-        finally:
-            watcher.close()
+        run, stopped = _from_host(solver, run, origin, limits, layout, watcher)
     elif watcher.callback is None and not watcher.progress:
         run = compiled(_advance, solver, run, origin, limits, Pause(_NEVER, _NEVER))
     else:
@@ -108,6 +106,12 @@ def drive(
         status = jnp.where(stopped, Status.STOPPED_BY_CALLBACK.value, outcome.status)
         outcome = outcome._replace(status=status)
     return outcome, state, run
+
+
+def close_after(outcome: Outcome, watcher: Watcher) -> None:
+    """Under `jit`, the bar is closed when the program has computed the outcome."""
+    if watcher.progress and is_traced(outcome.status):
+        jax.debug.callback(lambda _: watcher.close(), outcome.status)
 
 
 def _advance(solver: Solver, run: Run, origin: Vector, limits: Limits, pause: Pause) -> Run:
@@ -125,7 +129,7 @@ def _from_host(
         # Copies, since the next piece takes over the run's memory.
         report, is_last = jax.tree.map(np.array, run.report), bool(run.is_done)
         nit = int(report.nit)
-        pace, stop = watcher.show(report, is_first, is_last), False
+        pace, stop = watcher.show(report, is_first), False
         if watcher.callback is not None and nit > seen and not stopped:
             x = layout.unflatten([jnp.copy(leaf) for leaf in run.iterate()])
             stop = watcher.call_back(report._replace(x=x))
@@ -159,7 +163,7 @@ def _from_device(
         for index in map(tuple, np.argwhere(flags.is_new)):
             stops[index] = watcher.call_back(of_problem(index))
         foremost = np.unravel_index(np.argmax(report.nit), report.nit.shape)
-        pace = watcher.show(of_problem(foremost), flags.is_first.all(), flags.is_last.all())
+        pace = watcher.show(of_problem(foremost), flags.is_first.all())
         return np.full(stops.shape, pace, np.int32), stops
 
     def piece(carry: tuple[Run, Pause, Array]) -> tuple[Run, Pause, Array]:
@@ -169,7 +173,7 @@ def _from_device(
         counts, has_callback = run.counts, watcher.callback is not None
         report = run.report._replace(x=run.iterate() if has_callback else None)
         is_new = (counts.nit > before.counts.nit) & ~stopped & has_callback
-        flags = _Flags(is_new, pause.nfev == 0, run.is_done)
+        flags = _Flags(is_new, pause.nfev == 0)
         answer = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)
         # The one kind of callback that returns a value and works in a loop under `vmap`.
         pace, stop = jax.pure_callback(

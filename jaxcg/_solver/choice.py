@@ -1,20 +1,34 @@
-"""Which solver a call gets, and with what settings."""
+"""Which solvers a call gets, and with what settings. docs/choosing.md has the rules in words."""
 
 from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 
 from jaxcg._base import vectors
 from jaxcg._first_order import formats
 from jaxcg._first_order.solver import FirstOrder
 from jaxcg._iteration.algorithm import assemble
+from jaxcg._newton.loop import Setting
+from jaxcg._newton.solver import Newton
 from jaxcg._problem import options
 from jaxcg._problem.cost import cost
 from jaxcg._problem.grids import Grids, by_shape, coupled_axes
 from jaxcg._problem.placement import batch_size
+from jaxcg._problem.smoothness import Smoothness, smoothness
+from jaxcg._solver.formats import Stage, state_of_stage
 from jaxcg._solver.problem import Problem
 from jaxcg.methods._automatic import as_stored, by_cost
-from jaxcg.methods._table import METHODS, Method, name_of, resolve_method
+from jaxcg.methods._table import BY_NAME, NEWTON, Method, name_of, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import is_published, resolve_search
+
+# Up to here a Hessian is cheaper than the nudges of the first-order stop, or not much dearer.
+_MOST_TO_CHECK = 64
+# Newton's method saves time or trouble up to the first size, and on cheap objectives up to the
+# second. There, the cost of a gradient times the number of unknowns must stay below the third.
+_FEW, _FEW_IF_CHEAP, _CHEAP = 10, 40, 1e6
+# All Hessian-vector products of a batch are taken at once up to this cost, which bounds memory.
+_MOST_AT_ONCE = 2e8
 
 
 class Request(NamedTuple):
@@ -22,31 +36,88 @@ class Request(NamedTuple):
 
     name: str
     method: Method | None
-    """None where the choice is ours."""
+    """None where the choice among the first-order methods is ours."""
     search: Search
     is_published: bool
     scale: bool | str | None
+    has_first_order_options: bool
 
     @staticmethod
     def of(method: Any, line_search: Any, scale: Any, preconditioner: Any) -> "Request":
         options.check_scale(scale, preconditioner)
         name, chosen = resolve_method(method)
-        search = resolve_search(line_search, name)
-        scale = False if preconditioner is not None else scale
-        return Request(name, chosen, search, is_published(line_search), scale)
+        given = {"line_search": line_search, "preconditioner": preconditioner, "scale": scale}
+        if name == NEWTON:
+            options.reject_for_newton(given | {"scale": scale or None})
+        return Request(
+            name=name,
+            method=chosen,
+            search=resolve_search(line_search, name),
+            is_published=is_published(line_search),
+            scale=False if preconditioner is not None else scale,
+            has_first_order_options=any(option is not None for option in given.values()),
+        )
 
 
 class Plan(NamedTuple):
-    """The solver, and what the result calls its method and its scale."""
+    """The solvers in the order in which they run, and what the result says of the first."""
 
-    solver: FirstOrder
+    solvers: dict[Stage, Any]
     method: str
     scale: bool | str
 
 
 def choose(problem: Problem, request: Request) -> Plan:
-    method = request.method or _automatic(problem)
-    grids = _grids(problem, request)
+    has_tol, known = problem.limits.tol is not None, _smoothness(problem, request)
+    if known == Smoothness.NO_HESSIAN:
+        return _first_order(problem, request, Stage.FIRST, nudges=not has_tol)
+    if request.name == NEWTON or _prefers_newton(problem, request):
+        plan = Plan({}, NEWTON, False)
+    else:
+        plan = _first_order(problem, request, Stage.FIRST, nudges=False)
+    plan.solvers[Stage.NEWTON] = _newton(problem)
+    if known != Smoothness.SMOOTH:
+        plan.solvers.update(_first_order(problem, request, Stage.FALLBACK, not has_tol).solvers)
+    return plan
+
+
+def _smoothness(problem: Problem, request: Request) -> Smoothness:
+    """`NO_HESSIAN` wherever Newton's method is not to run."""
+    dtypes = [problem.objective.value.output_types[0].dtype, *(leaf.dtype for leaf in problem.x)]
+    if any(jnp.finfo(dtype).bits < 32 for dtype in dtypes):
+        return Smoothness.NO_HESSIAN
+    if request.name == NEWTON:
+        return smoothness(problem.objective, len(problem.x))
+    # A state with a candidate may be in the middle of the first-order stop.
+    has_own_stop = problem.limits.tol is not None or "candidate" in (problem.saved or {})
+    if has_own_stop or vectors.real_size(problem.x) > _MOST_TO_CHECK:
+        return Smoothness.NO_HESSIAN
+    known = smoothness(problem.objective, len(problem.x))
+    return known if known >= Smoothness.PIECEWISE else Smoothness.NO_HESSIAN
+
+
+def _prefers_newton(problem: Problem, request: Request) -> bool:
+    if request.name != "auto" or request.has_first_order_options:
+        return False
+    if problem.saved is not None:
+        return state_of_stage(problem.saved, Stage.FIRST) is None
+    n = vectors.real_size(problem.x)
+    return n <= _FEW or (n <= _FEW_IF_CHEAP and n * _cost(problem) <= _CHEAP)
+
+
+def _newton(problem: Problem) -> Newton:
+    objective, x = problem.objective, problem.x
+    assert objective.with_gradient is not None
+    at_once = vectors.real_size(x) * _cost(problem) * _batch_size(problem) <= _MOST_AT_ONCE
+    space = problem.space._replace(preconditioner=None)
+    setting = Setting(objective.with_gradient, space, problem.norm, objective.eps(x), at_once)
+    return Newton(setting, problem.history_rows)
+
+
+def _first_order(problem: Problem, request: Request, stage: Stage, nudges: bool) -> Plan:
+    saved = state_of_stage(problem.saved, stage)
+    method = request.method or _automatic(problem, saved)
+    grids = _grids(problem, request, saved)
     algorithm = assemble(
         problem.objective,
         problem.space,
@@ -56,25 +127,31 @@ def choose(problem: Problem, request: Request) -> Plan:
         grids=grids,
         default_stop=problem.limits.tol is None,
         norm=problem.norm,
-        fuses=request.name in METHODS,
+        fuses=request.name in BY_NAME,
     )
-    name = name_of(method) if request.name == "auto" else request.name
+    name = name_of(method) if request.method is None else request.name
     scale = "multilevel" if any(grids or ()) else grids is not None
-    return Plan(FirstOrder(algorithm, problem.history_rows), name, scale)
+    return Plan({stage: FirstOrder(algorithm, problem.history_rows, nudges)}, name, scale)
 
 
-def _automatic(problem: Problem) -> Method:
-    if problem.saved is not None:
-        return as_stored(problem.saved)
-    x, objective = problem.x, problem.objective
-    assert objective.with_gradient is not None
-    problems = batch_size(x, objective, problem.space.box, problem.limits)
-    return by_cost(vectors.real_size(x), cost(objective.with_gradient), problems)
+def _automatic(problem: Problem, saved: dict[str, Any] | None) -> Method:
+    if saved is not None:
+        return as_stored(saved)
+    return by_cost(vectors.real_size(problem.x), _cost(problem), _batch_size(problem))
 
 
-def _grids(problem: Problem, request: Request) -> Grids:
+def _cost(problem: Problem) -> float:
+    assert problem.objective.with_gradient is not None
+    return cost(problem.objective.with_gradient)
+
+
+def _batch_size(problem: Problem) -> int:
+    return batch_size(problem.x, problem.objective, problem.space.box, problem.limits)
+
+
+def _grids(problem: Problem, request: Request, saved: dict[str, Any] | None) -> Grids:
     """A state goes on with the scale that it has, unless the call asks for more."""
-    x, saved, packing = problem.x, problem.saved, problem.layout.packing
+    x, packing = problem.x, problem.layout.packing
     had = formats.grids_of(saved) if saved else None
     if request.scale is None and (saved or request.is_published):
         return had

@@ -1,19 +1,37 @@
 """A solver's stored state: its format, and what all solvers keep in it."""
 
+import enum
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 
 from jaxcg._base.checks import is_traced
-from jaxcg._base.stored import from_stored
+from jaxcg._base.stored import from_stored, to_stored
 from jaxcg._base.vectors import Vector
 from jaxcg._first_order.formats import migrated
 from jaxcg._problem.packing import Packing
 from jaxcg._run.limits import Counts
-from jaxcg._run.seam import Start
+from jaxcg._run.seam import Outcome, Start
 
-SOLVER_FORMAT = 3
+SOLVER_FORMAT = 4
+
+
+class Stage(enum.IntEnum):
+    """The solvers that a call may have, in the order in which they run. States keep the numbers."""
+
+    FIRST = 0
+    """A first-order method."""
+    NEWTON = 1
+    FALLBACK = 2
+    """A first-order method with its own stop, for where the Hessian has misled Newton's."""
+
+
+# The first stage's state is the whole dictionary, to which each later one adds a key.
+_KEYS = {Stage.NEWTON: "newton", Stage.FALLBACK: "fallback"}
+_OF_THE_SOLVE = ("stage", "nhev")
 
 
 def stored_solver_state(contents: dict[str, Any], method: str) -> dict[str, Any]:
@@ -33,7 +51,7 @@ def solver_contents(stored: Any, method: str) -> dict[str, Any]:
             f"`state` comes from method {other!r}, not {method!r}. Pass that method, or leave "
             "`state` out and start from result.x."
         )
-    return migrated(stored[method])
+    return migrated(stored[method]) if "trail" in stored[method] else stored[method]
 
 
 def packing_of(contents: dict[str, Any], leaves: Vector) -> Packing:
@@ -47,3 +65,47 @@ def start_of(contents: dict[str, Any], like: Vector) -> Start:
         from_stored(contents["x"], like, "state.x"),
         from_stored(contents["counts"], Counts(*counts), "state.counts"),
     )
+
+
+def state_of_stage(contents: dict[str, Any] | None, stage: Stage) -> dict[str, Any] | None:
+    if contents is None:
+        return None
+    if stage in _KEYS:
+        return contents.get(_KEYS[stage])
+    others = (*_KEYS.values(), *_OF_THE_SOLVE)
+    return {k: v for k, v in contents.items() if k not in others} if "trail" in contents else None
+
+
+def interrupted_stage(contents: dict[str, Any] | None, stages: list[Stage]) -> Any:
+    """The one of `stages` that a budget or a callback has cut short, or else `Stage.FIRST`."""
+    if contents is None or "stage" not in contents:
+        return Stage.FIRST
+    stage = contents["stage"] if is_traced(contents["stage"]) else np.asarray(contents["stage"])
+    return sum(stage * (stage == one) for one in stages)
+
+
+def nhev_of(contents: dict[str, Any] | None) -> Any:
+    return None if contents is None or "nhev" not in contents else jnp.asarray(contents["nhev"])
+
+
+def zeros(types: dict[str, Any]) -> dict[str, Any]:
+    """The state of a solver that did not run, so that a state's structure is always the same."""
+    return jax.device_put(jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), types))
+
+
+def joined(
+    states: dict[Stage, dict[str, Any]], outcome: Outcome, interrupted: Any, last: Any
+) -> dict[str, Any]:
+    """One state for all stages, of which `last` has made the outcome."""
+    contents = dict(states.get(Stage.FIRST, {}))
+    if outcome.nhev is not None:
+        contents["nhev"] = outcome.nhev
+    if Stage.NEWTON not in states:
+        return contents
+    x = to_stored(outcome.x)
+    if Stage.FIRST in states:  # It would go on from the point that a later stage has reached.
+        has_started = contents["progress"]["has_started"] & (last == Stage.FIRST)
+        contents["progress"] = contents["progress"] | {"has_started": has_started}
+        x = optax.tree.where(last == Stage.FIRST, contents["x"], x)
+    shared = {"x": x, "counts": to_stored(outcome.counts), "stage": jnp.int32(interrupted)}
+    return contents | shared | {key: states[one] for one, key in _KEYS.items() if one in states}

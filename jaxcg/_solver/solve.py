@@ -1,17 +1,34 @@
-"""Running the solver of a plan."""
+"""Running the solvers of a plan in turn. Each goes on from where the one before it has ended.
+
+In a plain call a solver that is not needed is not even compiled. Under `jit` all are part of the
+program, and one that is not needed makes no pass.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
 
 from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Vector
+from jaxcg._run.limits import AT_REST, Limits
+from jaxcg._run.result import Status
 from jaxcg._run.seam import Outcome, Start
-from jaxcg._run.watching import Watcher, drive
+from jaxcg._run.watching import Watcher, close_after, drive
 from jaxcg._solver import formats
 from jaxcg._solver.choice import Plan
+from jaxcg._solver.formats import Stage
 from jaxcg._solver.problem import Problem
+
+# The ends of the stage before, after which a stage takes over.
+_TAKES_OVER = {
+    Stage.NEWTON: (AT_REST,),
+    Stage.FALLBACK: (Status.PRECISION_LIMIT, Status.SEARCH_FAILED, Status.NONFINITE_GRADIENT),
+}
+_INTERRUPTED = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED_BY_CALLBACK)
 
 
 class Solution(NamedTuple):
@@ -23,13 +40,84 @@ class Solution(NamedTuple):
 
 def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
     # No derivative goes through a loop. Those of the solution are attached afterwards.
-    solver, x, saved = constant((plan.solver, problem.x, problem.saved))
-    start = Start(x, None) if saved is None else formats.start_of(saved, x)
+    solvers, x, saved = constant((plan.solvers, problem.x, problem.saved))
+    start = Start(x) if saved is None else formats.start_of(saved, x)
     limits = problem.limits if start.counts is None else problem.limits.after(start.counts)
-    run = solver.open(start, saved, limits)
-    outcome, state, run = drive(solver, run, start.x, limits, problem.layout, watcher)
-    return Solution(outcome, state, lambda: solver.units(run))
+    interrupted = formats.interrupted_stage(saved, list(solvers))
+
+    outcome: Any = None
+    states, runs, last, nhev = {}, {}, min(solvers), formats.nhev_of(saved)
+    with watcher:
+        for stage, solver in solvers.items():
+            resumes = interrupted == stage
+            is_wanted = resumes | (interrupted == Stage.FIRST) if stage == min(solvers) else resumes
+            if outcome is not None:
+                outcome, takes_over = _hand_over(outcome, stage, limits)
+                start, is_wanted = (
+                    Start(outcome.x, outcome.counts, outcome.history),
+                    is_wanted | takes_over,
+                )
+            own = formats.state_of_stage(saved, stage)
+            if stage == Stage.FIRST:  # Its state is that of the whole solve, and always goes on.
+                resumes = None
+            elif _is_known(is_wanted, False):
+                states[stage] = formats.zeros(solver.blank_state(x))
+                continue
+            elif _is_known(resumes, False):
+                own = resumes = None
+            run = solver.open(start._replace(is_wanted=is_wanted, resumes=resumes), own, limits)
+            new, states[stage], runs[stage] = drive(
+                solver, run, start.x, limits, problem.layout, watcher
+            )
+            outcome = _merged(is_wanted, new, outcome)
+            last, nhev = _choose(is_wanted, stage, last), _sum(nhev, new.nhev)
+
+    close_after(outcome, watcher)
+    outcome = outcome._replace(nhev=nhev)
+    interrupted = _choose(_is_among(outcome.status, _INTERRUPTED), last, Stage.FIRST)
+    state = formats.joined(states, outcome, interrupted, last)
+    chosen = Stage.NEWTON if Stage.NEWTON in runs else min(runs)
+    return Solution(outcome, state, lambda: solvers[chosen].units(runs[chosen]))
 
 
 def constant(tree: Any) -> Any:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def _hand_over(outcome: Outcome, stage: Stage, limits: Limits) -> tuple[Outcome, Any]:
+    """Whether `stage` takes over. If only the budget keeps it from that, the status says so."""
+    is_due = _is_among(outcome.status, _TAKES_OVER[stage])
+    if limits.maxfev is None:
+        return outcome, is_due
+    has_budget = outcome.counts.nfev < limits.maxfev
+    status = jnp.where(is_due & ~has_budget, Status.MAX_EVALUATIONS.value, outcome.status)
+    return outcome._replace(status=status), is_due & has_budget
+
+
+def _merged(is_wanted: Any, new: Outcome, old: Outcome | None) -> Outcome:
+    if old is None or _is_known(is_wanted, True):
+        return new
+    # Shapes are fixed under `jit`, so there NaN stands for a Hessian that was not taken.
+    unknown = jax.tree.map(
+        lambda leaf: jnp.full_like(leaf, jnp.nan), new.curvature or old.curvature
+    )
+    new, old = (one._replace(curvature=one.curvature or unknown, nhev=None) for one in (new, old))
+    return optax.tree.where(is_wanted, new, old)
+
+
+def _is_among(status: Any, statuses: tuple[int, ...]) -> Any:
+    return (jnp if is_traced(status) else np).isin(status, np.array(statuses, np.int32))
+
+
+def _is_known(flag: Any, value: bool) -> bool:
+    return not is_traced(flag) and bool(flag) == value
+
+
+def _choose(flag: Any, one: Any, other: Any) -> Any:
+    if is_traced(flag):
+        return jnp.where(flag, jnp.int32(one), jnp.int32(other))
+    return one if flag else other
+
+
+def _sum(one: Any, other: Any) -> Any:
+    return other if one is None else one if other is None else one + other

@@ -4,6 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import chex
@@ -32,7 +33,7 @@ from jaxcg._training.state import Carried, Given, StepInfo, first_carried, map_v
 from jaxcg._training.update import update
 from jaxcg.methods._automatic import as_stored, by_size
 from jaxcg.methods._lbfgs import Pairs
-from jaxcg.methods._table import Method, QuasiNewton, resolve_method
+from jaxcg.methods._table import NEWTON, Method, QuasiNewton, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import resolve_search
 
@@ -100,6 +101,11 @@ def optimizer(
         True
     """
     name, fixed_method = resolve_method(method)
+    if name == NEWTON:
+        raise ValueError(
+            "Newton's method has no optax form. Call jaxcg.minimize(fun, x0, method='newton'), or "
+            "use a name from jaxcg.METHODS, such as 'lbfgs'."
+        )
     search = resolve_search("backtracking" if line_search is None else line_search, name)
     check_scale(scale, preconditioner)
     bound_fn = value_fn
@@ -163,7 +169,7 @@ def optimizer(
             name="value_fn",
         )
         if is_traced(objective, x):  # The caller may be differentiating through the update.
-            objective = objective._replace(value=with_derivative_rules(objective.value, x))
+            objective = replace(objective, value=with_derivative_rules(objective.value, x))
         staged = stage_preconditioner(preconditioner, layout, x)
         algorithm = assemble(
             objective,

@@ -21,8 +21,11 @@ QuasiNewton = LBFGS | DenseBFGS | SSBFGS
 Memory = Pairs | Matrices | InverseHessian
 Method = Rule | QuasiNewton
 
+NEWTON = "newton"
+# Newton's method is a solver of its own, and `auto` has no object until the size is known.
 BY_NAME: dict[str, Method | None] = {
     "auto": None,
+    NEWTON: None,
     "mls": MLS(),
     "cmls": CMLS(),
     "shs": shs,
@@ -51,12 +54,13 @@ BY_NAME: dict[str, Method | None] = {
     "ssbroyden": SSBroyden(),
 }
 
-METHODS = tuple(BY_NAME)
+# Those that have an optax form.
+METHODS = tuple(name for name in BY_NAME if name != NEWTON)
 _NAME_OF_CLASS = {MLS: "mls", CMLS: "cmls", MDY: "mdy", classical.DL: "dl", LBFGS: "lbfgs"}
 
 
 def resolve_method(method: Any) -> tuple[str, Method | None]:
-    """The method's name and object. `auto` has no object until the size is known."""
+    """The method's name and object."""
     if isinstance(method, str):
         return look_up("method", method, {name: (name, m) for name, m in BY_NAME.items()})
     is_factory = getattr(method, "__module__", None) == "jaxcg._training.factories"

@@ -169,10 +169,14 @@ def _nonlinearity(line: Line, state: SearchState, trial: Trial, misfit: Array) -
 
 
 def _notice_noise(line: Line, state: SearchState, trial: Trial) -> SearchState:
-    """A rise that two like slopes cannot explain is rounding in the objective."""
+    """A rise that two like slopes cannot explain is noise in the objective. So is one that neither
+    slope explains, once the bracket is too narrow to hold a hill."""
     low = state.own.bracket.low
     rise = trial.value - low.value
     is_noise = rise > _UNEXPLAINED_RISE * jnp.abs((trial.step - low.step) * low.slope)
-    is_noise &= (jnp.abs(trial.slope / low.slope - 1) < _LIKE_SLOPES) & (rise < line.headroom)
+    is_jump = rise > _UNEXPLAINED_RISE * jnp.abs((trial.step - low.step) * trial.slope)
+    is_jump &= state.own.bracket.rejections >= _REJECTIONS_BEFORE_LAST
+    is_noise &= (jnp.abs(trial.slope / low.slope - 1) < _LIKE_SLOPES) | is_jump
+    is_noise &= rise < line.headroom
     seen = jnp.maximum(state.noise_seen, jnp.where(is_noise, _NOISE_MARGIN * rise, 0))
     return state.set(noise_seen=seen)

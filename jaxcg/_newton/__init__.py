@@ -1,0 +1,1 @@
+"""Newton's method, the solver for few unknowns. docs/newton.md explains it."""

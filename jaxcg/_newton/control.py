@@ -1,0 +1,79 @@
+"""What Newton's method remembers besides its vectors, and the scales that it judges values by."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base.stored import stored_as
+
+# What the trial of a pass is for.
+START = 0  # The point at which the solver begins.
+STEP = 1  # A damped Newton step.
+EXPLORE = 2  # No step is left, but a flat or negative curvature may hide a lower point.
+REFINE = 3  # None was found. Take the Hessian again, in a basis without damping.
+CONFIRM = 4  # Take it once more close by, to see along which directions it stays the same.
+DONE = 5
+
+# A loss that falls towards zero for ever has vanished below this, if it is nothing beside its
+# first value too. No model works at this size, and float32 still has room for its derivatives.
+_VANISHED = 1e-30
+
+
+@stored_as(
+    "phase first_value milestone rounding_loss damping setbacks late_setbacks attempts distance was_level "
+    "is_stable is_precise has_confirmed met_nonfinite_gradient has_left_bound"
+)
+class Control(NamedTuple):
+    phase: Array
+    first_value: Array
+    milestone: Array
+    """The value after the last clear gain."""
+    rounding_loss: Array
+    """What the loss gains when the unknowns are rounded."""
+    damping: Array
+    """The least curvature that the next step assumes, as a multiple of what the last one did."""
+    setbacks: Array
+    """Steps that went wrong, since the milestone."""
+    late_setbacks: Array
+    """Those among them at which all that was left to gain was negligible."""
+    attempts: Array
+    """Passes so far in this phase, when exploring or refining."""
+    distance: Array
+    """Of the trial when exploring, in the model's basis and with a sign."""
+    was_level: Array
+    """Whether the last trial when exploring was as high as the current point."""
+    is_stable: Array
+    """Whether the Hessian was positive definite and much the same at the last two points."""
+    is_precise: Array
+    """Whether rounding was small beside the loss when no step was left."""
+    has_confirmed: Array
+    """Whether the model is that of the pass which confirms the Hessian."""
+    met_nonfinite_gradient: Array
+    """Whether a trial had a lower value and no finite gradient, since a step was accepted."""
+    has_left_bound: Array
+    """Whether the start was moved inside, because the objective is singular on a bound."""
+
+
+def first_control(zero: Array) -> Control:
+    none, no = jnp.int32(0), jnp.bool_(False)
+    return Control(jnp.int32(START), zero, zero, zero, zero + 1, none, none, none, zero, *[no] * 6)
+
+
+class Scales(NamedTuple):
+    """In the unit of the loss, at the current point."""
+
+    size: Array
+    """What a gain is compared with. A constant that is added to the loss does not enlarge it."""
+    fall: Array
+    """Since the start."""
+    vanished: Array
+    noise: Array
+    """The least by which rounding changes a value."""
+
+
+def scales_of(control: Control, value: Array, eps: float) -> Scales:
+    fall = jnp.maximum(control.first_value - value, 0)
+    size = jnp.where(fall > 0, jnp.minimum(jnp.abs(value), fall), jnp.abs(value))
+    vanished = jnp.minimum(eps * eps * jnp.abs(control.first_value), _VANISHED)
+    return Scales(size, fall, vanished, eps * jnp.abs(value) + control.rounding_loss + vanished)

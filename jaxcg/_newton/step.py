@@ -1,0 +1,137 @@
+"""From the model to the next trial point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._base import shards, vectors
+from jaxcg._base.vectors import Vector, times
+from jaxcg._iteration.space import Space
+from jaxcg._newton.control import CONFIRM, EXPLORE, REFINE, STEP, Control
+from jaxcg._newton.model import Model, Resolution, row_norms
+from jaxcg._newton.trial import Trial, flat
+
+# Whitening leaves a singular direction this much shorter in square, so that its curvature, which
+# is noise, stays near zero.
+_SINGULAR_MARGIN = 100
+# To confirm a Hessian, each unknown also moves by up to so many roundings.
+_JITTER_ROUNDINGS = 32
+_CANCELLED = 0.01
+# A step's rounding is known in the basis only along directions whose damping is below this share.
+_LITTLE_DAMPED = 0.5
+
+
+def next_trial(
+    space: Space,
+    x: Vector,
+    model: Model,
+    resolution: Resolution,
+    is_held: Array,
+    control: Control,
+    eps: float,
+) -> tuple[Model, Trial]:
+    """The model in the basis for the next Hessian, and where to take that."""
+    (start, unflatten), phase = vectors.join(x), control.phase
+    curvatures = _assumed_curvatures(resolution, control)
+    newton = -resolution.slopes / jnp.sqrt(curvatures)
+    z = jnp.where((phase == STEP) | (phase == CONFIRM), newton, 0)
+    z = jnp.where(phase == EXPLORE, control.distance * _doubtful_direction(model, resolution), z)
+    model = _whitened(model, curvatures, resolution.is_unused)
+
+    meets_bound = jnp.bool_(False)
+    if space.box is None:
+        end = start + times(model.basis, z)
+    else:
+        lower, upper = map(flat, space.box.sides(x))
+        z, end, meets_bound = _within_bounds(model.basis, z, start, lower, upper, is_held)
+    jitter = jnp.where((phase == CONFIRM) & ~is_held, _JITTER_ROUNDINGS * eps * _random(z), 0)
+    point = space.clip(unflatten(end + jitter * start))
+
+    # Rounding may swallow a part of the step. Where `B` whitens `H`, `(H·B)ᵀ` is its inverse.
+    rounding = flat(point) - start - times(model.basis, z)
+    z += jnp.where(model.curvatures > _LITTLE_DAMPED, times(rounding, model.products), 0)
+    return model, Trial(point, z, meets_bound)
+
+
+def _whitened(model: Model, curvatures: Array, is_unused: Array) -> Model:
+    """An unknown without any curvature would otherwise lengthen its direction until it overflows."""
+    new = model.whitened(curvatures)
+    factors = jnp.where(is_unused, row_norms(model.basis) / row_norms(new.basis), 1)
+    return new._replace(basis=factors[:, None] * new.basis)
+
+
+def _assumed_curvatures(resolution: Resolution, control: Control) -> Array:
+    """In the present basis, 1 is what the last step assumed."""
+    phase, curvatures = control.phase, resolution.curvatures
+    # A direction along which all terms cancel keeps a moderate length, to be explored with.
+    is_idle = resolution.is_flat & (resolution.slopes == 0) & (resolution.share_left < _CANCELLED)
+    least = jnp.where(is_idle, jnp.maximum(control.damping, 1), control.damping)
+    undamped = jnp.where(resolution.is_singular, _SINGULAR_MARGIN, 1) * curvatures
+    others = jnp.where((phase == REFINE) | (phase == CONFIRM), undamped, 1)
+    return jnp.where(phase == STEP, jnp.maximum(curvatures, least), others)
+
+
+def has_negative_curvature(model: Model, resolution: Resolution) -> Array:
+    return (model.curvatures[0] < 0) & ~resolution.is_flat[0]
+
+
+def _doubtful_direction(model: Model, resolution: Resolution) -> Array:
+    """Downhill along the most negative curvature, or else a mixture of all that are unstable."""
+    is_first = np.arange(model.curvatures.size) == 0
+    downhill = jnp.where(is_first, jnp.where(resolution.slopes > 0, -1, 1), 0)
+    mixture = jnp.where(model.is_unstable, _random(model.curvatures), 0)
+    return jnp.where(has_negative_curvature(model, resolution), downhill, mixture)
+
+
+def _random(like: Array) -> np.ndarray:
+    """Numbers of either sign between a half and one in size, and the same in every run."""
+    numbers = np.random.default_rng(0).uniform(-0.5, 0.5, like.size)
+    return (numbers + np.copysign(0.5, numbers)).astype(like.dtype)
+
+
+class _Path(NamedTuple):
+    """A step that bends at each bound."""
+
+    travelled: Array
+    remaining: Array
+    basis: Array
+    """With the part that would move a fixed entry taken out of every row."""
+    is_fixed: Array
+    fixed_at: Array
+    is_over: Array
+
+
+def _within_bounds(
+    basis: Array, z: Array, x: Array, lower: Array, upper: Array, is_held: Array
+) -> tuple[Array, Array, Array]:
+    """The step's coordinates, its end, and whether it has brought an entry to a bound.
+
+    Each entry that meets its bound stays there, and the others go on to the model's minimum given
+    that. Clipping would instead leave a narrow valley, and so mostly go uphill.
+    """
+
+    def to_next_bound(path: _Path) -> _Path:
+        here, way = x + times(basis, path.travelled), times(basis, path.remaining)
+        bound = jnp.where(is_held, x, jnp.where(way > 0, upper, lower))
+        shares = jnp.where(way == 0, jnp.inf, jnp.maximum((bound - here) / way, 0))
+        shares = jnp.where(path.is_fixed, jnp.inf, jnp.where(is_held, 0, shares))
+        share = jnp.minimum(jnp.min(shares), 1)
+        is_met = (jnp.arange(x.size) == jnp.argmin(shares)) & (share < 1)
+        row = jnp.sum(jnp.where(is_met[:, None], path.basis, 0), axis=0)
+        length = row_norms(row[None])
+        normal = row / jnp.where(length > 0, length, 1)
+        return _Path(
+            travelled=path.travelled + share * path.remaining,
+            remaining=(1 - share) * (path.remaining - normal * times(normal, path.remaining)),
+            basis=path.basis - jnp.outer(times(path.basis, normal), normal),
+            is_fixed=path.is_fixed | is_met,
+            fixed_at=jnp.where(is_met, bound, path.fixed_at),
+            is_over=~(share < 1),
+        )
+
+    start = _Path(0 * z, z, basis, jnp.zeros(x.size, bool), x, jnp.bool_(False))
+    path = shards.while_loop(lambda path: ~path.is_over, to_next_bound, start)
+    end = jnp.where(path.is_fixed, path.fixed_at, x + times(basis, path.travelled))
+    return path.travelled, end, jnp.any(path.fixed_at != x)

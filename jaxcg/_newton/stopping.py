@@ -1,0 +1,201 @@
+"""What the next pass is for and when to stop, all on scalars.
+
+START ─▶ STEP ─── no step is left, and the Hessian is stable ───────────────▶ success
+          ▲ │
+    lower │ ▼ no step is left, but it is not
+         EXPLORE ─▶ REFINE ─▶ CONFIRM ─▶ success, with any unstable direction undetermined
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._newton.acceptance import MOST_NOISE, ROUNDING_MARGIN, Verdict, signal
+from jaxcg._newton.control import (
+    CONFIRM,
+    DONE,
+    EXPLORE,
+    REFINE,
+    START,
+    STEP,
+    Control,
+    Scales,
+    scales_of,
+)
+from jaxcg._run.limits import RUNNING, has_fallen_far, is_unbounded
+from jaxcg._run.result import Status
+
+# No step is left if it would gain less than this share of a rounding of the loss.
+_LAST_GAIN = 1e-3
+# Nor after so many setbacks while it would gain less than a negligible share of the loss, or than
+# a few times the noise. That share ends a crawl along a valley that leads to infinity.
+_MOST_LATE_SETBACKS, _NOISE_MARGIN = 3, 10
+_NEGLIGIBLE_IN_DOUBLE, _NEGLIGIBLE_IN_SINGLE = 1e-7, 1e-5
+# A run is stuck after so many setbacks without a clear gain, of so many negligible ones. Each
+# rejection shortens the step fourfold, so they span eighteen digits.
+_MOST_SETBACKS, _CLEAR_GAIN = 30, 100
+# Exploring spans as many digits. Each refinement resolves nearly all the digits of the precision.
+_MOST_EXPLORATIONS, _MOST_REFINEMENTS = 12, 3
+# Along a negative curvature, exploring begins where this share of the loss would be gained.
+_SHARE_IF_SADDLE = 0.01
+# If all but this share of the possible gain was made, the gradient is right and precision is short.
+_CONVINCING_SHARE = 1e-3
+
+
+class Outlook(NamedTuple):
+    """What the model at the current point says."""
+
+    value: Array
+    gradient_norm: Array
+    decrement: Array
+    """What an undamped step would gain. It is infinite while a slope's curvature is unresolved."""
+    rounding_loss: Array
+    is_stable: Array
+    is_unresolved: Array
+    has_negative_curvature: Array
+    has_stable_negative_curvature: Array
+
+
+def decide(
+    old: Control,
+    verdict: Verdict,
+    outlook: Outlook,
+    tol: Array | None,
+    has_bounds: bool,
+    eps: float,
+) -> tuple[Control, Array]:
+    """The control for the next pass, and the status."""
+    new = _remember(old, verdict, outlook)
+    scales = scales_of(new, outlook.value, eps)
+    new, is_at_rest = _count_setbacks(new, verdict, outlook, scales, tol is None, eps)
+    is_stepping = (old.phase == STEP) | verdict.moves
+    rests = is_stepping & is_at_rest
+    is_stuck = is_stepping & ~rests & (new.setbacks >= _MOST_SETBACKS)
+    new = new._replace(
+        is_precise=jnp.where(rests, _is_precise(outlook, scales, eps), new.is_precise)
+    )
+
+    if tol is None:
+        is_sound = new.is_precise & ~outlook.has_stable_negative_curvature
+        succeeds = (rests & new.is_stable) | ((old.phase == CONFIRM) & (new.is_stable | is_sound))
+        fails = is_stuck | (old.phase == CONFIRM)
+    else:
+        succeeds, fails = outlook.gradient_norm <= tol, is_stuck | rests
+    is_singular = (old.phase == START) & ~verdict.is_finite
+    starts_over = is_singular & has_bounds & ~old.has_left_bound
+    status = _first_that_holds(
+        (starts_over, RUNNING),
+        (is_singular & ~jnp.isfinite(outlook.value), Status.NONFINITE_VALUE.value),
+        (is_singular, Status.NONFINITE_GRADIENT.value),
+        (is_unbounded(new.first_value, outlook.value), Status.UNBOUNDED.value),
+        (succeeds, Status.CONVERGED.value),
+        (fails, _name_failure(new, outlook, scales)),
+        otherwise=RUNNING,
+    )
+
+    new = _next_phase(new, verdict, outlook, scales, is_stepping, rests)
+    phase = _first_that_holds((status != RUNNING, DONE), (starts_over, START), otherwise=new.phase)
+    return new._replace(phase=phase, has_left_bound=old.has_left_bound | starts_over), status
+
+
+def _remember(old: Control, verdict: Verdict, outlook: Outlook) -> Control:
+    is_start, is_rejected = old.phase == START, (old.phase == STEP) & ~verdict.moves
+    has_compared = ((old.phase == STEP) & verdict.moves) | (old.phase == CONFIRM)
+    is_barred = is_rejected & ~verdict.is_finite & (verdict.gain >= 0) & (verdict.gain < jnp.inf)
+    return old._replace(
+        first_value=jnp.where(is_start, outlook.value, old.first_value),
+        rounding_loss=outlook.rounding_loss,
+        damping=jnp.where(old.phase == STEP, verdict.damping, 1),
+        is_stable=jnp.where(has_compared, outlook.is_stable, old.is_stable),
+        has_confirmed=old.phase == CONFIRM,
+        met_nonfinite_gradient=is_barred | (old.met_nonfinite_gradient & ~verdict.moves),
+    )
+
+
+def _count_setbacks(
+    control: Control,
+    verdict: Verdict,
+    outlook: Outlook,
+    scales: Scales,
+    may_neglect: bool,
+    eps: float,
+) -> tuple[Control, Array]:
+    """Also whether no step is left. With `tol`, only noise may end the steps."""
+    share = _NEGLIGIBLE_IN_DOUBLE if eps <= jnp.finfo(jnp.float64).eps else _NEGLIGIBLE_IN_SINGLE
+    negligible = (share if may_neglect else eps) * scales.size
+    rounding = ROUNDING_MARGIN * outlook.rounding_loss
+    is_near = outlook.decrement <= negligible + rounding + _NOISE_MARGIN * verdict.noise_seen
+    clear = _CLEAR_GAIN * negligible + 2 * scales.noise
+    is_milestone = (control.phase != STEP) | (outlook.value < control.milestone - clear)
+
+    def counted(count: Array, happens: Array) -> Array:
+        return jnp.where(is_milestone, 0, count + happens.astype(jnp.int32))
+
+    control = control._replace(
+        milestone=jnp.where(is_milestone, outlook.value, control.milestone),
+        setbacks=counted(control.setbacks, verdict.is_setback),
+        late_setbacks=counted(control.late_setbacks, verdict.is_setback & is_near),
+    )
+    is_at_rest = control.late_setbacks >= _MOST_LATE_SETBACKS
+    if may_neglect:
+        is_at_rest |= verdict.is_setback & (outlook.decrement <= rounding)
+        is_at_rest |= outlook.decrement <= _LAST_GAIN * eps * scales.size + scales.vanished
+    return control, is_at_rest
+
+
+def _is_precise(outlook: Outlook, scales: Scales, eps: float) -> Array:
+    """False where a run has gone on until rounding hides the slope, as down a funnel."""
+    doubt, value = jnp.maximum(outlook.decrement, outlook.rounding_loss), outlook.value
+    is_exact_fit = (value >= 0) & (MOST_NOISE * value <= doubt)
+    return is_exact_fit | (doubt <= MOST_NOISE * jnp.abs(value) + eps * scales.fall)
+
+
+def _name_failure(control: Control, outlook: Outlook, scales: Scales) -> Array:
+    is_imprecise = (control.phase == CONFIRM) | (control.late_setbacks > 0)
+    is_imprecise |= outlook.decrement <= _CONVINCING_SHARE * scales.fall
+    return _first_that_holds(
+        (has_fallen_far(control.first_value, outlook.value), Status.UNBOUNDED.value),
+        (control.met_nonfinite_gradient, Status.NONFINITE_GRADIENT.value),
+        (is_imprecise, Status.PRECISION_LIMIT.value),
+        otherwise=Status.SEARCH_FAILED.value,
+    )
+
+
+def _next_phase(
+    control: Control,
+    verdict: Verdict,
+    outlook: Outlook,
+    scales: Scales,
+    is_stepping: Array,
+    rests: Array,
+) -> Control:
+    """Exploring takes the two sides in turn, and comes nearer until both are level."""
+    attempts, is_level = control.attempts + 1, verdict.shrinkage == 1
+    explores = (control.phase == EXPLORE) & (attempts < _MOST_EXPLORATIONS)
+    explores &= ~(is_level & control.was_level)
+    refines = outlook.is_unresolved & ((control.phase == EXPLORE) | (attempts < _MOST_REFINEMENTS))
+    phase = _first_that_holds(
+        (rests, EXPLORE),
+        (is_stepping, STEP),
+        (explores, EXPLORE),
+        (refines, REFINE),
+        otherwise=CONFIRM,
+    )
+
+    change = signal(outlook.value, scales)
+    bolder = jnp.maximum(change, _SHARE_IF_SADDLE * jnp.abs(outlook.value))
+    change = jnp.where(outlook.has_negative_curvature, bolder, change)
+    first_distance = jnp.sqrt(jnp.where(change > 0, change, 1))
+    return control._replace(
+        phase=phase,
+        attempts=jnp.where(rests | (phase != control.phase), 0, attempts),
+        distance=jnp.where(rests, first_distance, -verdict.shrinkage * control.distance),
+        was_level=is_level & ~rests,
+    )
+
+
+def _first_that_holds(*choices: tuple[Array, Any], otherwise: Any) -> Array:
+    for holds, choice in reversed(choices):
+        otherwise = jnp.where(holds, choice, otherwise)
+    return otherwise.astype(jnp.int32)

@@ -1,0 +1,126 @@
+"""Evaluating a trial point with its Hessian, and comparing it with what the model predicted."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import vectors
+from jaxcg._base.stored import stored_as
+from jaxcg._base.vectors import Vector, times
+from jaxcg._iteration.space import Space
+from jaxcg._newton.model import Model, row_norms
+from jaxcg._problem.staging import Staged
+
+
+@stored_as("x gradient", objective_value="value")
+class Point(NamedTuple):
+    x: Vector
+    value: Array
+    gradient: Vector
+
+
+@stored_as("x coordinates meets_bound")
+class Trial(NamedTuple):
+    """The point to evaluate next."""
+
+    x: Vector
+    coordinates: Array
+    """Of the way there, in the model's basis."""
+    meets_bound: Array
+
+
+class Comparison(NamedTuple):
+    """Of a trial with the current point. Slopes and curvatures are along the step between them."""
+
+    length: Array
+    """The largest entry of the step."""
+    square: Array
+    """The step's square in the model's basis."""
+    slope_before: Array
+    slope_after: Array
+    curvature_before: Array
+    curvature_after: Array
+    gradient_error: Array
+    """The square of what the model got wrong of the gradient, in its basis."""
+    nonfinite_slopes: Array
+    """How many entries of the trial's gradient are not finite."""
+    gradient_norm: Array
+    """At the trial, as `tol` judges it."""
+    value_before: Array
+    value_after: Array
+    meets_bound: Array
+
+
+def flat(vector: Vector) -> Array:
+    return vectors.join(vector)[0]
+
+
+def held_entries(space: Space, point: Point) -> Array:
+    """Those that the gradient pushes against a bound, and those between equal bounds."""
+    if space.box is None:
+        return jnp.zeros(vectors.real_size(point.x), bool)
+    x, gradient = flat(point.x), flat(point.gradient)
+    lower, upper = map(flat, space.box.sides(point.x))
+    return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)) | (lower == upper)
+
+
+def linearise(with_gradient: Staged, x: Vector) -> tuple[Point, Callable[[Array], Array]]:
+    """The evaluated point, and the product of the Hessian there with a flat vector."""
+
+    def gradient_and_value(x: Vector) -> tuple[Vector, Array]:
+        value, _, gradient = with_gradient(x)
+        return gradient, value
+
+    gradient, change, value = jax.linearize(gradient_and_value, x, has_aux=True)
+    unflatten = vectors.join(x)[1]
+    return Point(x, value, gradient), lambda direction: flat(change(unflatten(direction)))
+
+
+def hessian_products(hessian: Callable[[Array], Array], basis: Array, at_once: bool) -> Array:
+    """`H·B`. All columns at once are faster, but take the memory of as many gradients."""
+    products = (jax.vmap(hessian)(basis.T) if at_once else jax.lax.map(hessian, basis.T)).T
+    return products
+
+
+def without_held(
+    products_of: Callable[[Array], Array], basis: Array, is_held: Array, keeps_length: Array
+) -> Array:
+    """`H·B` for the Hessian in which held entries are coupled with nothing.
+
+    Each gets the curvature that the basis assumes for it, and so leaves the basis as it is.
+    """
+    lengths = row_norms(basis)[:, None]
+    assumed = jnp.where(keeps_length, basis / lengths / lengths, 0)
+    return jnp.where(is_held[:, None], assumed, products_of(jnp.where(is_held[:, None], 0, basis)))
+
+
+def compare(
+    model: Model,
+    before: Point,
+    after: Point,
+    trial: Trial,
+    projected: Array,
+    free_gradients: tuple[Array, Array],
+    gradient_norm: Array,
+) -> Comparison:
+    """`projected` is the trial's Hessian in the model's basis."""
+    step, z = flat(after.x) - flat(before.x), trial.coordinates
+    free_before, free_after = free_gradients
+    error = times(free_after - free_before, model.basis) - model.curvatures * z
+    terms = [
+        jnp.abs(step),
+        z * z,
+        step * free_before,
+        # The slope of an entry that stays on its bound may be infinite.
+        jnp.where(step == 0, 0, step * flat(after.gradient)),
+        z * model.curvatures * z,
+        z * times(projected, z),
+        error * error,
+        (~jnp.isfinite(free_after)).astype(z.dtype),
+    ]
+    values = (point.value.astype(z.dtype) for point in (before, after))
+    sums = vectors.reduce([terms], z.dtype, maxima=1)
+    return Comparison._make([*sums, gradient_norm, *values, trial.meets_bound])
