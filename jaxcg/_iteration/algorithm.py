@@ -35,6 +35,8 @@ class Algorithm:
     search: Search = field(metadata=_STATIC)
     scales_direction: bool = field(metadata=_STATIC)
     grids: Grids = field(metadata=_STATIC)
+    guards_steps: bool = field(metadata=_STATIC)
+    """Whether steps are kept from running away. A paper's own search runs as it was published."""
     default_stop: bool = field(metadata=_STATIC)
     """True for a solve without `tol`. Each evaluation then also measures `x`."""
     norm: float = field(metadata=_STATIC)
@@ -59,6 +61,7 @@ def assemble(
     x: Vector,
     *,
     grids: Grids,
+    guards_steps: bool = True,
     default_stop: bool = False,
     norm: float = jnp.inf,
     fuses: bool = False,
@@ -71,6 +74,7 @@ def assemble(
         search=search,
         scales_direction=scales_direction(method),
         grids=grids,
+        guards_steps=guards_steps,
         default_stop=default_stop,
         norm=norm,
         n=vectors.real_size(x),

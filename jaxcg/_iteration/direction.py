@@ -70,13 +70,15 @@ def choose_direction(
     p = _products(algorithm, old, sums, step)
     gy = step.ratio * (sums.gy + (step.ratio - 1) * sums.yy)
     turned, chosen = _turn(algorithm, old, p, gy, request)
+    # Rounding shrinks with the value, and what was noise at a great height would excuse any rise.
+    noise = jnp.maximum(_NOISE_DECAY * old.value_noise, step.noise_seen)
     new = turned._replace(
         value=step.value,
         gradient_square=p.gg,
         nonlinearity=jnp.where(request.forgets, 1, step.nonlinearity),
         estimated=step.ratio != 1,
         value_error=step.value_error,
-        value_noise=jnp.maximum(_NOISE_DECAY * old.value_noise, step.noise_seen),
+        value_noise=noise * jnp.fmin(jnp.abs(step.value / old.value), 1),
         earlier_values=_earlier_values(old, step.value, request.forgets),
     )
     recurrence = Recurrence(request, step.ratio - 1, step.size / step.ratio, p, *chosen[:3])
@@ -90,6 +92,8 @@ def _turn(
     theta, beta, gamma, restarts = _coefficients(algorithm, p, request.keeps_direction)
     proposal, descends = _propose(p, gy, theta, beta, gamma)
     restarts |= request.forgets | ~descends
+    if algorithm.guards_steps:  # Along a direction so level, nothing would limit the step.
+        restarts |= (proposal.slope / p.gg) * (proposal.slope / proposal.square) < algorithm.eps
     steepest = _Proposal(1, 0, None if gamma is None else 0, -p.gg, p.gg)  # type: ignore[arg-type]
     chosen = optax.tree.where(restarts, steepest, proposal)
     return old._replace(

@@ -11,6 +11,7 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Sums, Vector
 from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.guard import Guard, inspect
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg.searches._protocol import (
     ACCEPTED,
@@ -177,6 +178,8 @@ def _inner_products(
     if algorithm.default_stop:
         largest = {"largest_x": vectors.widen(point)}
         pairs["xy"] = list(map(jnp.abs, largest["largest_x"])), list(map(jnp.abs, y))
+    if algorithm.guards_steps and start is not None:
+        largest |= {"largest_start": vectors.widen(start), "largest_direction": d}
     if space.box is not None and start is not None:
         pairs["released"] = space.box.released(start, descent.gradient, g), g
         largest["crowding"] = space.box.crowding(start, descent.direction)
@@ -187,13 +190,24 @@ def report_gradient(
     algorithm: Algorithm, line: Line, search: LineSearch, trial: TrialScalars, may_leap: Array
 ) -> LineSearch:
     """Show the search the value and slope that it asked for."""
-    value, slope = (jnp.where(trial.is_finite, v, jnp.nan) for v in (trial.value, trial.sums.gd))
+    guard = guard_of(line, search.state.step, trial)
+    is_usable = trial.is_finite if guard is None else trial.is_finite & ~guard.refuses
+    value, slope = (jnp.where(is_usable, v, jnp.nan) for v in (trial.value, trial.sums.gd))
     seen = Trial(search.state.step, value, slope)
     risk = _leap_risk(algorithm, line, seen, trial, may_leap)
     state = algorithm.search.after_slope(line, search.state, seen, risk)
     if trial.sums.crowding is not None:
         state = _accept_on_bent_path(line, state, seen, trial.sums.crowding)
+    if guard is not None:
+        state = guard.overrule(search.state, state, value)
     return _with_lowest(search, value, state)
+
+
+def guard_of(line: Line, step: Array, trial: TrialScalars) -> Guard | None:
+    """None for a search that runs as it was published."""
+    if trial.sums.largest_start is None:
+        return None
+    return inspect(line, step, jnp.where(trial.is_finite, trial.value, jnp.nan), trial.sums)
 
 
 def _leap_risk(

@@ -90,7 +90,9 @@ def judge(control: Control, seen: Comparison, tol: Array | None, n: int, eps: fl
     )
     is_lost = (seen.gradient_error > _GRADIENT_ERROR**2 * seen.square) & (gain <= 2 * scales.noise)
     is_noise = disagreement > _UNEXPLAINED * (abs(seen.slope_before) + abs(seen.slope_after))
-    is_noise &= disagreement < MOST_NOISE * scales.size + eps * scales.fall
+    is_noise &= disagreement < MOST_NOISE * jnp.abs(seen.value_before) + eps * scales.fall
+    # Slopes see through the rounding of the value itself, which a constant in the loss enlarges.
+    is_noise &= disagreement > 2 * eps * jnp.abs(seen.value_before)
 
     wanted = signal(seen.value_before, scales)
     is_lower, shrinkage = _judge_exploration(gain, disagreement, wanted, scales.noise, n)

@@ -28,7 +28,7 @@ _EIGENVALUE_ROUNDINGS = 30
 _SINGULAR_ROUNDINGS = 8
 # Below so many roundings of its terms, a curvature cannot keep noise in the slope from a long step.
 _WEAK_ROUNDINGS = 100
-# An eigenvector's error carries so many roundings of the other slopes into its own.
+# The direction of an unused unknown picks up so many roundings of the other directions' slopes.
 _LEAKED_ROUNDINGS = 10
 # A curvature is stable if it is within this share of the last one.
 _STABLE = 0.25
@@ -123,12 +123,15 @@ def resolve(model: Model, value: Array, gradient: Array, is_held: Array, eps: fl
     gross = times(stiffness, jnp.abs(model.basis))
     size, slopes = jnp.abs(model.curvatures), times(gradient, model.basis)
     singular, unresolved = (_SINGULAR_ROUNDINGS * eps * gross) ** 2, _EIGENVALUE_ROUNDINGS * eps
+    is_unused = (stiffness == 0) & (gradient == 0) & ~is_held
+    shares = jnp.where(is_unused[:, None], model.basis / row_norms(model.basis)[:, None], 0)
+    leak = _LEAKED_ROUNDINGS * jnp.sum(shares * shares, axis=0) * jnp.max(jnp.abs(slopes))
     # In a sum of squares, the terms of a slope add up to at most `gross` times the loss's root.
-    rounding = eps * (gross * jnp.sqrt(jnp.abs(value)) + _LEAKED_ROUNDINGS * jnp.max(abs(slopes)))
+    rounding = eps * (gross * jnp.sqrt(jnp.abs(value)) + leak)
     is_weak = model.is_unstable & (size < _WEAK_ROUNDINGS * eps * jnp.maximum(gross * gross, 1))
     return Resolution(
         stiffness=stiffness,
-        is_unused=(stiffness == 0) & (gradient == 0) & ~is_held,
+        is_unused=is_unused,
         slopes=jnp.where(is_weak & (jnp.abs(slopes) <= rounding), 0, slopes),
         curvatures=jnp.maximum(size, jnp.maximum(singular, unresolved)),
         share_left=size / (gross * gross),

@@ -125,6 +125,7 @@ def _first_order(problem: Problem, request: Request, stage: Stage, nudges: bool)
         request.search,
         problem.x,
         grids=grids,
+        guards_steps=not request.is_published,
         default_stop=problem.limits.tol is None,
         norm=problem.norm,
         fuses=request.name in BY_NAME,

@@ -35,7 +35,7 @@ from jaxcg.methods._automatic import as_stored, by_size
 from jaxcg.methods._lbfgs import Pairs
 from jaxcg.methods._table import NEWTON, Method, QuasiNewton, resolve_method
 from jaxcg.searches._protocol import Search
-from jaxcg.searches._table import resolve_search
+from jaxcg.searches._table import is_published, resolve_search
 
 _RIGHT_CALL = (
     "Call opt.update(grads, state, params, value=value, grad=grads, value_fn=loss), or bind the "
@@ -178,6 +178,7 @@ def optimizer(
             search,
             x,
             grids=grids(x),
+            guards_steps=not is_published(line_search),
         )
         given = Given(
             updates=layout.flatten(updates, "`updates`"),

@@ -65,6 +65,11 @@ def follow_parabola(
     longer = jnp.where(overshoot.exists, jnp.minimum(longer, halfway), longer)
 
     proposal = jnp.where(too_long & ~confirmed, shorter, jnp.where(too_short, longer, minimum))
+    # A first probe that is far too good may have jumped over a nearer minimum.
+    is_suspect = (state.trials == 0) & (
+        value < line.value + _TRUST * step * line.slope - line.noise
+    )
+    proposal = jnp.where(is_suspect, step / _TRUST**2, proposal)
     trusted = confirmed | ~(too_long | too_short) | (too_short & overshoot.exists)
     latest = Overshoot(too_long, step, minimum)
     return proposal, trusted, optax.tree.where(too_long, latest, overshoot)
