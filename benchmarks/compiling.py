@@ -13,7 +13,7 @@ import optax
 
 import jaxcg
 from benchmarks.tables import print_table
-from jaxcg._problem import staging
+from jaxcg._problem import smoothness, staging
 
 TOL = 1e-6
 CALLS: dict[str, dict[str, Any]] = {
@@ -61,6 +61,7 @@ def optax_lbfgs(fun: Callable[..., Any], x0: Any) -> Any:
 def seconds(solve: Callable[[Any], Any], x0: Any) -> float:
     jax.clear_caches()
     staging._jitted.cache_clear()
+    smoothness._of_programs.cache_clear()
     start = time.process_time()
     jax.jit(solve).lower(x0).compile()
     return time.process_time() - start

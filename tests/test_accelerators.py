@@ -30,7 +30,9 @@ def test_both_forms_lower_at_full_precision_and_without_the_host(method, search)
 
     exported = jax.export.export(jax.jit(both), platforms=["cuda", "tpu"])(jnp.zeros(64, "float32"))
     program = exported.mlir_module()
-    assert not re.search(r"custom_call|stablehlo\.(send|recv|infeed|outfeed)", program)
+    # The only library that is called is the device's own, for the eigenvalues of Newton's check.
+    assert set(re.findall(r"custom_call @(\w+)", program)) <= {"Eigh", "cusolver_syevd_ffi"}
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", program)
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert all("[HIGHEST, HIGHEST]" in product for product in products)
     assert products or method not in ("auto", "lbfgs")

@@ -43,9 +43,6 @@ class Sums(NamedTuple):
     xy: Array | None = None
     """`Σ|x||y|`, for the default stop."""
     largest_x: Array | None = None
-    largest_start: Array | None = None
-    """The largest entry of the point at which the line starts."""
-    largest_direction: Array | None = None
     crowding: Array | None = None
     """With bounds, the inverse of the step at which the path `clip(x + αd)` first meets one."""
     released: Array | None = None

@@ -207,13 +207,13 @@ def _next_round(now: _Situation, old: Check, is_new: Array) -> Check:
     size = rest.size_of_loss(now.value, progress.first_value, eps)
     size = jnp.where((pace.size > 0) & ~now.has_vanished, pace.size, size)
     work = rest.shares(eps).nudge * size
-    noise = now.control.descent.value_noise
-    work = jnp.maximum(work, jnp.minimum(noise / FALL**2, _MOST_WORK_FOR_NOISE * size))
     if not algorithm.search.sees_through_noise:
         work = jnp.maximum(work, now.line.noise / FALL**2)
     # A loss of no size gives no hint. From too small a nudge the solver soon gets away.
-    least = jnp.where(work > 0, work, eps * eps)
-    least = jnp.maximum(least, jnp.where(is_new & (old.rounds == 0), 0, old.least_work))
+    least = jnp.where(is_new, jnp.where(work > 0, work, eps * eps), old.least_work)
+    if algorithm.may_be_noisy:
+        noisy = jnp.minimum(now.control.descent.value_noise / FALL**2, _MOST_WORK_FOR_NOISE * size)
+        least = jnp.maximum(jnp.maximum(least, noisy), jnp.where(old.rounds > 0, old.least_work, 0))
     enlargement = jnp.minimum(_ENLARGEMENT ** old.failures.astype(work.dtype), _MOST_ENLARGEMENT)
     work = least * enlargement / _STRETCH**2
     inverse_curvature = jnp.where(pace.inverse_curvature > 0, pace.inverse_curvature, 1)
@@ -249,6 +249,7 @@ def _after_nudge(now: _Situation, old: Check) -> tuple[Check, _Nudge]:
     # After a run-away, mere roundings of the point exceed the start and outweigh the value.
     start = float(now.algorithm.n) * now.control.progress.first_size
     is_coarse = seen.work > jnp.maximum(_MISJUDGED * old.least_work, jnp.abs(old.value))
+    is_coarse |= (old.value < 0) & (2 * seen.free_work < seen.work)
     is_smooth &= ~(is_coarse & (start > 0) & (seen.distance > start))
     is_smooth |= (seen.slope_work == 0) | now.has_vanished
     none = jnp.int32(0)
@@ -279,7 +280,8 @@ def _after_step(
     # A wrong gradient looks like noise, and must not lead above the start.
     is_no_higher = (fall >= -now.line.noise) & (descent.value <= control.progress.first_value)
     is_lower = ((seen.height < -level) & is_no_higher) | (fall > old.work + now.line.noise)
-    is_lower &= is_returning
+    # Once the loss has vanished, a lower point is only further out.
+    is_lower &= is_returning & ~now.has_vanished
 
     is_record = seen.height < old.lowest - _DEPTH / n * old.work
     is_record &= is_returning | (now.stage == LOWER)
@@ -296,7 +298,7 @@ def _after_step(
     is_level = is_over & (jnp.abs(seen.height) <= level)
     is_minimum = old.is_smooth & has_fallen & (is_back | is_level)
     is_better = is_minimum & (seen.height < 0) & is_no_higher
-    is_better &= ~descent.estimated
+    is_better &= ~descent.estimated & ~now.has_vanished
     new = old._replace(
         slope=jnp.sqrt(seen.peak_square / n),
         lowest=jnp.where(is_record, seen.height, old.lowest),

@@ -19,8 +19,8 @@ from jaxcg._iteration.line import (
     LineSearch,
     Step,
     TrialScalars,
-    guard_of,
     has_leapt,
+    is_usable,
     line_of,
     report_gradient,
     start_search,
@@ -173,16 +173,16 @@ def _judge_trial(
 ) -> tuple[LineSearch, Verdict]:
     """A step is taken if the search accepts it or leaps, if it ends the run, or as a fall-back."""
     phase, progress = control.phase, control.progress
-    guard = guard_of(line, control.trial_step, trial)
-    is_usable = trial.is_finite if guard is None else trial.is_finite & ~guard.refuses
     search = report_gradient(algorithm, line, search, trial, progress.may_leap)
     ends_run = stopping.is_small(limits, trial.sums.norm)
     ends_run |= is_unbounded(progress.first_value, trial.value)
-    ends_run &= is_usable & (trial.value <= line.value + jnp.minimum(line.noise, line.headroom))
+    ends_run &= is_usable(algorithm, line, control.trial_step, trial) & (
+        trial.value <= line.value + jnp.minimum(line.noise, line.headroom)
+    )
     accepts = (phase == SEARCH) & ((search.state.action == ACCEPTED) | ends_run)
     leaps = (phase == SEARCH) & ~accepts & has_leapt(search)
     leaps &= stopping.spare_evaluations(limits, control.counts.nfev, leaps) >= 0
-    falls_back = (phase == FALL_BACK) & is_usable & (control.trial_step > 0)
+    falls_back = (phase == FALL_BACK) & trial.is_finite & (control.trial_step > 0)
     moves = accepts | leaps | falls_back
 
     step = step_taken(search.state, leaps, control.trial_step, trial.value)

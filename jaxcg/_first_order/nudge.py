@@ -22,8 +22,6 @@ from jaxcg._run.limits import Limits
 _MOST_GROWTH = 1e8
 # The short nudge moves an unknown by so many roundings at least, or by this share of itself.
 _ROUNDINGS, _LONGEST = 12, 0.025
-# And by this share of the largest unknown at most.
-_SHARE_OF_POINT = 0.03
 
 
 def review(algorithm: Algorithm, run: Run, limits: Limits) -> Run:
@@ -102,15 +100,6 @@ def _floors(x: Vector) -> Vector:
     return [s * jnp.abs(v) for s, v in zip(shares, vectors.parts(vectors.widen(x)), strict=True)]
 
 
-def _longest_move(algorithm: Algorithm, run: Run) -> Array:
-    """A nudge is sized by the loss, and a dominant term can make that far too large."""
-    assert run.candidate is not None
-    progress, value = run.control.progress, run.candidate.check.value
-    size = jnp.maximum(vectors.norm(vectors.widen(run.candidate.x), jnp.inf), progress.first_size)
-    has_fallen = progress.first_value - value > algorithm.eps**0.5 * jnp.abs(value)
-    return jnp.where(has_fallen & (size > 0), _SHARE_OF_POINT * size, jnp.inf)
-
-
 def _nudged(algorithm: Algorithm, run: Run, plan: Plan) -> Vector:
     """Each free unknown moves by a random share of its unit, away from any bound."""
     assert run.candidate is not None
@@ -123,8 +112,6 @@ def _nudged(algorithm: Algorithm, run: Run, plan: Plan) -> Vector:
         jnp.sign(r) * jnp.maximum(length, floor * jnp.sqrt(jnp.abs(r)))
         for r, length, floor in zip(random, lengths, _floors(x), strict=True)
     ]
-    longest = _longest_move(algorithm, run)
-    moves = [jnp.minimum(jnp.abs(v), longest.astype(v.dtype)) * jnp.sign(v) for v in moves]
     move = vectors.scale(plan.multiple, vectors.from_parts(moves, wide))
     if space.box is not None:
         move = space.box.reflect(x, gradient, move)

@@ -47,7 +47,10 @@ class FirstOrder:
         x, found, status = compiled(conclude, self.algorithm.space, run)
         if self.algorithm.default_stop:  # A candidate keeps no aux data, so no state depends on it.
             found = found._replace(aux=None)
-        return Outcome(x, found, status, run.counts, run.history), to_stored(run.state())
+        first_value = run.control.progress.first_value
+        return Outcome(x, found, status, run.counts, run.history, first_value), to_stored(
+            run.state()
+        )
 
     def blank_state(self, x: Vector) -> dict[str, Any]:
         return to_stored(jax.eval_shape(FirstOrder._first_state, self, x))

@@ -17,6 +17,8 @@ from jaxcg.methods._rule import Products
 _CANCELLATION = 16
 # Noise that a search has seen is remembered for about ten lines.
 _NOISE_DECAY = 0.9
+# Where the gradient has grown, a first trial is at most so many times as long as the last step.
+_MOST_LENGTHENING = 10.0
 
 
 class Request(NamedTuple):
@@ -96,11 +98,17 @@ def _turn(
         restarts |= (proposal.slope / p.gg) * (proposal.slope / proposal.square) < algorithm.eps
     steepest = _Proposal(1, 0, None if gamma is None else 0, -p.gg, p.gg)  # type: ignore[arg-type]
     chosen = optax.tree.where(restarts, steepest, proposal)
+    first_step = _first_step(algorithm, old, p, chosen.theta, request, restarts)
+    if algorithm.guards_steps and not algorithm.scales_direction:
+        longest = _MOST_LENGTHENING * p.step * (jnp.sqrt(p.dd) / jnp.sqrt(chosen.square))
+        first_step = jnp.where(
+            request.has_pair & (longest > 0), jnp.minimum(first_step, longest), first_step
+        )
     return old._replace(
         slope=chosen.slope,
         direction_square=chosen.square,
         theta=jnp.where(request.keeps_direction & ~restarts, p.theta, chosen.theta),
-        first_step=_first_step(algorithm, old, p, chosen.theta, request, restarts),
+        first_step=first_step,
         since_restart=jnp.where(restarts, 0, p.since_restart),
     ), chosen
 

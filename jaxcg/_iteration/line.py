@@ -11,7 +11,6 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Sums, Vector
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.guard import Guard, inspect
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg.searches._protocol import (
     ACCEPTED,
@@ -31,6 +30,8 @@ _VALUE_SLACK = 1e-8
 _CANCELLATION = 1e3
 # The loosest of the usual Wolfe constants, for a path that bounds have bent.
 _BENT_DELTA, _BENT_SIGMA = 1e-4, 0.9
+# A step must gain this share of what the trapezoid rule makes of the slopes at its ends.
+_LEAST_SHARE = 0.1
 
 
 class LineSearch(NamedTuple):
@@ -178,36 +179,41 @@ def _inner_products(
     if algorithm.default_stop:
         largest = {"largest_x": vectors.widen(point)}
         pairs["xy"] = list(map(jnp.abs, largest["largest_x"])), list(map(jnp.abs, y))
-    if algorithm.guards_steps and start is not None:
-        largest |= {"largest_start": vectors.widen(start), "largest_direction": d}
     if space.box is not None and start is not None:
         pairs["released"] = space.box.released(start, descent.gradient, g), g
         largest["crowding"] = space.box.crowding(start, descent.direction)
     return vectors.sums(pairs, largest, space.projected_gradient(point, g), algorithm.norm)
 
 
+def is_usable(algorithm: Algorithm, line: Line, step: Array, trial: TrialScalars) -> Array:
+    """False outside the domain, and for a step that has run away. Both count as too long.
+
+    A search takes a trial that is no higher and has a flat slope, so it would take one far out on a
+    plateau, or beyond a valley. There the gain is far less than the two slopes imply, in any unit.
+    """
+    if not algorithm.guards_steps:
+        return trial.is_finite
+    gain = line.value - trial.value
+    by_slopes = -step * (line.slope + jnp.maximum(trial.sums.gd, line.slope)) / 2
+    has_run_away = (gain + line.slack < _LEAST_SHARE * by_slopes) & (by_slopes > 0)
+    has_run_away &= trial.value <= line.highest_recent_value + line.slack
+    if trial.sums.crowding is not None:  # On a path that bounds have bent, the slopes say less.
+        has_run_away &= step * trial.sums.crowding < 1
+    return trial.is_finite & ~has_run_away
+
+
 def report_gradient(
     algorithm: Algorithm, line: Line, search: LineSearch, trial: TrialScalars, may_leap: Array
 ) -> LineSearch:
     """Show the search the value and slope that it asked for."""
-    guard = guard_of(line, search.state.step, trial)
-    is_usable = trial.is_finite if guard is None else trial.is_finite & ~guard.refuses
-    value, slope = (jnp.where(is_usable, v, jnp.nan) for v in (trial.value, trial.sums.gd))
+    can_use = is_usable(algorithm, line, search.state.step, trial)
+    value, slope = (jnp.where(can_use, v, jnp.nan) for v in (trial.value, trial.sums.gd))
     seen = Trial(search.state.step, value, slope)
     risk = _leap_risk(algorithm, line, seen, trial, may_leap)
     state = algorithm.search.after_slope(line, search.state, seen, risk)
     if trial.sums.crowding is not None:
         state = _accept_on_bent_path(line, state, seen, trial.sums.crowding)
-    if guard is not None:
-        state = guard.overrule(search.state, state, value)
     return _with_lowest(search, value, state)
-
-
-def guard_of(line: Line, step: Array, trial: TrialScalars) -> Guard | None:
-    """None for a search that runs as it was published."""
-    if trial.sums.largest_start is None:
-        return None
-    return inspect(line, step, jnp.where(trial.is_finite, trial.value, jnp.nan), trial.sums)
 
 
 def _leap_risk(

@@ -25,11 +25,11 @@ from jaxcg._newton.trial import Comparison
 # A step must gain this share of what was predicted, and its two measures differ by half of that
 # prediction at most. When exploring there is no prediction, so they must agree to a quarter.
 _LEAST_GAIN, _DISAGREEMENT, _DISAGREEMENT_IF_EXPLORING = 0.05, 0.5, 0.25
-# The damping after a step: if the model was exact, for each share of the predicted gain, and after
-# a rejection.
+# The damping after a step: if the model was exact, for each share of the predicted gain, for less
+# than those, and after a rejection.
 _EXACT, _DAMPING_IF_EXACT = 0.01, 0.01
 _DAMPING_BY_GAIN = ((0.25, 0.5), (0.75, 0.1))
-_DAMPING_IF_REJECTED = 4.0
+_DAMPING_IF_POOR, _DAMPING_IF_REJECTED = 2.0, 4.0
 # Slopes overrule values if the model has foreseen the gradient and the curvature this well. A full
 # step down an exponential has errors of 0.37 and 0.63.
 _GRADIENT_ERROR, _CURVATURE_ERROR = 0.5, 0.75
@@ -55,7 +55,7 @@ class Verdict(NamedTuple):
     renews_model: Array
     is_finite: Array
     is_setback: Array
-    """Whether a step was rejected, or was lost in the noise of both values and gradients."""
+    """Whether a step was rejected or poor, or lost in the noise of values and gradients."""
     gain: Array
     noise_seen: Array
     damping: Array
@@ -101,7 +101,7 @@ def judge(control: Control, seen: Comparison, tol: Array | None, n: int, eps: fl
         moves=moves,
         renews_model=moves | (phase == REFINE) | (phase == CONFIRM),
         is_finite=is_finite,
-        is_setback=(phase == STEP) & (~accepts | is_lost),
+        is_setback=(phase == STEP) & (~accepts | is_lost | (damping == _DAMPING_IF_POOR)),
         gain=gain,
         noise_seen=jnp.where(is_noise, disagreement, 0),
         damping=damping.astype(gain.dtype),
@@ -118,20 +118,19 @@ def _judge_step(
     gradient_error = jnp.sqrt(seen.gradient_error / seen.square)
     curvature_error = jnp.abs(seen.curvature_after - seen.curvature_before) / seen.square
 
-    # The second term is what rounding the unknowns does to a sum of squares with residuals.
-    rise = eps**0.5 * (abs(value) + scales.fall) + jnp.sqrt(control.rounding_loss * abs(value))
+    rise = eps**0.5 * (abs(value) + scales.fall) + scales.scatter
     is_foreseen = (gradient_error < _GRADIENT_ERROR) & (curvature_error < _CURVATURE_ERROR)
     trusts_slopes = is_foreseen & (gain >= -_RISE_MARGIN * rise)
     trusts_slopes |= jnp.abs(gain - by_slopes) <= 2 * scales.noise
     # A wrong gradient looks like noise, and must not lead above the start.
-    trusts_slopes &= seen.value_after <= control.first_value + _UNEXPLAINED * scales.noise
+    trusts_slopes &= seen.value_after <= control.first_value + _RISE_MARGIN * scales.scatter
 
     is_unseen = seen.meets_bound & (predicted <= 2 * scales.noise) & trusts_slopes
     ratio = jnp.where(trusts_slopes, by_slopes, jnp.minimum(gain, by_slopes)) / predicted
     ratio = jnp.where(is_unseen & (gain >= -2 * scales.noise), 1, ratio)
     agrees = trusts_slopes | (jnp.abs(gain - by_slopes) <= _DISAGREEMENT * predicted)
 
-    damping = jnp.ones_like(ratio)
+    damping = jnp.full_like(ratio, _DAMPING_IF_POOR)
     for least_ratio, lower in _DAMPING_BY_GAIN:
         damping = jnp.where(ratio > least_ratio, lower, damping)
     is_exact = jnp.maximum(gradient_error, curvature_error) < _EXACT

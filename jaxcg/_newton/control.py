@@ -1,6 +1,6 @@
 """What Newton's method remembers besides its vectors, and the scales that it judges values by."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,12 +21,14 @@ _VANISHED = 1e-30
 
 
 @stored_as(
-    "phase first_value milestone rounding_loss damping setbacks late_setbacks attempts distance was_level "
-    "is_stable is_precise has_confirmed met_nonfinite_gradient has_left_bound"
+    "phase first_value milestone rounding_loss damping setbacks late_setbacks attempts "
+    "distance was_level is_stable is_precise has_confirmed is_minimum "
+    "met_nonfinite_gradient has_left_bound"
 )
 class Control(NamedTuple):
     phase: Array
     first_value: Array
+    """Of the whole solve, which another solver may have begun."""
     milestone: Array
     """The value after the last clear gain."""
     rounding_loss: Array
@@ -49,15 +51,19 @@ class Control(NamedTuple):
     """Whether rounding was small beside the loss when no step was left."""
     has_confirmed: Array
     """Whether the model is that of the pass which confirms the Hessian."""
+    is_minimum: Array
+    """Whether the run has succeeded without `tol`."""
     met_nonfinite_gradient: Array
     """Whether a trial had a lower value and no finite gradient, since a step was accepted."""
     has_left_bound: Array
     """Whether the start was moved inside, because the objective is singular on a bound."""
 
 
-def first_control(zero: Array) -> Control:
-    none, no = jnp.int32(0), jnp.bool_(False)
-    return Control(jnp.int32(START), zero, zero, zero, zero + 1, none, none, none, zero, *[no] * 6)
+def first_control(dtype: Any) -> Control:
+    zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.bool_(False)
+    lowest = jnp.full((), jnp.finfo(dtype).min, dtype)
+    flags = [no] * 7
+    return Control(jnp.int32(START), lowest, zero, zero, zero + 1, none, none, none, zero, *flags)
 
 
 class Scales(NamedTuple):
@@ -70,10 +76,14 @@ class Scales(NamedTuple):
     vanished: Array
     noise: Array
     """The least by which rounding changes a value."""
+    scatter: Array
+    """What it does to a sum of squares, whose residuals multiply the errors of the model."""
 
 
 def scales_of(control: Control, value: Array, eps: float) -> Scales:
     fall = jnp.maximum(control.first_value - value, 0)
     size = jnp.where(fall > 0, jnp.minimum(jnp.abs(value), fall), jnp.abs(value))
     vanished = jnp.minimum(eps * eps * jnp.abs(control.first_value), _VANISHED)
-    return Scales(size, fall, vanished, eps * jnp.abs(value) + control.rounding_loss + vanished)
+    noise = eps * jnp.abs(value) + control.rounding_loss + vanished
+    scatter = noise + jnp.sqrt(control.rounding_loss) * jnp.sqrt(jnp.abs(value))
+    return Scales(size, fall, vanished, noise, scatter)

@@ -109,6 +109,8 @@ def _status_of_budget(run: Run, limits: Limits) -> Array:
     return jnp.where(is_spent, Status.MAX_ITERATIONS.value, status)
 
 
+# Matrices are scaled by broadcasting, whatever the user forbids in their own code.
+@jax.numpy_rank_promotion("allow")
 def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
     (point, model, trial, control, checksum), space, eps = run.state, setting.space, setting.eps
     n, is_start = model.curvatures.size, control.phase == START

@@ -85,7 +85,7 @@ def row_norms(matrix: Array) -> Array:
 
 
 def first_basis(x: Array) -> Array:
-    return jnp.where(x == 0, 1, jnp.abs(x)) * jnp.eye(x.size, dtype=x.dtype)
+    return jnp.where(x == 0, 1, jnp.abs(x))[:, None] * jnp.eye(x.size, dtype=x.dtype)
 
 
 def first_curvatures(x: Array, value: Array, gradient: Array, projected: Array) -> Array:

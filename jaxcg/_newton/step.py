@@ -56,7 +56,7 @@ def next_trial(
 
 
 def _whitened(model: Model, curvatures: Array, is_unused: Array) -> Model:
-    """An unknown without any curvature would otherwise lengthen its direction until it overflows."""
+    """An unused unknown keeps its length, which would otherwise grow until it overflows."""
     new = model.whitened(curvatures)
     factors = jnp.where(is_unused, row_norms(model.basis) / row_norms(new.basis), 1)
     return new._replace(basis=factors[:, None] * new.basis)
@@ -78,11 +78,13 @@ def has_negative_curvature(model: Model, resolution: Resolution) -> Array:
 
 
 def _doubtful_direction(model: Model, resolution: Resolution) -> Array:
-    """Downhill along the most negative curvature, or else a mixture of all that are unstable."""
+    """Downhill along the most negative curvature, or else a mixture of all directions.
+
+    The flat ones make up most of it, since they have the longest basis vectors.
+    """
     is_first = np.arange(model.curvatures.size) == 0
-    downhill = jnp.where(is_first, jnp.where(resolution.slopes > 0, -1, 1), 0)
-    mixture = jnp.where(model.is_unstable, _random(model.curvatures), 0)
-    return jnp.where(has_negative_curvature(model, resolution), downhill, mixture)
+    downhill = jnp.where(is_first, jnp.where(resolution.slopes > 0, -1.0, 1.0), 0)
+    return jnp.where(has_negative_curvature(model, resolution), downhill, _random(model.curvatures))
 
 
 def _random(like: Array) -> np.ndarray:

@@ -35,8 +35,8 @@ _NEGLIGIBLE_IN_DOUBLE, _NEGLIGIBLE_IN_SINGLE = 1e-7, 1e-5
 # A run is stuck after so many setbacks without a clear gain, of so many negligible ones. Each
 # rejection shortens the step fourfold, so they span eighteen digits.
 _MOST_SETBACKS, _CLEAR_GAIN = 30, 100
-# Exploring spans as many digits. Each refinement resolves nearly all the digits of the precision.
-_MOST_EXPLORATIONS, _MOST_REFINEMENTS = 12, 3
+# Exploring spans twice as many. Each refinement resolves nearly all the digits of the precision.
+_MOST_EXPLORATIONS, _MOST_REFINEMENTS = 24, 3
 # Along a negative curvature, exploring begins where this share of the loss would be gained.
 _SHARE_IF_SADDLE = 0.01
 # If all but this share of the possible gain was made, the gradient is right and precision is short.
@@ -96,7 +96,9 @@ def decide(
 
     new = _next_phase(new, verdict, outlook, scales, is_stepping, rests)
     phase = _first_that_holds((status != RUNNING, DONE), (starts_over, START), otherwise=new.phase)
-    return new._replace(phase=phase, has_left_bound=old.has_left_bound | starts_over), status
+    is_minimum = (status == Status.CONVERGED.value) & (tol is None)
+    has_left_bound = old.has_left_bound | starts_over
+    return new._replace(phase=phase, is_minimum=is_minimum, has_left_bound=has_left_bound), status
 
 
 def _remember(old: Control, verdict: Verdict, outlook: Outlook) -> Control:
@@ -104,7 +106,11 @@ def _remember(old: Control, verdict: Verdict, outlook: Outlook) -> Control:
     has_compared = ((old.phase == STEP) & verdict.moves) | (old.phase == CONFIRM)
     is_barred = is_rejected & ~verdict.is_finite & (verdict.gain >= 0) & (verdict.gain < jnp.inf)
     return old._replace(
-        first_value=jnp.where(is_start, outlook.value, old.first_value),
+        first_value=jnp.where(
+            is_start & verdict.is_finite,
+            jnp.maximum(outlook.value, old.first_value),
+            old.first_value,
+        ),
         rounding_loss=outlook.rounding_loss,
         damping=jnp.where(old.phase == STEP, verdict.damping, 1),
         is_stable=jnp.where(has_compared, outlook.is_stable, old.is_stable),

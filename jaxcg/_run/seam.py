@@ -27,6 +27,8 @@ class Start(NamedTuple):
     counts: Counts | None = None
     """None in a new solve."""
     history: Iteration | None = None
+    first_value: Array | None = None
+    """Where the solve began, if another solver has brought it here."""
     is_wanted: Any = True
     """If false, the solver makes no pass."""
     resumes: Any = None
@@ -47,8 +49,12 @@ class Outcome(NamedTuple):
     status: Array
     counts: Counts
     history: Iteration | None
+    first_value: Array
     nhev: Array | None = None
     curvature: Curvature | None = None
+
+    def as_start(self) -> Start:
+        return Start(self.x, self.counts, self.history, self.first_value)
 
 
 class Run(Protocol):

@@ -18,7 +18,7 @@ from jaxcg._problem.smoothness import Smoothness, smoothness
 from jaxcg._solver.formats import Stage, state_of_stage
 from jaxcg._solver.problem import Problem
 from jaxcg.methods._automatic import as_stored, by_cost
-from jaxcg.methods._table import BY_NAME, NEWTON, Method, name_of, resolve_method
+from jaxcg.methods._table import METHODS, NEWTON, Method, name_of, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import is_published, resolve_search
 
@@ -69,8 +69,11 @@ class Plan(NamedTuple):
 
 def choose(problem: Problem, request: Request) -> Plan:
     has_tol, known = problem.limits.tol is not None, _smoothness(problem, request)
-    if known == Smoothness.NO_HESSIAN:
-        return _first_order(problem, request, Stage.FIRST, nudges=not has_tol)
+    least = Smoothness.OWN_GRADIENT if request.name == NEWTON else Smoothness.PIECEWISE
+    # A state with a candidate may be in the middle of the first-order stop.
+    if known is None or known < least or "candidate" in (problem.saved or {}):
+        is_opaque = known is not None and known < Smoothness.PIECEWISE
+        return _first_order(problem, request, Stage.FIRST, not has_tol, may_be_noisy=is_opaque)
     if request.name == NEWTON or _prefers_newton(problem, request):
         plan = Plan({}, NEWTON, False)
     else:
@@ -81,19 +84,14 @@ def choose(problem: Problem, request: Request) -> Plan:
     return plan
 
 
-def _smoothness(problem: Problem, request: Request) -> Smoothness:
-    """`NO_HESSIAN` wherever Newton's method is not to run."""
+def _smoothness(problem: Problem, request: Request) -> Smoothness | None:
+    """None where Newton's method is out of the question, whatever the trace says."""
     dtypes = [problem.objective.value.output_types[0].dtype, *(leaf.dtype for leaf in problem.x)]
-    if any(jnp.finfo(dtype).bits < 32 for dtype in dtypes):
-        return Smoothness.NO_HESSIAN
-    if request.name == NEWTON:
-        return smoothness(problem.objective, len(problem.x))
-    # A state with a candidate may be in the middle of the first-order stop.
-    has_own_stop = problem.limits.tol is not None or "candidate" in (problem.saved or {})
-    if has_own_stop or vectors.real_size(problem.x) > _MOST_TO_CHECK:
-        return Smoothness.NO_HESSIAN
-    known = smoothness(problem.objective, len(problem.x))
-    return known if known >= Smoothness.PIECEWISE else Smoothness.NO_HESSIAN
+    has_half_precision = any(jnp.finfo(dtype).bits < 32 for dtype in dtypes)
+    may_check = problem.limits.tol is None and vectors.real_size(problem.x) <= _MOST_TO_CHECK
+    if has_half_precision or not (may_check or request.name == NEWTON):
+        return None
+    return smoothness(problem.objective, len(problem.x))
 
 
 def _prefers_newton(problem: Problem, request: Request) -> bool:
@@ -114,7 +112,9 @@ def _newton(problem: Problem) -> Newton:
     return Newton(setting, problem.history_rows)
 
 
-def _first_order(problem: Problem, request: Request, stage: Stage, nudges: bool) -> Plan:
+def _first_order(
+    problem: Problem, request: Request, stage: Stage, nudges: bool, may_be_noisy: bool = False
+) -> Plan:
     saved = state_of_stage(problem.saved, stage)
     method = request.method or _automatic(problem, saved)
     grids = _grids(problem, request, saved)
@@ -126,9 +126,10 @@ def _first_order(problem: Problem, request: Request, stage: Stage, nudges: bool)
         problem.x,
         grids=grids,
         guards_steps=not request.is_published,
+        may_be_noisy=may_be_noisy,
         default_stop=problem.limits.tol is None,
         norm=problem.norm,
-        fuses=request.name in BY_NAME,
+        fuses=request.name in (*METHODS, NEWTON),
     )
     name = name_of(method) if request.method is None else request.name
     scale = "multilevel" if any(grids or ()) else grids is not None

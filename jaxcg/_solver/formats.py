@@ -84,8 +84,11 @@ def interrupted_stage(contents: dict[str, Any] | None, stages: list[Stage]) -> A
     return sum(stage * (stage == one) for one in stages)
 
 
-def nhev_of(contents: dict[str, Any] | None) -> Any:
-    return None if contents is None or "nhev" not in contents else jnp.asarray(contents["nhev"])
+def nhev_of(contents: dict[str, Any] | None, stages: list[Stage]) -> Any:
+    """The count so far, or None for a solve that has never had Newton's method in its plan."""
+    if contents is not None and "nhev" in contents:
+        return jnp.asarray(contents["nhev"])
+    return jnp.int32(0) if Stage.NEWTON in stages else None
 
 
 def zeros(types: dict[str, Any]) -> dict[str, Any]:

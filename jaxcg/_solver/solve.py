@@ -26,7 +26,7 @@ from jaxcg._solver.problem import Problem
 # The ends of the stage before, after which a stage takes over.
 _TAKES_OVER = {
     Stage.NEWTON: (AT_REST,),
-    Stage.FALLBACK: (Status.PRECISION_LIMIT, Status.SEARCH_FAILED, Status.NONFINITE_GRADIENT),
+    Stage.FALLBACK: (Status.PRECISION_LIMIT, Status.SEARCH_FAILED),
 }
 _INTERRUPTED = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED_BY_CALLBACK)
 
@@ -46,19 +46,18 @@ def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
     interrupted = formats.interrupted_stage(saved, list(solvers))
 
     outcome: Any = None
-    states, runs, last, nhev = {}, {}, min(solvers), formats.nhev_of(saved)
+    states, runs, last, nhev = {}, {}, min(solvers), formats.nhev_of(saved, list(solvers))
     with watcher:
         for stage, solver in solvers.items():
-            resumes = interrupted == stage
-            is_wanted = resumes | (interrupted == Stage.FIRST) if stage == min(solvers) else resumes
+            # The first solver always goes on from its state, unless a later one was cut short.
+            is_wanted = resumes = (
+                interrupted <= stage if stage == min(solvers) else interrupted == stage
+            )
             if outcome is not None:
                 outcome, takes_over = _hand_over(outcome, stage, limits)
-                start, is_wanted = (
-                    Start(outcome.x, outcome.counts, outcome.history),
-                    is_wanted | takes_over,
-                )
+                start, is_wanted = outcome.as_start(), resumes | takes_over
             own = formats.state_of_stage(saved, stage)
-            if stage == Stage.FIRST:  # Its state is that of the whole solve, and always goes on.
+            if stage == Stage.FIRST:  # Its state is kept even while it is not wanted.
                 resumes = None
             elif _is_known(is_wanted, False):
                 states[stage] = formats.zeros(solver.blank_state(x))
@@ -70,7 +69,10 @@ def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
                 solver, run, start.x, limits, problem.layout, watcher
             )
             outcome = _merged(is_wanted, new, outcome)
-            last, nhev = _choose(is_wanted, stage, last), _sum(nhev, new.nhev)
+            last, nhev = (
+                _choose(is_wanted, stage, last),
+                nhev if new.nhev is None else nhev + new.nhev,
+            )
 
     close_after(outcome, watcher)
     outcome = outcome._replace(nhev=nhev)
@@ -117,7 +119,3 @@ def _choose(flag: Any, one: Any, other: Any) -> Any:
     if is_traced(flag):
         return jnp.where(flag, jnp.int32(one), jnp.int32(other))
     return one if flag else other
-
-
-def _sum(one: Any, other: Any) -> Any:
-    return other if one is None else one if other is None else one + other

@@ -4,7 +4,6 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import chex

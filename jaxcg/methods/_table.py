@@ -21,11 +21,10 @@ QuasiNewton = LBFGS | DenseBFGS | SSBFGS
 Memory = Pairs | Matrices | InverseHessian
 Method = Rule | QuasiNewton
 
+# Newton's method is a solver of its own. It has neither an object nor an optax form.
 NEWTON = "newton"
-# Newton's method is a solver of its own, and `auto` has no object until the size is known.
 BY_NAME: dict[str, Method | None] = {
     "auto": None,
-    NEWTON: None,
     "mls": MLS(),
     "cmls": CMLS(),
     "shs": shs,
@@ -54,15 +53,15 @@ BY_NAME: dict[str, Method | None] = {
     "ssbroyden": SSBroyden(),
 }
 
-# Those that have an optax form.
-METHODS = tuple(name for name in BY_NAME if name != NEWTON)
+METHODS = tuple(BY_NAME)
 _NAME_OF_CLASS = {MLS: "mls", CMLS: "cmls", MDY: "mdy", classical.DL: "dl", LBFGS: "lbfgs"}
 
 
 def resolve_method(method: Any) -> tuple[str, Method | None]:
-    """The method's name and object."""
+    """The method's name and object. `auto` has no object until the size is known."""
     if isinstance(method, str):
-        return look_up("method", method, {name: (name, m) for name, m in BY_NAME.items()})
+        known = BY_NAME | {NEWTON: None}
+        return look_up("method", method, {name: (name, m) for name, m in known.items()})
     is_factory = getattr(method, "__module__", None) == "jaxcg._training.factories"
     is_optax = is_factory or isinstance(method, optax.GradientTransformation)
     if is_optax or isinstance(method, type) or not (callable(method) or isinstance(method, LBFGS)):

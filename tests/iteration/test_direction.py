@@ -40,7 +40,7 @@ def test_the_slope_and_length_follow_from_the_products():
         scalars, recurrence = turned(rule(0.7, 2.0, 0.3), ratio=ratio)
         expect(scalars, slope=g @ d, direction_square=d @ d, gradient_square=g @ g, theta=2)
         expect(scalars, first_step=0.375, since_restart=2, estimated=ratio != 1, value=9)
-        expect(scalars, value_noise=1.8, nonlinearity=0.1, value_error=0.2)
+        expect(scalars, value_noise=0.9 * 2 * 9 / 10, nonlinearity=0.1, value_error=0.2)
         expect(recurrence, gp=g @ P, gd=g @ D, dy=D @ (g - P), n=4, trial_step=0.25 / ratio)
         expect(recurrence, beyond=ratio - 1)
 
@@ -66,8 +66,8 @@ def test_a_search_may_restart_a_rule_and_may_remember_values():
 
 def test_a_direction_whose_descent_may_be_rounding_is_replaced():
     """Its slope is `−1.25 − β`."""
-    for roundings, since_restart in [(8, 0), (32, 2)]:
-        scalars = turned(rule(-1.25 * (1 - roundings * EPS)))[0]
+    for left, since_restart in [(8 * EPS, 0), (1e-9, 0), (1e-6, 2)]:
+        scalars = turned(rule(-1.25 * (1 - left)))[0]
         expect(scalars, since_restart=since_restart)
     # Here d is parallel to g, and the two cancel.
     for left, since_restart in [(4e-8, 0), (2e-7, 2)]:

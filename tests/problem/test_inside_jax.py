@@ -157,7 +157,7 @@ def test_an_exported_solve_takes_any_number_of_rows():
     kind, box = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 2"), float), jaxcg.Bounds(0.0)
     loaded = jax.export.deserialize(jax.export.export(jax.jit(fit))(kind, box).serialize())
     result = loaded.call(np.array([[1.0, -1], [2, -1], [6, -1]]), box)
-    assert result.success and result.method == "bfgs" and "Converged" in result.message
+    assert result.success and result.method == "newton" and "Converged" in result.message
     np.testing.assert_allclose(result.x, [3, 0])
 
 

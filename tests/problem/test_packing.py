@@ -62,9 +62,12 @@ def test_only_small_leaves_of_one_dtype_are_joined():
     assert [leaf.shape for leaf in state["mls"]["x"].values()] == [(6,), (3,), (200, 200), (2,)]
 
 
-def test_the_solver_does_not_grow_with_the_number_of_leaves():
+@pytest.mark.parametrize("options", [{"method": "newton"}, {"tol": 1e-6}])
+def test_the_solver_does_not_grow_with_the_number_of_leaves(options):
     def lines(count):
-        solve = jax.jit(lambda x: jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(sum(x))), x).x)
+        solve = jax.jit(
+            lambda x: jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(sum(x))), x, **options).x
+        )
         return solve.lower([np.ones(3)] * count).as_text().count("\n")
 
     # What is left is the objective's own, and the way into the joined vector and out of it,

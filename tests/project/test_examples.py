@@ -32,6 +32,8 @@ IS_RIGHT = {
     "photon_counts": lambda gain: gain > 2,
     "physics_informed": lambda error: error < 1e-5,
     "preconditioned_pde": lambda growth: growth < 1.3,
+    # Of ten normal deviates, the largest is seldom outside these.
+    "spectral_lines": lambda deviations: 0.8 < deviations < 3.5,
     "tune_ridge": lambda penalty: penalty == pytest.approx(best_ridge_penalty(), rel=2e-3),
 }
 

@@ -29,7 +29,7 @@ def test_pieces_give_the_iterates_of_one_run(method, name):
     for total in range(1, 8):
         piece = solve(1, state)
         state = piece.state
-        assert piece.nit == total
+        assert piece.nit == solve(total).nit and (piece.nit == total or piece.success)
         np.testing.assert_array_equal(piece.x, solve(total).x)
     rest, whole = solve(10**5, state), solve(10**5)
     assert rest.success

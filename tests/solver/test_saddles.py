@@ -139,15 +139,16 @@ def test_one_falling_direction_among_thousands(method, dtype, entries):
 
 
 def test_a_budget_that_ends_during_the_check_is_no_success(method):
-    """It returns the point that was nudged, and the rest of the check can follow later."""
+    """The first-order stop returns the point that was nudged, and can go on later."""
     loss, start = logistic_problem()
-    whole = jaxcg.minimize(loss, start, method=method, maxfev=1000)
+    solve = functools.partial(jaxcg.minimize, loss, start, method=method, jac=jax.grad(loss))
+    whole = solve(maxfev=1000)
     for spare in range(1, 5):
-        cut = jaxcg.minimize(loss, start, method=method, maxfev=int(whole.nfev) - spare)
+        cut = solve(maxfev=int(whole.nfev) - spare)
         assert cut.status == Status.MAX_EVALUATIONS and cut.nfev <= whole.nfev - spare
         np.testing.assert_allclose(cut.fun, whole.fun, rtol=1e-12)
         np.testing.assert_allclose(cut.jac, jax.grad(loss)(cut.x), atol=1e-14)
-        assert jaxcg.minimize(loss, start, method=method, maxfev=1000, state=cut.state).success
+        assert solve(maxfev=1000, state=cut.state).success
 
 
 def test_the_way_back_is_no_part_of_the_history():
