@@ -142,9 +142,7 @@ def score(solve: _Solve, family: Family, dtype: type) -> Score:
 
 
 def shares(seed: int) -> None:
-    families = {make.__name__: make(np.random.default_rng(seed)) for make in small_problems.ALL}
-
-    def rows(dtype: type) -> Iterator[list[Any]]:
+    def rows(families: dict[str, Family], dtype: type) -> Iterator[list[Any]]:
         first: dict[str, Score] = {}
         for name, build in SOLVERS.items():
             solves = {key: build(family, dtype) for key, family in families.items()}
@@ -155,10 +153,13 @@ def shares(seed: int) -> None:
             each = (f"{scores[key].share:.0%}" if key in scores else "" for key in families)
             yield [name, f"{share.mean():.1%}", int(false.sum()), int(flagged.sum()), time, *each]
 
-    header = ["solver", "solved", "false successes", "flagged", "time / `auto`", *families]
     for dtype in (np.float64, np.float32):
+        # JAX remembers an array's precision from its first trace, so each gets arrays of its own.
+        families = {make.__name__: make(np.random.default_rng(seed)) for make in small_problems.ALL}
+        header = ["solver", "solved", "false successes", "flagged", "time / `auto`", *families]
+        jax.clear_caches()
         with jax.enable_x64(dtype is np.float64):
-            print_table(f"Few unknowns, {dtype.__name__}", header, rows(dtype))
+            print_table(f"Few unknowns, {dtype.__name__}", header, rows(families, dtype))
 
 
 def batch(seed: int) -> None:

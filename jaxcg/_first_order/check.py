@@ -248,8 +248,8 @@ def _after_nudge(now: _Situation, old: Check) -> tuple[Check, _Nudge]:
     is_smooth &= (seen.work <= _MOST_WORK * size) | is_exact_fit
     # After a run-away, mere roundings of the point exceed the start and outweigh the value.
     start = float(now.algorithm.n) * now.control.progress.first_size
-    is_coarse = seen.work > jnp.maximum(_MISJUDGED * old.least_work, jnp.abs(old.value))
-    is_coarse |= (old.value < 0) & (2 * seen.free_work < seen.work)
+    of_exact_fit = jnp.where(old.value < 0, 0, _MISJUDGED * old.least_work)
+    is_coarse = seen.work > jnp.maximum(of_exact_fit, jnp.abs(old.value))
     is_smooth &= ~(is_coarse & (start > 0) & (seen.distance > start))
     is_smooth |= (seen.slope_work == 0) | now.has_vanished
     none = jnp.int32(0)

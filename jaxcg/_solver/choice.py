@@ -26,7 +26,7 @@ from jaxcg.searches._table import is_published, resolve_search
 _MOST_TO_CHECK = 64
 # Newton's method saves time or trouble up to the first size, and on cheap objectives up to the
 # second. There, the cost of a gradient times the number of unknowns must stay below the third.
-_FEW, _FEW_IF_CHEAP, _CHEAP = 10, 40, 1e6
+_FEW, _FEW_IF_CHEAP, _CHEAP = 20, 40, 1e8
 # All Hessian-vector products of a batch are taken at once up to this cost, which bounds memory.
 _MOST_AT_ONCE = 2e8
 

@@ -1,7 +1,5 @@
 """The default call on few unknowns: right, or else honest."""
 
-import functools
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -18,7 +16,6 @@ both = pytest.mark.parametrize("method", ["auto", "mls"])
 precisions = pytest.mark.parametrize("dtype", [f64, f32])
 
 
-@functools.cache
 def family_of(name, **size):
     return getattr(small_problems, name)(np.random.default_rng(1), **size)
 
