@@ -27,7 +27,7 @@ from jaxcg._newton.trial import Comparison
 _LEAST_GAIN, _DISAGREEMENT, _DISAGREEMENT_IF_EXPLORING = 0.05, 0.5, 0.25
 # The damping after a step: if the model was exact, for each share of the predicted gain, for less
 # than those, and after a rejection.
-_EXACT, _DAMPING_IF_EXACT = 0.01, 0.01
+_EXACT, _DAMPING_IF_EXACT = 1e-4, 0.01
 _DAMPING_BY_GAIN = ((0.25, 0.5), (0.75, 0.1))
 _DAMPING_IF_POOR, _DAMPING_IF_REJECTED = 2.0, 4.0
 # Slopes overrule values if the model has foreseen the gradient and the curvature this well. A full

@@ -66,6 +66,9 @@ def decide(
     eps: float,
 ) -> tuple[Control, Array]:
     """The control for the next pass, and the status."""
+    # Damping shrinks this estimate, so it stands until there is a new Hessian.
+    rounding_loss = jnp.where(verdict.renews_model, outlook.rounding_loss, old.rounding_loss)
+    outlook = outlook._replace(rounding_loss=rounding_loss)
     new = _remember(old, verdict, outlook)
     scales = scales_of(new, outlook.value, eps)
     new, is_at_rest = _count_setbacks(new, verdict, outlook, scales, tol is None, eps)
@@ -132,6 +135,8 @@ def _count_setbacks(
     negligible = (share if may_neglect else eps) * scales.size
     rounding = ROUNDING_MARGIN * outlook.rounding_loss
     is_near = outlook.decrement <= negligible + rounding + _NOISE_MARGIN * verdict.noise_seen
+    is_exact_fit = _is_exact_fit(outlook.value, outlook.rounding_loss)
+    is_near |= is_exact_fit & (MOST_NOISE * outlook.decrement <= outlook.rounding_loss)
     clear = _CLEAR_GAIN * negligible + 2 * scales.noise
     is_milestone = (control.phase != STEP) | (outlook.value < control.milestone - clear)
 
@@ -153,8 +158,11 @@ def _count_setbacks(
 def _is_precise(outlook: Outlook, scales: Scales, eps: float) -> Array:
     """False where a run has gone on until rounding hides the slope, as down a funnel."""
     doubt, value = jnp.maximum(outlook.decrement, outlook.rounding_loss), outlook.value
-    is_exact_fit = (value >= 0) & (MOST_NOISE * value <= doubt)
-    return is_exact_fit | (doubt <= MOST_NOISE * jnp.abs(value) + eps * scales.fall)
+    return _is_exact_fit(value, doubt) | (doubt <= MOST_NOISE * jnp.abs(value) + eps * scales.fall)
+
+
+def _is_exact_fit(value: Array, rounding: Array) -> Array:
+    return (value >= 0) & (MOST_NOISE * value <= rounding)
 
 
 def _name_failure(control: Control, outlook: Outlook, scales: Scales) -> Array:

@@ -137,6 +137,15 @@ def test_a_start_that_is_tiny_by_chance_hides_no_slope(tiny, dtype):
     np.testing.assert_allclose(result.x, 3, atol=1e-3)
 
 
+def test_a_rate_is_not_thrown_away_while_its_amplitude_grows():
+    """NIST's BoxBOD from its far start, with the certified answer."""
+    days, oxygen = np.array([1, 2, 3, 5, 7, 10]), np.array([109, 149, 149, 191, 213, 224])
+    result = jaxcg.minimize(
+        lambda b: jnp.sum((b[0] * (1 - jnp.exp(-b[1] * days)) - oxygen) ** 2), [1, 1]
+    )
+    np.testing.assert_allclose(result.x, [213.80940889, 0.54723748542], rtol=1e-8)
+
+
 def test_an_unknown_whose_curvature_collapses_on_the_way():
     """While the width grows by nine orders, the mean hardly matters."""
     incomes = f32(RANDOM.normal(52_000, 900, 500))
