@@ -131,6 +131,7 @@ class Score(NamedTuple):
 
 
 def score(solve: _Solve, family: Family, dtype: type) -> Score:
+    """`family` must not be the one that `solve` has traced. See `Family.is_right`."""
     runs = list(zip(family.starts.astype(dtype), family.data.astype(dtype), strict=True))
     solve(*runs[0])
     seconds, answers = best_times({"all": lambda: [solve(*run) for run in runs]}, 0.3)["all"]
@@ -142,11 +143,16 @@ def score(solve: _Solve, family: Family, dtype: type) -> Score:
 
 
 def shares(seed: int) -> None:
+    def draw() -> dict[str, Family]:
+        return {make.__name__: make(np.random.default_rng(seed)) for make in small_problems.ALL}
+
+    judges = draw()
+
     def rows(families: dict[str, Family], dtype: type) -> Iterator[list[Any]]:
         first: dict[str, Score] = {}
         for name, build in SOLVERS.items():
             solves = {key: build(family, dtype) for key, family in families.items()}
-            scores = {key: score(s, families[key], dtype) for key, s in solves.items() if s}
+            scores = {key: score(s, judges[key], dtype) for key, s in solves.items() if s}
             first = first or scores
             share, false, flagged, _ = np.array(list(scores.values())).T
             time = geometric_mean(own.seconds / first[key].seconds for key, own in scores.items())
@@ -154,16 +160,14 @@ def shares(seed: int) -> None:
             yield [name, f"{share.mean():.1%}", int(false.sum()), int(flagged.sum()), time, *each]
 
     for dtype in (np.float64, np.float32):
-        # JAX remembers an array's precision from its first trace, so each gets arrays of its own.
-        families = {make.__name__: make(np.random.default_rng(seed)) for make in small_problems.ALL}
+        families = draw()
         header = ["solver", "solved", "false successes", "flagged", "time / `auto`", *families]
-        jax.clear_caches()
         with jax.enable_x64(dtype is np.float64):
             print_table(f"Few unknowns, {dtype.__name__}", header, rows(families, dtype))
 
 
 def batch(seed: int) -> None:
-    family = small_problems.pixels(np.random.default_rng(seed))
+    family, judge = (small_problems.pixels(np.random.default_rng(seed)) for _ in range(2))
     inputs = np.float32(family.starts), np.float32(family.data)
     with jax.enable_x64(False):
         # optimistix's own budget of 256 steps ends the pixels of noise.
@@ -174,7 +178,7 @@ def batch(seed: int) -> None:
         peer: Any = optimistix_lm(family, np.float32, max_steps=256)
         runs = {k: functools.partial(jax.jit(jax.vmap(s)), *inputs) for k, s in solves.items()}
         timed = best_times(runs, patience=15)
-    rows = ([k, seconds, f"{family.is_right(x).mean():.2%}"] for k, (seconds, x) in timed.items())
+    rows = ([k, seconds, f"{judge.is_right(x).mean():.2%}"] for k, (seconds, x) in timed.items())
     print_table("8,000 pixels under vmap, float32", ["solver", "seconds", "right"], rows)
 
 

@@ -32,6 +32,8 @@ class Family(NamedTuple):
     """Below this, it has left the well that it started in."""
 
     def is_right(self, x: Any) -> np.ndarray:
+        """In float64. JAX remembers the precision in which it has traced a NumPy array, so judge a
+        solve in float32 with a second draw from the same seed."""
         x = np.asarray(x, float)
         with jax.enable_x64(True):
             values = np.asarray(jax.vmap(self.loss)(x, self.data))

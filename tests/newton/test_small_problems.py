@@ -39,25 +39,22 @@ def solve_all(family, dtype, method="auto"):
     ],
 )
 def test_a_family_is_solved(name, dtype, method):
-    family = family_of(name)
-    result = solve_all(family, dtype, method)
-    assert family.is_right(result.x).all() and result.success.all()
+    result = solve_all(family_of(name), dtype, method)
+    assert family_of(name).is_right(result.x).all() and result.success.all()
 
 
 @precisions
 def test_rates_that_merge_have_infinite_errors(dtype):
-    family = family_of("decays")
-    result = solve_all(family, dtype)
-    is_right = family.is_right(result.x)
+    result = solve_all(family_of("decays"), dtype)
+    is_right = family_of("decays").is_right(result.x)
     assert result.success.all() and 0.75 <= is_right.mean() < 1
     np.testing.assert_array_equal(np.isinf(result.standard_errors).any(1), ~is_right)
     assert ["merged" in text for text in result.message] == list(~is_right)
 
 
 def test_pixels_of_noise_end_soon():
-    family = family_of("pixels", count=1000)
-    result = solve_all(family, f32)
-    assert family.is_right(result.x).all()
+    result = solve_all(family_of("pixels", count=1000), f32)
+    assert family_of("pixels", count=1000).is_right(result.x).all()
     assert result.nfev.max() < 200 and np.median(result.nfev) <= 10
 
 
