@@ -54,7 +54,9 @@ def minimize(
             Booleans, keys, functions and strings in it ride along unchanged.
         args: further arguments of `fun` and `jac`, which act as if closed over. A sweep over
             floats or arrays compiles once.
-        method: a name from `METHODS`, an object from `jaxcg.methods`, or a rule of your own.
+        method: "newton", a name from `METHODS`, an object from `jaxcg.methods`, or a rule of your
+            own. Without `tol`, on few unknowns, "auto" is Newton's method, which also checks the
+            answers of the others.
         line_search: "wolfe", "strong-wolfe", "backtracking", "armijo", "nonmonotone",
             "published", or an object from `jaxcg.searches`. None is the best for the method.
         tol: success means that the gradient's norm is at most this. With None, it means that
