@@ -257,8 +257,13 @@ def random_like(vector: Vector, seed: Array) -> Vector:
     return leaves
 
 
-def times(matrix: Array, vector: Array) -> Array:
-    return jnp.matmul(matrix, vector, precision="highest")
+def times(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision. With a vector it is a sum, which XLA fuses with what is around."""
+    if b.ndim == 1:
+        return jnp.sum(a * jnp.broadcast_to(b, a.shape), axis=-1)
+    if a.ndim == 1:
+        return jnp.sum(a[:, None] * b, axis=0)
+    return jnp.matmul(a, b, precision="highest")
 
 
 def product(u: Array, v: Array) -> Array:

@@ -117,7 +117,6 @@ def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
 
     new, products, held = _evaluate(setting, run.state)
     projected = times(model.basis.T, products)
-    projected = (projected + projected.T) / 2
     was_held = held_entries(space, point)
     free = jnp.where(was_held, 0, flat(point.gradient)), jnp.where(held, 0, flat(new.gradient))
     norm = vectors.norm(space.projected_gradient(new.x, new.gradient), setting.norm)
@@ -125,7 +124,7 @@ def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
     verdict = in_one_kernel(functools.partial(acceptance.judge, n=n, eps=eps), control, seen, tol)
 
     first = first_curvatures(flat(new.x), seen.value_after, flat(new.gradient), projected)
-    renewed = diagonalise(model.basis, products, projected, jnp.where(is_start, first**-0.5, 1))
+    renewed = diagonalise(model.basis, products, projected, jnp.where(is_start, jax.lax.rsqrt(first), 1))
     new = _leave_unused(point, new, model, is_start)
     point, held, gradient = optax.tree.where(
         verdict.moves, (new, held, free[1]), (point, was_held, free[0])

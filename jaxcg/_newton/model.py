@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcg._base.stored import stored_as
@@ -77,15 +78,19 @@ class Resolution(NamedTuple):
         return self.is_singular | self.is_unresolved
 
 
+def row_maxima(matrix: Array) -> Array:
+    return jnp.max(jnp.abs(matrix), axis=1)
+
+
 def row_norms(matrix: Array) -> Array:
     """Without the squares, which overflow float32 in physical units."""
-    largest = jnp.max(jnp.abs(matrix), axis=1)
+    largest = row_maxima(matrix)
     scaled = matrix / jnp.where(largest > 0, largest, 1)[:, None]
     return largest * jnp.sqrt(jnp.sum(scaled * scaled, axis=1))
 
 
 def first_basis(x: Array) -> Array:
-    return jnp.where(x == 0, 1, jnp.abs(x))[:, None] * jnp.eye(x.size, dtype=x.dtype)
+    return jnp.where(x == 0, 1, jnp.abs(x))[:, None] * np.eye(x.size, dtype=x.dtype)
 
 
 def first_curvatures(x: Array, value: Array, gradient: Array, projected: Array) -> Array:
@@ -98,12 +103,12 @@ def first_curvatures(x: Array, value: Array, gradient: Array, projected: Array) 
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
     # With this curvature, a step lowers the loss by its own size.
     from_slope = jnp.where(size > 0, slopes * (slopes / size) / 2, 0)
-    own = jnp.maximum(jnp.abs(jnp.sum(projected * jnp.eye(x.size, dtype=x.dtype), 1)), from_slope)
+    own = jnp.maximum(jnp.abs(jnp.sum(projected * np.eye(x.size, dtype=x.dtype), 1)), from_slope)
     own = jnp.maximum(own, jnp.where(has_size, _FIRST_SHARE * size, 0))
     # An unknown at zero has no size, so it borrows from those that it is coupled with.
     borrowed = jnp.where(has_size & (own > 0), projected * (projected / own), 0)
     own = jnp.where(has_size, own, jnp.maximum(own, jnp.max(borrowed, axis=1)))
-    for stand_in in (jnp.maximum(slopes, jnp.max(jnp.abs(projected), axis=1)), size, 1):
+    for stand_in in (jnp.maximum(slopes, row_maxima(projected)), size, 1):
         own = jnp.where(own > 0, own, stand_in)
     return own
 
@@ -112,7 +117,9 @@ def diagonalise(basis: Array, products: Array, projected: Array, factors: Array)
     """`projected` is `Bᵀ·H·B`. Each direction is first multiplied by its factor."""
     largest = factors * jnp.max(jnp.abs(projected) * factors, axis=1)
     factors *= jax.lax.rsqrt(jnp.maximum(largest / _LARGEST_ENTRY, 1))
-    curvatures, rotation = jnp.linalg.eigh(factors[:, None] * projected * factors)
+    # LAPACK stores matrices by column, so the transpose needs no copy.
+    scaled = (factors[:, None] * projected * factors).T
+    curvatures, rotation = jnp.linalg.eigh(scaled, symmetrize_input=False)
     rotation *= factors[:, None]
     return Model(times(basis, rotation), times(products, rotation), curvatures)
 
@@ -124,7 +131,7 @@ def resolve(model: Model, value: Array, gradient: Array, is_held: Array, eps: fl
     size, slopes = jnp.abs(model.curvatures), times(gradient, model.basis)
     singular, unresolved = (_SINGULAR_ROUNDINGS * eps * gross) ** 2, _EIGENVALUE_ROUNDINGS * eps
     is_unused = (stiffness == 0) & (gradient == 0) & ~is_held
-    shares = jnp.where(is_unused[:, None], model.basis / row_norms(model.basis)[:, None], 0)
+    shares = jnp.where(is_unused[:, None], model.basis / row_maxima(model.basis)[:, None], 0)
     leak = _LEAKED_ROUNDINGS * jnp.sum(shares * shares, axis=0) * jnp.max(jnp.abs(slopes))
     # In a sum of squares, the terms of a slope add up to at most `gross` times the loss's root.
     rounding = eps * (gross * jnp.sqrt(jnp.abs(value)) + leak)

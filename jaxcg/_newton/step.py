@@ -10,7 +10,7 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector, times
 from jaxcg._iteration.space import Space
 from jaxcg._newton.control import CONFIRM, EXPLORE, REFINE, STEP, Control
-from jaxcg._newton.model import Model, Resolution, row_norms
+from jaxcg._newton.model import Model, Resolution, row_maxima, row_norms
 from jaxcg._newton.trial import Trial, flat
 
 # Whitening leaves a singular direction this much shorter in square, so that its curvature, which
@@ -58,7 +58,7 @@ def next_trial(
 def _whitened(model: Model, curvatures: Array, is_unused: Array) -> Model:
     """An unused unknown keeps its length, which would otherwise grow until it overflows."""
     new = model.whitened(curvatures)
-    factors = jnp.where(is_unused, row_norms(model.basis) / row_norms(new.basis), 1)
+    factors = jnp.where(is_unused, row_maxima(model.basis) / row_maxima(new.basis), 1)
     return new._replace(basis=factors[:, None] * new.basis)
 
 
