@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg._base.scalars import counted, first_that_holds
 from jaxcg._first_order import rest, stopping
 from jaxcg._first_order.control import DONE, VERIFY, Control
 from jaxcg._first_order.state import Check
@@ -156,15 +157,15 @@ def decide(
     repeats = is_new | nudge.has_failed | (back.is_over & ~back.is_minimum & ~back.grows)
     has_gained = (seen.height < -_CLEARLY * check.work) | (fall > _GAIN * jnp.abs(line.value))
     has_gained = is_clear | (is_lower & has_gained)
-    rounds = jnp.where(has_gained | (stage == UNCHECKED), 0, _counted(check.rounds, repeats))
-    failures = jnp.where(is_new, 0, _counted(check.failures, repeats))
+    rounds = jnp.where(has_gained | (stage == UNCHECKED), 0, counted(check.rounds, repeats))
+    failures = jnp.where(is_new, 0, counted(check.failures, repeats))
     gives_up = repeats & ((rounds >= _MOST_ROUNDS) | (failures >= _MOST_FAILURES))
     starts = repeats & ~gives_up
     check = check._replace(rounds=rounds, failures=failures)
     check = optax.tree.where(starts, _next_round(now, check, is_new), check)
 
     nudges = starts | nudge.is_redone | nudge.is_stretched
-    next_stage = _first_of(
+    next_stage = first_that_holds(
         (nudge.is_stretched, LONG_NUDGE),
         (nudges, SHORT_NUDGE),
         (is_clear, UNCHECKED),
@@ -172,7 +173,7 @@ def decide(
         (nudge.is_final, RETURNING),
         otherwise=progress.stage,
     )
-    status = _first_of(
+    status = first_that_holds(
         (back.is_minimum, Status.CONVERGED.value),
         (gives_up, stopping.name_stall(progress, report.gradient_norm)),
         (back.is_lower & ~has_room, Status.MAX_ITERATIONS.value),
@@ -187,7 +188,7 @@ def decide(
     control = control._replace(
         progress=control.progress._replace(stage=next_stage),
         status=status,
-        phase=_first_of(
+        phase=first_that_holds(
             (ends, DONE), (restarts & (status == RUNNING), VERIFY), otherwise=control.phase
         ),
         wants_review=jnp.bool_(False),
@@ -264,7 +265,7 @@ def _after_nudge(now: _Situation, old: Check) -> tuple[Check, _Nudge]:
     new = old._replace(
         work=jnp.where(is_stretched, seen.work, old.work),
         length=jnp.where(is_redone, factor, 1) * old.length,
-        attempts=_counted(old.attempts, is_redone),
+        attempts=counted(old.attempts, is_redone),
     )
     nudge = _Nudge(is_redone, is_stretched, is_final, is_nudged & ~is_redone & ~is_finite)
     return optax.tree.where(is_final, final, new), nudge
@@ -285,8 +286,8 @@ def _after_step(
 
     is_record = seen.height < old.lowest - _DEPTH / n * old.work
     is_record &= is_returning | (now.stage == LOWER)
-    steps = _counted(old.steps, is_returning)
-    idle_steps = jnp.where(is_record, 0, _counted(old.idle_steps, is_returning))
+    steps = counted(old.steps, is_returning)
+    idle_steps = jnp.where(is_record, 0, counted(old.idle_steps, is_returning))
     is_over = (control.status == AT_REST) | rest.lasts(idle_steps, _IDLE_SHARE, steps)
     is_over |= steps.astype(nit.dtype) > jnp.maximum(_MOST_STEPS, _STEPS_SHARE * nit)
     is_over &= is_returning & ~is_lower
@@ -304,7 +305,7 @@ def _after_step(
         lowest=jnp.where(is_record, seen.height, old.lowest),
         steps=jnp.where(grows, 0, steps),
         idle_steps=jnp.where(grows, 0, idle_steps),
-        attempts=_counted(old.attempts, grows),
+        attempts=counted(old.attempts, grows),
     )
     return new, _Return(is_lower, is_over, is_minimum, is_better, is_record, grows)
 
@@ -317,7 +318,7 @@ def _least_growth(now: _Situation, is_early: Array) -> Array:
 def _with_step(control: Control, moves: Array) -> Control:
     """The way from the candidate to the present point counts as one iteration."""
     assert control.norm is not None
-    descent, nit = control.descent, _counted(control.counts.nit, moves)
+    descent, nit = control.descent, counted(control.counts.nit, moves)
     here = control.report._replace(
         nit=nit, fun=descent.value, gradient_norm=control.norm, estimated=descent.estimated
     )
@@ -351,13 +352,3 @@ def _going_on(
         failed_searches=jnp.where(afresh, 0, progress.failed_searches),
     )
     return control._replace(descent=descent, progress=progress)
-
-
-def _counted(count: Array, happens: Array) -> Array:
-    return count + happens.astype(jnp.int32)
-
-
-def _first_of(*choices: tuple[Array, Array | int], otherwise: Array) -> Array:
-    for holds, choice in reversed(choices):
-        otherwise = jnp.where(holds, choice, otherwise).astype(jnp.int32)
-    return otherwise

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._base.scalars import first_that_holds
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import LARGEST_COUNT
 from jaxcg._first_order import rest
@@ -154,10 +155,7 @@ def status(situation: Situation, limits: Limits, algorithm: Algorithm) -> Array:
             Status.MAX_EVALUATIONS.value,
         ),
     ]
-    first = jnp.int32(RUNNING)
-    for holds, name in reversed(reasons):
-        first = jnp.where(holds, name, first)
-    return first.astype(jnp.int32)
+    return first_that_holds(*reasons, otherwise=RUNNING)
 
 
 def _stall(situation: Situation, limits: Limits, eps: float) -> tuple[Array, Any]:

@@ -124,7 +124,9 @@ def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
     verdict = in_one_kernel(functools.partial(acceptance.judge, n=n, eps=eps), control, seen, tol)
 
     first = first_curvatures(flat(new.x), seen.value_after, flat(new.gradient), projected)
-    renewed = diagonalise(model.basis, products, projected, jnp.where(is_start, jax.lax.rsqrt(first), 1))
+    renewed = diagonalise(
+        model.basis, products, projected, jnp.where(is_start, jax.lax.rsqrt(first), 1)
+    )
     new = _leave_unused(point, new, model, is_start)
     point, held, gradient = optax.tree.where(
         verdict.moves, (new, held, free[1]), (point, was_held, free[0])

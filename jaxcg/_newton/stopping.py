@@ -6,11 +6,12 @@ START ─▶ STEP ─── no step is left, and the Hessian is stable ───
          EXPLORE ─▶ REFINE ─▶ CONFIRM ─▶ success, with any unstable direction undetermined
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._base.scalars import counted, first_that_holds
 from jaxcg._newton.acceptance import MOST_NOISE, ROUNDING_MARGIN, Verdict, signal
 from jaxcg._newton.control import (
     CONFIRM,
@@ -35,7 +36,8 @@ _NEGLIGIBLE_IN_DOUBLE, _NEGLIGIBLE_IN_SINGLE = 1e-7, 1e-5
 # A run is stuck after so many setbacks without a clear gain, of so many negligible ones. Each
 # rejection shortens the step fourfold, so they span eighteen digits.
 _MOST_SETBACKS, _CLEAR_GAIN = 30, 100
-# Exploring spans twice as many. Each refinement resolves nearly all the digits of the precision.
+# So many trials may explore a point, each nearer than the last. Few Hessians refine it, since each
+# resolves nearly all the digits of the precision.
 _MOST_EXPLORATIONS, _MOST_REFINEMENTS = 24, 3
 # Along a negative curvature, exploring begins where this share of the loss would be gained.
 _SHARE_IF_SADDLE = 0.01
@@ -87,7 +89,7 @@ def decide(
         succeeds, fails = outlook.gradient_norm <= tol, is_stuck | rests
     is_singular = (old.phase == START) & ~verdict.is_finite
     starts_over = is_singular & has_bounds & ~old.has_left_bound
-    status = _first_that_holds(
+    status = first_that_holds(
         (starts_over, RUNNING),
         (is_singular & ~jnp.isfinite(outlook.value), Status.NONFINITE_VALUE.value),
         (is_singular, Status.NONFINITE_GRADIENT.value),
@@ -98,7 +100,7 @@ def decide(
     )
 
     new = _next_phase(new, verdict, outlook, scales, is_stepping, rests)
-    phase = _first_that_holds((status != RUNNING, DONE), (starts_over, START), otherwise=new.phase)
+    phase = first_that_holds((status != RUNNING, DONE), (starts_over, START), otherwise=new.phase)
     is_minimum = (status == Status.CONVERGED.value) & (tol is None)
     has_left_bound = old.has_left_bound | starts_over
     return new._replace(phase=phase, is_minimum=is_minimum, has_left_bound=has_left_bound), status
@@ -140,13 +142,12 @@ def _count_setbacks(
     clear = _CLEAR_GAIN * negligible + 2 * scales.noise
     is_milestone = (control.phase != STEP) | (outlook.value < control.milestone - clear)
 
-    def counted(count: Array, happens: Array) -> Array:
-        return jnp.where(is_milestone, 0, count + happens.astype(jnp.int32))
-
+    setbacks = counted(control.setbacks, verdict.is_setback)
+    late_setbacks = counted(control.late_setbacks, verdict.is_setback & is_near)
     control = control._replace(
         milestone=jnp.where(is_milestone, outlook.value, control.milestone),
-        setbacks=counted(control.setbacks, verdict.is_setback),
-        late_setbacks=counted(control.late_setbacks, verdict.is_setback & is_near),
+        setbacks=jnp.where(is_milestone, 0, setbacks),
+        late_setbacks=jnp.where(is_milestone, 0, late_setbacks),
     )
     is_at_rest = control.late_setbacks >= _MOST_LATE_SETBACKS
     if may_neglect:
@@ -168,7 +169,7 @@ def _is_exact_fit(value: Array, rounding: Array) -> Array:
 def _name_failure(control: Control, outlook: Outlook, scales: Scales) -> Array:
     is_imprecise = (control.phase == CONFIRM) | (control.late_setbacks > 0)
     is_imprecise |= outlook.decrement <= _CONVINCING_SHARE * scales.fall
-    return _first_that_holds(
+    return first_that_holds(
         (has_fallen_far(control.first_value, outlook.value), Status.UNBOUNDED.value),
         (control.met_nonfinite_gradient, Status.NONFINITE_GRADIENT.value),
         (is_imprecise, Status.PRECISION_LIMIT.value),
@@ -189,7 +190,7 @@ def _next_phase(
     explores = (control.phase == EXPLORE) & (attempts < _MOST_EXPLORATIONS)
     explores &= ~(is_level & control.was_level)
     refines = outlook.is_unresolved & ((control.phase == EXPLORE) | (attempts < _MOST_REFINEMENTS))
-    phase = _first_that_holds(
+    phase = first_that_holds(
         (rests, EXPLORE),
         (is_stepping, STEP),
         (explores, EXPLORE),
@@ -207,9 +208,3 @@ def _next_phase(
         distance=jnp.where(rests, first_distance, -verdict.shrinkage * control.distance),
         was_level=is_level & ~rests,
     )
-
-
-def _first_that_holds(*choices: tuple[Array, Any], otherwise: Any) -> Array:
-    for holds, choice in reversed(choices):
-        otherwise = jnp.where(holds, choice, otherwise)
-    return otherwise.astype(jnp.int32)

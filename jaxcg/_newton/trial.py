@@ -12,6 +12,7 @@ from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector, times
 from jaxcg._iteration.space import Space
 from jaxcg._newton.model import Model, row_norms
+from jaxcg._problem import box
 from jaxcg._problem.staging import Staged
 
 
@@ -59,12 +60,10 @@ def flat(vector: Vector) -> Array:
 
 
 def held_entries(space: Space, point: Point) -> Array:
-    """Those that the gradient pushes against a bound, and those between equal bounds."""
     if space.box is None:
         return jnp.zeros(vectors.real_size(point.x), bool)
-    x, gradient = flat(point.x), flat(point.gradient)
     lower, upper = map(flat, space.box.sides(point.x))
-    return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)) | (lower == upper)
+    return box.is_held(lower, upper, flat(point.gradient), flat(point.x))
 
 
 def linearise(with_gradient: Staged, x: Vector) -> tuple[Point, Callable[[Array], Array]]:
@@ -81,8 +80,7 @@ def linearise(with_gradient: Staged, x: Vector) -> tuple[Point, Callable[[Array]
 
 def hessian_products(hessian: Callable[[Array], Array], basis: Array, at_once: bool) -> Array:
     """`H·B`. All columns at once are faster, but take the memory of as many gradients."""
-    products = (jax.vmap(hessian)(basis.T) if at_once else jax.lax.map(hessian, basis.T)).T
-    return products
+    return (jax.vmap(hessian)(basis.T) if at_once else jax.lax.map(hessian, basis.T)).T
 
 
 def without_held(

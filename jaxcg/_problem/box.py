@@ -15,6 +15,11 @@ from jaxcg._base.vectors import Vector
 _INSET = 0.01
 
 
+def is_held(low: Array, high: Array, g: Array, x: Array) -> Array:
+    """Whether the gradient pushes an entry against its bound, or its bounds are equal."""
+    return ((x <= low) & (g > 0)) | ((x >= high) & (g < 0)) | (low == high)
+
+
 class Box(NamedTuple):
     """Each side broadcasts to its leaf and has its dtype. An open side is the largest finite
     number, and a complex leaf has None for both."""
@@ -29,15 +34,15 @@ class Box(NamedTuple):
         """`direction` without the entries that point out of the box from a bound."""
 
         def of_leaf(low: Array, high: Array, d: Array, x: Array) -> Array:
-            return jnp.where(((x <= low) & (d < 0)) | ((x >= high) & (d > 0)) | (low == high), 0, d)
+            return jnp.where(is_held(low, high, -d, x), 0, d)
 
         return self._map(of_leaf, direction, x)
 
     def free_gradient(self, x: Vector, gradient: Vector) -> Vector:
-        """The gradient without its *held* entries: those that it pushes against their bound."""
+        """The gradient without its held entries."""
 
         def of_leaf(low: Array, high: Array, g: Array, x: Array) -> Array:
-            return jnp.where(((x <= low) & (g > 0)) | ((x >= high) & (g < 0)) | (low == high), 0, g)
+            return jnp.where(is_held(low, high, g, x), 0, g)
 
         return self._map(of_leaf, gradient, x)
 

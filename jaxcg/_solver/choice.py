@@ -11,9 +11,7 @@ from jaxcg._iteration.algorithm import assemble
 from jaxcg._newton.loop import Setting
 from jaxcg._newton.solver import Newton
 from jaxcg._problem import options
-from jaxcg._problem.cost import cost
 from jaxcg._problem.grids import Grids, by_shape, coupled_axes
-from jaxcg._problem.placement import batch_size
 from jaxcg._problem.smoothness import Smoothness, smoothness
 from jaxcg._solver.formats import Stage, state_of_stage
 from jaxcg._solver.problem import Problem
@@ -100,13 +98,13 @@ def _prefers_newton(problem: Problem, request: Request) -> bool:
     if problem.saved is not None:
         return state_of_stage(problem.saved, Stage.FIRST) is None
     n = vectors.real_size(problem.x)
-    return n <= _FEW or (n <= _FEW_IF_CHEAP and n * _cost(problem) <= _CHEAP)
+    return n <= _FEW or (n <= _FEW_IF_CHEAP and n * problem.gradient_cost <= _CHEAP)
 
 
 def _newton(problem: Problem) -> Newton:
     objective, x = problem.objective, problem.x
     assert objective.with_gradient is not None
-    at_once = vectors.real_size(x) * _cost(problem) * _batch_size(problem) <= _MOST_AT_ONCE
+    at_once = vectors.real_size(x) * problem.gradient_cost * problem.batch_size <= _MOST_AT_ONCE
     space = problem.space._replace(preconditioner=None)
     setting = Setting(objective.with_gradient, space, problem.norm, objective.eps(x), at_once)
     return Newton(setting, problem.history_rows)
@@ -139,16 +137,7 @@ def _first_order(
 def _automatic(problem: Problem, saved: dict[str, Any] | None) -> Method:
     if saved is not None:
         return as_stored(saved)
-    return by_cost(vectors.real_size(problem.x), _cost(problem), _batch_size(problem))
-
-
-def _cost(problem: Problem) -> float:
-    assert problem.objective.with_gradient is not None
-    return cost(problem.objective.with_gradient)
-
-
-def _batch_size(problem: Problem) -> int:
-    return batch_size(problem.x, problem.objective, problem.space.box, problem.limits)
+    return by_cost(vectors.real_size(problem.x), problem.gradient_cost, problem.batch_size)
 
 
 def _grids(problem: Problem, request: Request, saved: dict[str, Any] | None) -> Grids:

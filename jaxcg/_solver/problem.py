@@ -1,23 +1,26 @@
 """From the arguments of `minimize` to a traced problem."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.space import Space
 from jaxcg._problem import options
 from jaxcg._problem.bounds import as_box
+from jaxcg._problem.cost import cost
 from jaxcg._problem.objective import Objective, stage_objective, stage_preconditioner
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout, as_parameters
-from jaxcg._problem.placement import placed_for
+from jaxcg._problem.placement import batch_size, placed_for
 from jaxcg._run.limits import Limits
 from jaxcg._solver import formats
 
 
-class Problem(NamedTuple):
+@dataclass(frozen=True)
+class Problem:
     """What is to be solved, whichever solver does it."""
 
     layout: Layout
@@ -32,6 +35,16 @@ class Problem(NamedTuple):
     history_rows: int
     saved: dict[str, Any] | None
     """What a resumed state holds."""
+
+    @cached_property
+    def gradient_cost(self) -> float:
+        assert self.objective.with_gradient is not None
+        return cost(self.objective.with_gradient)
+
+    @cached_property
+    def batch_size(self) -> int:
+        """How many problems `vmap` has solved at once."""
+        return batch_size(self.x, self.objective, self.space.box, self.limits)
 
 
 def prepare(

@@ -46,33 +46,26 @@ def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
     interrupted = formats.interrupted_stage(saved, list(solvers))
 
     outcome: Any = None
-    states, runs, last, nhev = {}, {}, min(solvers), formats.nhev_of(saved, list(solvers))
+    states, runs, last = {}, {}, min(solvers)
+    nhev = formats.nhev_of(saved, list(solvers))
     with watcher:
         for stage, solver in solvers.items():
-            # The first solver always goes on from its state, unless a later one was cut short.
-            is_wanted = resumes = (
-                interrupted <= stage if stage == min(solvers) else interrupted == stage
-            )
-            if outcome is not None:
+            if outcome is None:  # The first goes on, unless a later one was cut short.
+                is_wanted = resumes = interrupted <= stage
+            else:
                 outcome, takes_over = _hand_over(outcome, stage, limits)
-                start, is_wanted = outcome.as_start(), resumes | takes_over
-            own = formats.state_of_stage(saved, stage)
-            if stage == Stage.FIRST:  # Its state is kept even while it is not wanted.
-                resumes = None
-            elif _is_known(is_wanted, False):
+                start, resumes = outcome.as_start(), interrupted == stage
+                is_wanted = resumes | takes_over
+            if stage != Stage.FIRST and _is_known(is_wanted, False):
                 states[stage] = formats.zeros(solver.blank_state(x))
                 continue
-            elif _is_known(resumes, False):
-                own = resumes = None
+            own, resumes = _state_to_resume(saved, stage, resumes)
             run = solver.open(start._replace(is_wanted=is_wanted, resumes=resumes), own, limits)
             new, states[stage], runs[stage] = drive(
                 solver, run, start.x, limits, problem.layout, watcher
             )
-            outcome = _merged(is_wanted, new, outcome)
-            last, nhev = (
-                _choose(is_wanted, stage, last),
-                nhev if new.nhev is None else nhev + new.nhev,
-            )
+            outcome, last = _merged(is_wanted, new, outcome), _choose(is_wanted, stage, last)
+            nhev = nhev if new.nhev is None else nhev + new.nhev
 
     close_after(outcome, watcher)
     outcome = outcome._replace(nhev=nhev)
@@ -80,6 +73,14 @@ def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
     state = formats.joined(states, outcome, interrupted, last)
     chosen = Stage.NEWTON if Stage.NEWTON in runs else min(runs)
     return Solution(outcome, state, lambda: solvers[chosen].units(runs[chosen]))
+
+
+def _state_to_resume(saved: dict[str, Any] | None, stage: Stage, resumes: Any) -> tuple[Any, Any]:
+    """The stage's own state, and whether it goes on from that, or None if that is not in doubt."""
+    own = formats.state_of_stage(saved, stage)
+    if stage == Stage.FIRST:  # Its state is kept even while it is not wanted.
+        return own, None
+    return (None, None) if _is_known(resumes, False) else (own, resumes)
 
 
 def constant(tree: Any) -> Any:
