@@ -157,7 +157,7 @@ def decide(
     if scale is not None:
         scale, sums = weigh_sizes(scale, trial.sums, control.phase == START)
         trial = trial._replace(sums=sums)
-    search, verdict = _judge_trial(algorithm, control, line, search, trial, limits)
+    search, verdict = _judge_trial(algorithm, control, scale, line, search, trial, limits)
     control, recurrence = _plan_next_pass(algorithm, control, line, trial, verdict, limits)
     scale = scale and count_step(scale, verdict.has_pair, recurrence.products)
     return control, scale, search, verdict, recurrence
@@ -166,6 +166,7 @@ def decide(
 def _judge_trial(
     algorithm: Algorithm,
     control: Control,
+    scale: Scale | None,
     line: Line,
     search: LineSearch,
     trial: TrialScalars,
@@ -173,7 +174,7 @@ def _judge_trial(
 ) -> tuple[LineSearch, Verdict]:
     """A step is taken if the search accepts it or leaps, if it ends the run, or as a fall-back."""
     phase, progress = control.phase, control.progress
-    search = report_gradient(algorithm, line, search, trial, progress.may_leap)
+    search = report_gradient(algorithm, line, search, trial, progress.may_leap, scale)
     ends_run = stopping.is_small(limits, trial.sums.norm)
     ends_run |= is_unbounded(progress.first_value, trial.value)
     ends_run &= is_usable(algorithm, line, control.trial_step, trial) & (

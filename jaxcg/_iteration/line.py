@@ -10,7 +10,9 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Sums, Vector
+from jaxcg._iteration import runaway
 from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.scale import Scale
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg.searches._protocol import (
     ACCEPTED,
@@ -30,8 +32,6 @@ _VALUE_SLACK = 1e-8
 _CANCELLATION = 1e3
 # The loosest of the usual Wolfe constants, for a path that bounds have bent.
 _BENT_DELTA, _BENT_SIGMA = 1e-4, 0.9
-# A step must gain this share of what the trapezoid rule makes of the slopes at its ends.
-_LEAST_SHARE = 0.1
 
 
 class LineSearch(NamedTuple):
@@ -186,24 +186,22 @@ def _inner_products(
 
 
 def is_usable(algorithm: Algorithm, line: Line, step: Array, trial: TrialScalars) -> Array:
-    """False outside the domain, and for a step that has run away. Both count as too long.
-
-    A search takes a trial that is no higher and has a flat slope, so it would take one far out on a
-    plateau, or beyond a valley. There the gain is far less than the two slopes imply, in any unit.
-    """
+    """False outside the domain, and for a step that has run away. Both count as too long."""
     if not algorithm.guards_steps:
         return trial.is_finite
-    gain = line.value - trial.value
-    by_slopes = -step * (line.slope + jnp.maximum(trial.sums.gd, line.slope)) / 2
-    has_run_away = (gain + line.slack < _LEAST_SHARE * by_slopes) & (by_slopes > 0)
-    has_run_away &= trial.value <= line.highest_recent_value + line.slack
+    has_run_away = runaway.has_run_away(line, Trial(step, trial.value, trial.sums.gd))
     if trial.sums.crowding is not None:  # On a path that bounds have bent, the slopes say less.
         has_run_away &= step * trial.sums.crowding < 1
     return trial.is_finite & ~has_run_away
 
 
 def report_gradient(
-    algorithm: Algorithm, line: Line, search: LineSearch, trial: TrialScalars, may_leap: Array
+    algorithm: Algorithm,
+    line: Line,
+    search: LineSearch,
+    trial: TrialScalars,
+    may_leap: Array,
+    scale: Scale | None = None,
 ) -> LineSearch:
     """Show the search the value and slope that it asked for."""
     can_use = is_usable(algorithm, line, search.state.step, trial)
@@ -211,6 +209,8 @@ def report_gradient(
     seen = Trial(search.state.step, value, slope)
     risk = _leap_risk(algorithm, line, seen, trial, may_leap)
     state = algorithm.search.after_slope(line, search.state, seen, risk)
+    if scale is not None and algorithm.guards_steps and algorithm.search.uses_slopes:
+        state = runaway.held_back(line, scale, search.state, state, seen)
     if trial.sums.crowding is not None:
         state = _accept_on_bent_path(line, state, seen, trial.sums.crowding)
     return _with_lowest(search, value, state)

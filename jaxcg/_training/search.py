@@ -39,7 +39,7 @@ def search_line(
         so_far = after_probes(so_far)
         step = so_far.search.state.step
         trial, at_trial, _ = evaluate(algorithm, x, descent, step)
-        search = report_gradient(algorithm, line, so_far.search, trial, may_leap)
+        search = report_gradient(algorithm, line, so_far.search, trial, may_leap, descent.scale)
         return Searched(search, so_far.nfev + 1, so_far.njev + 1, step, at_trial.gradient)
 
     def goes_on(so_far: Searched) -> Array:

@@ -5,8 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import SEARCHES
+from scalars import LINE, arrays, edit, expect
 
 import jaxcg
+from benchmarks import small_problems
+from jaxcg._iteration import runaway
+from jaxcg._iteration.scale import first_scale
+from jaxcg.searches._protocol import ACCEPTED, LEAPT, NEEDS_SLOPE, Trial, first_state
 
 
 def atoms(r):
@@ -61,3 +66,42 @@ def test_weights_stay_moderate_when_the_loss_vanishes():
     signed = np.sign(rows @ [1, 2, 3])[:, None] * rows
     result = solve_all(lambda w: jnp.logaddexp(0, -signed @ w).sum(), np.zeros((1, 3)))
     assert result.success.all() and np.abs(result.x).max() < 1e6
+
+
+def test_a_weak_line_seldom_leaves_its_data():
+    """Without the limit on early steps, a quarter of these end elsewhere."""
+    family = small_problems.lines(np.random.default_rng(1), count=100)
+    result = jax.lax.map(
+        lambda run: jaxcg.minimize(family.loss, *run, method="mls"), (family.starts, family.data)
+    )
+    assert family.is_right(result.x).mean() >= 0.88
+
+
+def test_a_value_that_cancels_to_zero_is_not_taken_for_a_plateau():
+    """CUTEst's ARWHEAD. Its last steps leave the value at exactly zero."""
+
+    def loss(x):
+        return jnp.sum((x[:-1] ** 2 + x[-1] ** 2) ** 2 - 4 * x[:-1] + 3)
+
+    starts = np.linspace(0.6, 2, 20)[:, None] * np.ones(5000)
+    assert solve_all(loss, starts, method="mls", tol=1e-6).success.mean() >= 0.75
+
+
+def test_a_step_must_gain_two_fifths_of_what_its_slopes_imply():
+    """From a value of 10 and a slope of −2, a step of 2 to a slope of −1 implies a gain of 3."""
+    for value, has_run_away in [(8.7, False), (8.9, True), (10, False), (11, False)]:
+        assert runaway.has_run_away(LINE, arrays(Trial(2, value, -1))) == has_run_away
+
+
+def test_an_early_step_extrapolates_far_only_on_a_parabola():
+    def after(step, value, slope, **fields):
+        scale = edit(first_scale([jnp.ones(2)], [()]), **{"steps": 7} | fields)
+        state, trial = first_state(LINE, LEAPT, 99), arrays(Trial(step, value, slope))
+        return runaway.held_back(LINE, scale, state, state, trial)
+
+    expect(after(4, 5.99, 0), action=NEEDS_SLOPE, step=3)
+    expect(after(3, 5, -1.9), action=ACCEPTED, step=3)
+    for kept in (after(4, 5.999, 0), after(2.9, 5, 0), after(3, 5, 1), after(4, 11, 0)):
+        expect(kept, action=LEAPT, step=99)
+    for fields in ({"steps": 0}, {"steps": 8}, {"power": 0}):
+        expect(after(4, 5.99, 0, **fields), action=LEAPT, step=99)

@@ -1,0 +1,55 @@
+"""Telling a step that has run away from a good one, by values and slopes, and so in any unit.
+
+A search takes a trial that is no higher and has a flat slope. Left to itself, it would take one far
+out on a plateau, or beyond a valley.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._iteration.scale import Scale
+from jaxcg.searches._protocol import (
+    ACCEPTED,
+    MAX_TRIALS,
+    NEEDS_SLOPE,
+    Line,
+    SearchState,
+    Trial,
+)
+
+# A step must gain this share of what the trapezoid rule makes of the slopes at its ends. One to the
+# minimum of a fourth power gains half.
+_LEAST_SHARE = 0.4
+# The scale's units are guesses for so many steps. Until then, a step may be so many times its first
+# trial only if the line is a parabola to this share of the gain, or to a few times the noise.
+_EARLY_STEPS, _MOST_EXTRAPOLATION, _MISFIT, _NOISE_MARGIN = 8, 3.0, 1e-3, 10
+
+
+def has_run_away(line: Line, trial: Trial) -> Array:
+    """Whether the gain is far less than the two slopes imply."""
+    gain = line.value - trial.value
+    by_slopes = -trial.step * (line.slope + jnp.maximum(trial.slope, line.slope)) / 2
+    falls_short = (gain + line.slack < _LEAST_SHARE * by_slopes) & (by_slopes > 0)
+    # A value that has not changed at all is rounding, as where large terms cancel to zero.
+    return falls_short & (gain != 0) & (trial.value <= line.highest_recent_value + line.slack)
+
+
+def held_back(
+    line: Line, scale: Scale, before: SearchState, after: SearchState, trial: Trial
+) -> SearchState:
+    """The search's state `after` the trial, unless that has extrapolated too boldly.
+
+    An unknown whose unit is far too large is thrown away by a long step, and the gain of the others
+    hides that. The only sign is that the line is no parabola.
+    """
+    longest, gain = _MOST_EXTRAPOLATION * line.first_step, line.value - trial.value
+    misfit = jnp.abs(gain + trial.step * (line.slope + trial.slope) / 2)
+    is_early = (scale.power > 0) & (scale.steps > 0) & (scale.steps < _EARLY_STEPS)
+    is_early &= (gain > 0) & (before.trials < MAX_TRIALS)
+    is_bold = (trial.step > longest) & (misfit > _MISFIT * gain + _NOISE_MARGIN * line.noise)
+    is_enough = (trial.step == longest) & (trial.slope < 0)
+    is_changed = is_early & (is_bold | is_enough)
+    return after.set(
+        action=jnp.where(is_changed, jnp.where(is_bold, NEEDS_SLOPE, ACCEPTED), after.action),
+        step=jnp.where(is_changed, longest, after.step),
+    )
