@@ -21,7 +21,7 @@ _VANISHED = 1e-30
 
 
 @stored_as(
-    "phase first_value milestone rounding_loss damping setbacks late_setbacks attempts "
+    "phase first_value milestone rounding_loss first_rounding_loss damping setbacks late_setbacks attempts "
     "distance was_level is_stable is_precise has_confirmed is_minimum "
     "met_nonfinite_gradient has_left_bound"
 )
@@ -33,6 +33,8 @@ class Control(NamedTuple):
     """The value after the last clear gain."""
     rounding_loss: Array
     """What the loss gains when the unknowns are rounded."""
+    first_rounding_loss: Array
+    """The same, where this solver began."""
     damping: Array
     """The least curvature that the next step assumes, as a multiple of what the last one did."""
     setbacks: Array
@@ -62,8 +64,8 @@ class Control(NamedTuple):
 def first_control(dtype: Any) -> Control:
     zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.bool_(False)
     lowest = jnp.full((), jnp.finfo(dtype).min, dtype)
-    flags = [no] * 7
-    return Control(jnp.int32(START), lowest, zero, zero, zero + 1, none, none, none, zero, *flags)
+    losses, counts, flags = [zero] * 3, [none] * 3, [no] * 7
+    return Control(jnp.int32(START), lowest, *losses, zero + 1, *counts, zero, *flags)  # type: ignore[call-arg]
 
 
 class Scales(NamedTuple):

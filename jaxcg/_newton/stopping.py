@@ -77,9 +77,7 @@ def decide(
     is_stepping = (old.phase == STEP) | verdict.moves
     rests = is_stepping & is_at_rest
     is_stuck = is_stepping & ~rests & (new.setbacks >= _MOST_SETBACKS)
-    new = new._replace(
-        is_precise=jnp.where(rests, _is_precise(outlook, scales, eps), new.is_precise)
-    )
+    new = new._replace(is_precise=jnp.where(rests, _is_precise(new, scales, eps), new.is_precise))
 
     if tol is None:
         is_sound = new.is_precise & ~outlook.has_stable_negative_curvature
@@ -117,6 +115,7 @@ def _remember(old: Control, verdict: Verdict, outlook: Outlook) -> Control:
             old.first_value,
         ),
         rounding_loss=outlook.rounding_loss,
+        first_rounding_loss=jnp.where(is_start, outlook.rounding_loss, old.first_rounding_loss),
         damping=jnp.where(old.phase == STEP, verdict.damping, 1),
         is_stable=jnp.where(has_compared, outlook.is_stable, old.is_stable),
         has_confirmed=old.phase == CONFIRM,
@@ -137,7 +136,7 @@ def _count_setbacks(
     negligible = (share if may_neglect else eps) * scales.size
     rounding = ROUNDING_MARGIN * outlook.rounding_loss
     is_near = outlook.decrement <= negligible + rounding + _NOISE_MARGIN * verdict.noise_seen
-    is_exact_fit = _is_exact_fit(outlook.value, outlook.rounding_loss)
+    is_exact_fit = (outlook.value >= 0) & (MOST_NOISE * outlook.value <= outlook.rounding_loss)
     is_near |= is_exact_fit & (MOST_NOISE * outlook.decrement <= outlook.rounding_loss)
     clear = _CLEAR_GAIN * negligible + 2 * scales.noise
     is_milestone = (control.phase != STEP) | (outlook.value < control.milestone - clear)
@@ -156,14 +155,13 @@ def _count_setbacks(
     return control, is_at_rest
 
 
-def _is_precise(outlook: Outlook, scales: Scales, eps: float) -> Array:
-    """False where a run has gone on until rounding hides the slope, as down a funnel."""
-    doubt, value = jnp.maximum(outlook.decrement, outlook.rounding_loss), outlook.value
-    return _is_exact_fit(value, doubt) | (doubt <= MOST_NOISE * jnp.abs(value) + eps * scales.fall)
+def _is_precise(control: Control, scales: Scales, eps: float) -> Array:
+    """False where a run has gone on until rounding hides the slope, as down a funnel.
 
-
-def _is_exact_fit(value: Array, rounding: Array) -> Array:
-    return (value >= 0) & (MOST_NOISE * value <= rounding)
+    An exact fit ends in rounding too. But there it is tiny beside the fall, or was there at first.
+    """
+    is_small = control.rounding_loss <= MOST_NOISE * scales.size + eps**0.5 * scales.fall
+    return is_small | (MOST_NOISE * control.rounding_loss <= control.first_rounding_loss)
 
 
 def _name_failure(control: Control, outlook: Outlook, scales: Scales) -> Array:

@@ -85,6 +85,12 @@ def test_stiff_directions_do_not_hide_a_slope(method):
     assert not jaxcg.minimize(SMALL["funnel"], f32([0, 0, 1]), method=method).success
 
 
+@pytest.mark.parametrize("constant", [20, 100, 1000])
+def test_nor_does_a_constant_make_that_an_exact_fit(constant):
+    result = jaxcg.minimize(lambda p, c: funnel(p) + c, f32([0, 0, 1]), f32(constant))
+    assert not result.success
+
+
 def test_a_run_away_along_a_steep_valley():
     """CUTEst's 10FOLDTRLS has no minimum. Far out, rounding alone lifts it to 1e32."""
 
