@@ -174,12 +174,11 @@ def _judge_trial(
 ) -> tuple[LineSearch, Verdict]:
     """A step is taken if the search accepts it or leaps, if it ends the run, or as a fall-back."""
     phase, progress = control.phase, control.progress
-    search = report_gradient(algorithm, line, search, trial, progress.may_leap, scale)
     ends_run = stopping.is_small(limits, trial.sums.norm)
     ends_run |= is_unbounded(progress.first_value, trial.value)
-    ends_run &= is_usable(algorithm, line, control.trial_step, trial) & (
-        trial.value <= line.value + jnp.minimum(line.noise, line.headroom)
-    )
+    ends_run &= is_usable(algorithm, line, search, trial)
+    ends_run &= trial.value <= line.value + jnp.minimum(line.noise, line.headroom)
+    search = report_gradient(algorithm, line, search, trial, progress.may_leap, scale)
     accepts = (phase == SEARCH) & ((search.state.action == ACCEPTED) | ends_run)
     leaps = (phase == SEARCH) & ~accepts & has_leapt(search)
     leaps &= stopping.spare_evaluations(limits, control.counts.nfev, leaps) >= 0

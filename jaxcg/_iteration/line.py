@@ -41,6 +41,8 @@ class LineSearch(NamedTuple):
     lowest_step: Array
     """That of the lowest trial, or 0 if none was clearly lower than the start."""
     lowest_value: Array
+    is_guarded: Array
+    """Whether trials that seem to have run away are refused."""
 
     def set(self, **fields: Any) -> "LineSearch":
         return self._replace(state=self.state.set(**fields))
@@ -101,7 +103,7 @@ def line_of(algorithm: Algorithm, descent: DescentScalars, ceiling: Array) -> Li
 
 def start_search(algorithm: Algorithm, line: Line) -> LineSearch:
     state = algorithm.search.start(line)
-    return LineSearch(state, jnp.zeros_like(line.value), line.value - line.noise)
+    return LineSearch(state, jnp.zeros_like(line.value), line.value - line.noise, jnp.bool_(True))
 
 
 def value_at(algorithm: Algorithm, x: Vector, direction: Vector, step: Array) -> Array:
@@ -185,14 +187,15 @@ def _inner_products(
     return vectors.sums(pairs, largest, space.projected_gradient(point, g), algorithm.norm)
 
 
-def is_usable(algorithm: Algorithm, line: Line, step: Array, trial: TrialScalars) -> Array:
+def is_usable(algorithm: Algorithm, line: Line, search: LineSearch, trial: TrialScalars) -> Array:
     """False outside the domain, and for a step that has run away. Both count as too long."""
     if not algorithm.guards_steps:
         return trial.is_finite
+    step = search.state.step
     has_run_away = runaway.has_run_away(line, Trial(step, trial.value, trial.sums.gd))
     if trial.sums.crowding is not None:  # On a path that bounds have bent, the slopes say less.
         has_run_away &= step * trial.sums.crowding < 1
-    return trial.is_finite & ~has_run_away
+    return trial.is_finite & ~(has_run_away & search.is_guarded)
 
 
 def report_gradient(
@@ -204,7 +207,7 @@ def report_gradient(
     scale: Scale | None = None,
 ) -> LineSearch:
     """Show the search the value and slope that it asked for."""
-    can_use = is_usable(algorithm, line, search.state.step, trial)
+    can_use = is_usable(algorithm, line, search, trial)
     value, slope = (jnp.where(can_use, v, jnp.nan) for v in (trial.value, trial.sums.gd))
     seen = Trial(search.state.step, value, slope)
     risk = _leap_risk(algorithm, line, seen, trial, may_leap)
@@ -213,7 +216,10 @@ def report_gradient(
         state = runaway.held_back(line, scale, search.state, state, seen)
     if trial.sums.crowding is not None:
         state = _accept_on_bent_path(line, state, seen, trial.sums.crowding)
-    return _with_lowest(search, value, state)
+    is_misled = trial.is_finite & ~can_use
+    is_misled &= runaway.is_straight(line, seen._replace(slope=trial.sums.gd))
+    unguarded = start_search(algorithm, line)._replace(is_guarded=jnp.bool_(False))
+    return optax.tree.where(is_misled, unguarded, _with_lowest(search, value, state))
 
 
 def _leap_risk(
@@ -280,4 +286,5 @@ def _with_lowest(search: LineSearch, value: Array, state: SearchState) -> LineSe
     # A step that turns out to have no finite gradient is withdrawn.
     withdrawn = jnp.isnan(value) & (step == search.lowest_step)
     kept = jnp.where(withdrawn, 0, search.lowest_step), search.lowest_value
-    return LineSearch(state, *optax.tree.where(value < search.lowest_value, (step, value), kept))
+    step, value = optax.tree.where(value < search.lowest_value, (step, value), kept)
+    return search._replace(state=state, lowest_step=step, lowest_value=value)

@@ -20,6 +20,7 @@ from jaxcg.searches._protocol import (
 # A step must gain this share of what the trapezoid rule makes of the slopes at its ends. One to the
 # minimum of a fourth power gains half.
 _LEAST_SHARE = 0.4
+_LIKE_SLOPES = 0.2
 # The scale's units are guesses for so many steps. Until then, a step may be so many times its first
 # trial only if the line is a parabola to this share of the gain, or to a few times the noise.
 _EARLY_STEPS, _MOST_EXTRAPOLATION, _MISFIT, _NOISE_MARGIN = 8, 3.0, 1e-3, 10
@@ -30,8 +31,13 @@ def has_run_away(line: Line, trial: Trial) -> Array:
     gain = line.value - trial.value
     by_slopes = -trial.step * (line.slope + jnp.maximum(trial.slope, line.slope)) / 2
     falls_short = (gain + line.slack < _LEAST_SHARE * by_slopes) & (by_slopes > 0)
-    # A value that has not changed at all is rounding, as where large terms cancel to zero.
-    return falls_short & (gain != 0) & (trial.value <= line.highest_recent_value + line.slack)
+    return falls_short & (trial.value <= line.highest_recent_value + line.slack)
+
+
+def is_straight(line: Line, trial: Trial) -> Array:
+    """A step along which the slope stays the same has not run away. If it gains too little all the
+    same, the values are rounding or do not match the gradient, and so cannot tell."""
+    return jnp.abs(trial.slope / line.slope - 1) < _LIKE_SLOPES
 
 
 def held_back(

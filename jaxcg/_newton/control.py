@@ -21,8 +21,8 @@ _VANISHED = 1e-30
 
 
 @stored_as(
-    "phase first_value milestone rounding_loss first_rounding_loss damping setbacks late_setbacks attempts "
-    "distance was_level is_stable is_precise has_confirmed is_minimum "
+    "phase first_value milestone rounding_loss first_rounding_loss damping setbacks "
+    "late_setbacks attempts distance was_level is_stable is_precise has_confirmed is_minimum "
     "met_nonfinite_gradient has_left_bound"
 )
 class Control(NamedTuple):

@@ -29,8 +29,6 @@ _EIGENVALUE_ROUNDINGS = 30
 _SINGULAR_ROUNDINGS = 8
 # Below so many roundings of its terms, a curvature cannot keep noise in the slope from a long step.
 _WEAK_ROUNDINGS = 100
-# The direction of an unused unknown picks up so many roundings of the other directions' slopes.
-_LEAKED_ROUNDINGS = 10
 # A curvature is stable if it is within this share of the last one.
 _STABLE = 0.25
 
@@ -131,10 +129,8 @@ def resolve(model: Model, value: Array, gradient: Array, is_held: Array, eps: fl
     size, slopes = jnp.abs(model.curvatures), times(gradient, model.basis)
     singular, unresolved = (_SINGULAR_ROUNDINGS * eps * gross) ** 2, _EIGENVALUE_ROUNDINGS * eps
     is_unused = (stiffness == 0) & (gradient == 0) & ~is_held
-    shares = jnp.where(is_unused[:, None], model.basis / row_maxima(model.basis)[:, None], 0)
-    leak = _LEAKED_ROUNDINGS * jnp.sum(shares * shares, axis=0) * jnp.max(jnp.abs(slopes))
     # In a sum of squares, the terms of a slope add up to at most `gross` times the loss's root.
-    rounding = eps * (gross * jnp.sqrt(jnp.abs(value)) + leak)
+    rounding = eps * gross * jnp.sqrt(jnp.abs(value))
     is_weak = model.is_unstable & (size < _WEAK_ROUNDINGS * eps * jnp.maximum(gross * gross, 1))
     return Resolution(
         stiffness=stiffness,

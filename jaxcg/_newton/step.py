@@ -18,9 +18,6 @@ from jaxcg._newton.trial import Trial, flat
 _SINGULAR_MARGIN = 100
 # To confirm a Hessian, each unknown also moves by up to so many roundings.
 _JITTER_ROUNDINGS = 32
-_CANCELLED = 0.01
-# A step's rounding is known in the basis only along directions whose damping is below this share.
-_LITTLE_DAMPED = 0.5
 
 
 def next_trial(
@@ -48,10 +45,6 @@ def next_trial(
         z, end, meets_bound = _within_bounds(model.basis, z, start, lower, upper, is_held)
     jitter = jnp.where((phase == CONFIRM) & ~is_held, _JITTER_ROUNDINGS * eps * _random(z), 0)
     point = space.clip(unflatten(end + jitter * start))
-
-    # Rounding may swallow a part of the step. Where `B` whitens `H`, `(H·B)ᵀ` is its inverse.
-    rounding = flat(point) - start - times(model.basis, z)
-    z += jnp.where(model.curvatures > _LITTLE_DAMPED, times(rounding, model.products), 0)
     return model, Trial(point, z, meets_bound)
 
 
@@ -66,7 +59,7 @@ def _assumed_curvatures(resolution: Resolution, control: Control) -> Array:
     """In the present basis, 1 is what the last step assumed."""
     phase, curvatures = control.phase, resolution.curvatures
     # A direction along which all terms cancel keeps a moderate length, to be explored with.
-    is_idle = resolution.is_flat & (resolution.slopes == 0) & (resolution.share_left < _CANCELLED)
+    is_idle = resolution.is_flat & (resolution.slopes == 0)
     least = jnp.where(is_idle, jnp.maximum(control.damping, 1), control.damping)
     undamped = jnp.where(resolution.is_singular, _SINGULAR_MARGIN, 1) * curvatures
     others = jnp.where((phase == REFINE) | (phase == CONFIRM), undamped, 1)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import SEARCHES
+from common import SEARCHES, logistic_problem
 from scalars import LINE, arrays, edit, expect
 
 import jaxcg
@@ -87,9 +87,24 @@ def test_a_value_that_cancels_to_zero_is_not_taken_for_a_plateau():
     assert solve_all(loss, starts, method="mls", tol=1e-6).success.mean() >= 0.75
 
 
+@pytest.mark.parametrize(("method", "search"), [("auto", None), ("mls", None), ("mls", "armijo")])
+def test_a_gradient_that_is_too_large_by_a_factor_still_leads_to_the_minimum(method, search):
+    """As when `fun` takes the mean and `jac` the sum."""
+    loss, start = logistic_problem()
+    result = jaxcg.minimize(
+        lambda x: loss(x) / 40,
+        start,
+        jac=jax.grad(loss),
+        method=method,
+        line_search=search,
+        tol=1e-5,
+    )
+    assert result.success and result.nfev < 1000
+
+
 def test_a_step_must_gain_two_fifths_of_what_its_slopes_imply():
     """From a value of 10 and a slope of −2, a step of 2 to a slope of −1 implies a gain of 3."""
-    for value, has_run_away in [(8.7, False), (8.9, True), (10, False), (11, False)]:
+    for value, has_run_away in [(8.7, False), (8.9, True), (10, True), (11, False)]:
         assert runaway.has_run_away(LINE, arrays(Trial(2, value, -1))) == has_run_away
 
 
