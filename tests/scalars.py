@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcg._base.vectors import Sums
 from jaxcg._first_order.control import SEARCH, first_control
-from jaxcg._first_order.stopping import blank_progress
+from jaxcg._first_order.progress import blank_progress
 from jaxcg._iteration.algorithm import assemble
 from jaxcg._iteration.space import Space
 from jaxcg._iteration.state import blank_scalars
@@ -76,7 +76,7 @@ _COUNTS = Counts(*map(jnp.int32, (5, 10, 6, 0)))
 # A run at that `p`, where five steps have brought the value from 20 to 10.
 CONTROL = edit(
     first_control(
-        blank_scalars([_ZERO], 1), blank_progress(_ZERO), _COUNTS, jnp.int32(RUNNING), True
+        blank_scalars([_ZERO], 1), blank_progress(_ZERO), _COUNTS, jnp.int32(RUNNING), None
     ),
     phase=SEARCH,
     value=10,

@@ -7,19 +7,17 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._first_order.state import Run
+from jaxcg._first_order.stop.seam import Stop
 from jaxcg._iteration.space import Space
 from jaxcg._run.result import Status
 from jaxcg._run.seam import Evaluation
 
 
-def conclude(space: Space, run: Run) -> tuple[Vector, Evaluation, Array]:
+def conclude(stop: Stop, space: Space, run: Run) -> tuple[Vector, Evaluation, Array]:
     found, status, step = run.last, run.control.status, run.control.trial_step
     # The budget of evaluations can end a run between two iterates.
     between = space.point(run.x, step, run.descent.direction)
-    x = run._replace(x=vectors.where(step > 0, between, run.x)).iterate()
-    if run.candidate is not None:
-        kept, is_away = run.candidate, run.control.progress.is_away
-        found = optax.tree.where(is_away, Evaluation(kept.value, found.aux, kept.gradient), found)
+    x, found = stop.best_point(run, vectors.where(step > 0, between, run.x), found)
     if run.best is not None:
         aux = jax.tree.unflatten(jax.tree.structure(found.aux), run.best.aux_leaves or [])
         lowest = Evaluation(run.best.value, aux, run.best.gradient)

@@ -1,17 +1,19 @@
 """The decisions of `minimize`, all on scalars: what each pass of the loop is for, and what follows.
 
 The gradient that a run returns is always computed at the point that it returns. `_judge_trial` says
-why a step is taken, and `stopping.status` why a run ends.
+why a step is taken, and `status.status` why a run ends.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxcg._first_order import rest, stopping
-from jaxcg._first_order.stopping import UNCHECKED, Progress, Situation
+from jaxcg._first_order import progress as progresses
+from jaxcg._first_order.progress import Progress, spare_evaluations
+from jaxcg._first_order.status import status as first_reason
+from jaxcg._first_order.stop.seam import Pass, Stop
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Recurrence, Request, choose_direction
 from jaxcg._iteration.learning import count_step
@@ -30,22 +32,19 @@ from jaxcg._iteration.scale import Scale, weigh_sizes
 from jaxcg._iteration.state import DescentScalars
 from jaxcg._run.limits import AT_REST, RUNNING, Counts, Limits, is_unbounded
 from jaxcg._run.result import Iteration
-from jaxcg.methods._rule import Products
-from jaxcg.searches._probing import values_inform
-from jaxcg.searches._protocol import ACCEPTED, FAILED, Line
+from jaxcg.searches._protocol import ACCEPTED, FAILED, Line, Trial
 
 # What the gradient of a pass is for.
 START = 0  # The point at which the call begins.
 SEARCH = 1  # The trial that the search asks for.
-VERIFY = 2  # The point itself, after a leap that seems to have converged, or after a nudge.
+VERIFY = 2  # The point itself, after a leap that seems to have converged.
 FALL_BACK = 3  # The search failed: move to its lowest trial, if any, and restart.
 CLOSE = 4  # The run is over: evaluate the point to return, and leave the state as it is.
-DONE = 5
+RESTART = 5  # A point that the stop has chosen, from which a new line begins.
+DONE = 6
 
 # A leap's bound on its error is rough, so a resumed value may miss it by this factor.
 _LEAP_ERROR_MARGIN = 100
-# Slopes alone find a step in fewer trials than this, unless they are rounding too.
-_TRIALS_IN_ROUNDING = 7
 
 
 class Control(NamedTuple):
@@ -60,10 +59,8 @@ class Control(NamedTuple):
     trial_step: Array
     """Where along the direction the latest gradient is taken, from the current point."""
     report: Iteration
-    norm: Array | None
-    """Of the latest gradient, which during a check is not the reported one. Both are for the
-    default stop alone."""
-    wants_review: Array | None
+    stop: Any
+    """The stop's memory."""
 
 
 class Verdict(NamedTuple):
@@ -83,7 +80,7 @@ class Verdict(NamedTuple):
 
 
 def first_control(
-    descent: DescentScalars, progress: Progress, counts: Counts, status: Array, checks: bool
+    descent: DescentScalars, progress: Progress, counts: Counts, status: Array, stop: Any
 ) -> Control:
     zero, no = jnp.zeros_like(descent.slope), jnp.bool_(False)
     return Control(
@@ -96,29 +93,27 @@ def first_control(
         has_started_over=no,
         trial_step=zero,
         report=Iteration(counts.nit, zero, zero, zero, counts.nfev, no),
-        norm=zero if checks else None,
-        wants_review=no if checks else None,
+        stop=stop,
     )
 
 
 def open_line(
-    algorithm: Algorithm, control: Control, search: LineSearch, limits: Limits
+    stop: Stop, algorithm: Algorithm, control: Control, search: LineSearch, limits: Limits
 ) -> tuple[Line, LineSearch, Array]:
     """The line, its search, and how many probes the budget allows."""
-    progress, ceiling = control.progress, control.progress.first_value
-    if limits.tol is not None:
-        line = line_of(algorithm, control.descent, ceiling)
-    else:  # A nudge may have gone higher than the start.
-        ceiling = jnp.where(progress.is_away, jnp.maximum(ceiling, progress.best_value), ceiling)
-        line = line_of(algorithm, control.descent, ceiling)
-        line = line._replace(leaves_ridge=progress.stage != UNCHECKED)
+    # The stop may have gone higher than the start.
+    ceiling = jnp.maximum(control.progress.first_value, control.progress.best_value)
+    line = line_of(algorithm, control.descent, ceiling)
+    line = line._replace(may_be_on_ridge=stop.may_be_on_ridge(control.stop))
     search = optax.tree.where(control.is_new_line, start_search(algorithm, line), search)
-    spare = stopping.spare_evaluations(limits, control.counts.nfev, control.descent.estimated)
+    spare = spare_evaluations(limits, control.counts.nfev, control.descent.estimated)
     # A callback stops a run by lowering its budget between two lines.
-    goes_on = (control.phase == SEARCH) & stopping.has_iterations(
-        control.progress, control.counts, limits
-    )
+    goes_on = (control.phase == SEARCH) & _may_iterate(stop, control, limits)
     return line, search, jnp.where(goes_on, spare, 0)
+
+
+def _may_iterate(stop: Stop, control: Control, limits: Limits) -> Array:
+    return (control.counts.nit < limits.maxiter) | stop.is_checking(control.stop)
 
 
 class Probed(NamedTuple):
@@ -139,6 +134,7 @@ def choose_trial(phase: Array, probed: Probed) -> tuple[Array, Array]:
 
 
 def decide(
+    stop: Stop,
     algorithm: Algorithm,
     control: Control,
     scale: Scale | None,
@@ -157,13 +153,14 @@ def decide(
     if scale is not None:
         scale, sums = weigh_sizes(scale, trial.sums, control.phase == START)
         trial = trial._replace(sums=sums)
-    search, verdict = _judge_trial(algorithm, control, scale, line, search, trial, limits)
-    control, recurrence = _plan_next_pass(algorithm, control, line, trial, verdict, limits)
+    search, verdict = _judge_trial(stop, algorithm, control, scale, line, search, trial, limits)
+    control, recurrence = _plan_next_pass(stop, algorithm, control, line, trial, verdict, limits)
     scale = scale and count_step(scale, verdict.has_pair, recurrence.products)
     return control, scale, search, verdict, recurrence
 
 
 def _judge_trial(
+    stop: Stop,
     algorithm: Algorithm,
     control: Control,
     scale: Scale | None,
@@ -174,14 +171,14 @@ def _judge_trial(
 ) -> tuple[LineSearch, Verdict]:
     """A step is taken if the search accepts it or leaps, if it ends the run, or as a fall-back."""
     phase, progress = control.phase, control.progress
-    ends_run = stopping.is_small(limits, trial.sums.norm)
+    ends_run = stop.is_small(trial.sums.norm, limits)
     ends_run |= is_unbounded(progress.first_value, trial.value)
     ends_run &= is_usable(algorithm, line, search, trial)
     ends_run &= trial.value <= line.value + jnp.minimum(line.noise, line.headroom)
     search = report_gradient(algorithm, line, search, trial, progress.may_leap, scale)
     accepts = (phase == SEARCH) & ((search.state.action == ACCEPTED) | ends_run)
     leaps = (phase == SEARCH) & ~accepts & has_leapt(search)
-    leaps &= stopping.spare_evaluations(limits, control.counts.nfev, leaps) >= 0
+    leaps &= spare_evaluations(limits, control.counts.nfev, leaps) >= 0
     falls_back = (phase == FALL_BACK) & trial.is_finite & (control.trial_step > 0)
     moves = accepts | leaps | falls_back
 
@@ -191,14 +188,15 @@ def _judge_trial(
     starts_over = _must_start_over(algorithm, control, line, trial, limits)
     distance = jnp.where(moves, step.size, 0)
     # A search that this pass has not served, or that is futile, counts as failed from here on.
-    is_over = phase != SEARCH
-    if limits.tol is None:
-        is_over |= _is_lost_in_rounding(control, line, search, trial)
+    seen = Trial(control.trial_step, trial.value, trial.sums.gd)
+    is_unchanged = _is_unchanged(control, line, trial)
+    is_over = (phase != SEARCH) | stop.is_search_futile(line, search.state, seen, is_unchanged)
     search = search.set(action=jnp.where(is_over, FAILED, search.state.action))
     return search, Verdict(moves, leaps, step, distance, starts_over, is_new_objective, has_pair)
 
 
 def _plan_next_pass(
+    stop: Stop,
     algorithm: Algorithm,
     control: Control,
     line: Line,
@@ -213,43 +211,53 @@ def _plan_next_pass(
     # After a leap the norm is estimated, as the same multiple of the 2-norm as at the trial.
     shrinkage = jnp.sqrt(descent.gradient_square / trial.sums.gg)
     norm = trial.sums.norm * jnp.where(verdict.leaps, shrinkage, 1)
-    if limits.tol is None:
-        control = _with_pace(algorithm, control, line, trial, verdict, recurrence.products)
+    is_checking = stop.is_checking(control.stop) & ~verdict.is_new_objective
+    is_new_line = request.is_wanted | verdict.starts_over | (phase == START)
+    seen = Pass(
+        progress=_progress(control, line, trial, verdict, norm),
+        counts=_counts(control, verdict.moves & ~is_checking),
+        line=line,
+        trial=trial,
+        trial_step=control.trial_step,
+        value=step.value,
+        norm=norm,
+        products=recurrence.products,
+        moves=verdict.moves,
+        has_pair=verdict.has_pair,
+        is_new_objective=verdict.is_new_objective | verdict.starts_over,
+        # Only a point whose own gradient is at hand may be returned.
+        is_at_hand=(request.is_wanted & ~verdict.leaps) | (phase == START) | (phase == CLOSE),
+        is_new_point=(is_new_line | (phase == RESTART)) & ~verdict.starts_over,
+    )
+    memory, finding = stop.observe(control.stop, seen, limits, algorithm.eps)
     new = control._replace(
         descent=descent._replace(estimated=descent.estimated & ~verdict.starts_over),
-        progress=_progress(control, line, trial, verdict, norm),
-        counts=_counts(control, verdict.moves & ~control.progress.is_away),
-        is_new_line=request.is_wanted | verdict.starts_over | (phase == START),
+        progress=seen.progress,
+        counts=seen.counts,
+        stop=memory,
+        is_new_line=is_new_line,
         has_started_over=control.has_started_over | verdict.starts_over,
         trial_step=jnp.where(verdict.moves, 0, control.trial_step),
     )
 
-    # Only a point whose own gradient is at hand may be returned.
-    is_at_hand = (request.is_wanted & ~verdict.leaps) | (phase == START) | (phase == CLOSE)
-    status = _status(algorithm, new, trial, limits, is_at_hand)
-    needs_gradient = verdict.leaps & stopping.is_small(limits, norm)
-    if limits.tol is None:
-        needs_gradient |= (status == AT_REST) & ~is_at_hand & (phase != VERIFY)
-        is_due = (new.progress.stage != UNCHECKED) & (new.is_new_line | (phase == VERIFY))
-        is_due = (is_due | (status == AT_REST)) & ~needs_gradient & ~verdict.starts_over
-        new = new._replace(norm=norm, wants_review=is_due)
+    is_start, may_iterate = phase == START, _may_iterate(stop, new, limits)
+    status = first_reason(algorithm, seen, new.descent, finding, limits, is_start, may_iterate)
+    # A run that was refused before it began keeps that status.
+    status = jnp.where(is_start & (control.status != RUNNING), control.status, status)
+    needs_gradient = verdict.leaps & stop.is_small(norm, limits)
+    needs_gradient |= (status == AT_REST) & ~seen.is_at_hand & (phase != VERIFY)
+    report = _report(new, verdict, norm, seen.is_at_hand)
     return new._replace(
         status=jnp.where(verdict.starts_over, RUNNING, status),
-        phase=_next_phase(status, verdict, is_at_hand, needs_gradient),
-        report=_report(new, verdict, norm, is_at_hand),
+        phase=_next_phase(status, verdict, seen.is_at_hand, needs_gradient),
+        report=optax.tree.where(is_checking, control.report, report),
     ), recurrence
 
 
-def _is_lost_in_rounding(
-    control: Control, line: Line, search: LineSearch, trial: TrialScalars
-) -> Array:
-    """Whether the point had better be nudged than searched from any longer."""
-    is_unmoved = (trial.sums.yy == 0) & (trial.value == line.value)
-    # The first step of a run is a blind guess, and may simply be too short.
-    is_unmoved &= (control.counts.nit > 0) | (control.trial_step < line.first_step)
-    is_unseen = ~values_inform(line, control.trial_step * line.slope)
-    is_unseen &= jnp.logical_not(line.gets_steeper(trial.sums.gd))
-    return is_unmoved | (is_unseen & (search.state.trials >= _TRIALS_IN_ROUNDING))
+def _is_unchanged(control: Control, line: Line, trial: TrialScalars) -> Array:
+    """The first step of a run is a blind guess, and may simply be too short."""
+    is_informed = (control.counts.nit > 0) | (control.trial_step < line.first_step)
+    return (trial.sums.yy == 0) & (trial.value == line.value) & is_informed
 
 
 def _must_start_over(
@@ -262,7 +270,7 @@ def _must_start_over(
     if algorithm.space.box is None:
         return has_fallen
     is_singular = (phase == START) & ~trial.is_finite & ~control.has_started_over
-    is_singular &= stopping.spare_evaluations(limits, control.counts.nfev, jnp.bool_(False)) >= 0
+    is_singular &= spare_evaluations(limits, control.counts.nfev, jnp.bool_(False)) >= 0
     return has_fallen | (is_singular & (control.status == RUNNING))
 
 
@@ -275,9 +283,10 @@ def _is_same_objective(control: Control, line: Line, value: Array) -> Array:
 
 def _request(phase: Array, verdict: Verdict, trial: TrialScalars) -> Request:
     forgets = verdict.is_new_objective | (phase == FALL_BACK)
-    is_wanted = verdict.moves | forgets | (phase == VERIFY)
-    is_wanted &= trial.is_finite & ~verdict.starts_over
-    return Request(is_wanted, forgets, phase == VERIFY, verdict.has_pair)
+    restarts = (phase == RESTART) | (phase == FALL_BACK)
+    has_no_step = (phase == VERIFY) | (phase == RESTART)
+    is_wanted = (verdict.moves | forgets | has_no_step) & trial.is_finite & ~verdict.starts_over
+    return Request(is_wanted, forgets, has_no_step, verdict.has_pair, restarts)
 
 
 def _progress(
@@ -285,9 +294,12 @@ def _progress(
 ) -> Progress:
     old, value = control.progress, verdict.step.value
     highest = value + verdict.step.value_error  # A leap must not set a record that is not real.
-    first = stopping.first_progress(old, value, norm)
+    first = progresses.first_progress(old, value, norm)
     new = optax.tree.where(verdict.is_new_objective, first, old)
-    new = optax.tree.where(verdict.moves, stopping.after_move(new, highest, norm, line.noise), new)
+    moved = progresses.after_move(new, highest, norm, line.noise)
+    new = optax.tree.where(verdict.moves, moved, new)
+    restarted = progresses.after_restart(new, value, norm)
+    new = optax.tree.where((control.phase == RESTART) & trial.is_finite, restarted, new)
     is_stuck = (control.phase == FALL_BACK) & ~verdict.moves
     is_barred = (trial.value <= line.value) & ~trial.is_finite & jnp.isfinite(trial.value)
     has_escaped = (
@@ -302,26 +314,6 @@ def _progress(
     )
 
 
-def _with_pace(
-    algorithm: Algorithm,
-    control: Control,
-    line: Line,
-    trial: TrialScalars,
-    verdict: Verdict,
-    p: Products,
-) -> Control:
-    progress, old, value = control.progress, control.progress.pace, verdict.step.value
-    sy = control.trial_step * (trial.sums.gd - line.slope)
-    most = rest.size_of_point(trial.sums, sy, progress.first_size) + algorithm.eps * jnp.abs(value)
-    size = jnp.fmin(rest.size_of_loss(value, progress.first_value, algorithm.eps), most)
-    new = rest.after_move(
-        old, p, size, control.counts.nit, verdict.has_pair, algorithm.rule is None
-    )
-    new = new._replace(quiet_iterations=jnp.where(progress.is_away, 0, new.quiet_iterations))
-    pace = optax.tree.where(verdict.moves, new, old)
-    return control._replace(progress=progress._replace(pace=pace))
-
-
 def _counts(control: Control, moves: Array) -> Counts:
     counts = control.counts
     # A restart counts when a step is taken along it.
@@ -332,20 +324,8 @@ def _counts(control: Control, moves: Array) -> Counts:
     )
 
 
-def _status(
-    algorithm: Algorithm, control: Control, trial: TrialScalars, limits: Limits, is_at_hand: Array
-) -> Array:
-    """A run that was refused before it began keeps that status."""
-    known = control.progress, control.counts, control.descent
-    situation = Situation(*known, trial, is_at_hand, control.phase == START)
-    status = stopping.status(situation, limits, algorithm)
-    was_refused = (control.phase == START) & (control.status != RUNNING)
-    return jnp.where(was_refused, control.status, status)
-
-
 def _next_phase(status: Array, verdict: Verdict, is_at_hand: Array, needs_gradient: Array) -> Array:
-    last = jnp.where(status == AT_REST, SEARCH, DONE)
-    phase = jnp.where(status == RUNNING, SEARCH, jnp.where(is_at_hand, last, CLOSE))
+    phase = jnp.where(status == RUNNING, SEARCH, jnp.where(is_at_hand, DONE, CLOSE))
     phase = jnp.where(needs_gradient, VERIFY, phase)
     return jnp.where(verdict.starts_over, START, phase).astype(jnp.int32)
 
@@ -355,4 +335,4 @@ def _report(control: Control, verdict: Verdict, norm: Array, is_at_hand: Array) 
     size = jnp.where(verdict.moves, verdict.step.size, old.step)
     new = Iteration(counts.nit, verdict.step.value, norm, size, counts.nfev, verdict.leaps)
     is_shown = verdict.moves | (is_at_hand & (control.trial_step == 0))
-    return optax.tree.where(is_shown & ~control.progress.is_away, new, old)
+    return optax.tree.where(is_shown, new, old)

@@ -3,19 +3,23 @@
 from typing import Any
 
 import jax.numpy as jnp
+import optax
 
-from jaxcg._base.stored import to_stored
-from jaxcg._first_order.rest import first_pace
-from jaxcg._first_order.stopping import UNCHECKED
+from jaxcg._first_order.stop.stages import Stage
 from jaxcg._iteration.scale import halved_axes
 from jaxcg._problem.grids import Grids
+
+# In format 3, the solver was away from its candidate from this stage on.
+_FIRST_STAGE_AWAY = 2
 
 
 def migrated(contents: dict[str, Any]) -> dict[str, Any]:
     # Under `jit` the number is not known, so the keys tell the format.
     if "has_started" not in contents["progress"]:
         contents = _from_format_1(contents)
-    return contents if "pace" in contents["progress"] else _from_format_2(contents)
+    if "settling" in contents["progress"]:
+        contents = _from_format_2(contents)
+    return _from_format_3(contents) if "pace" in contents["progress"] else contents
 
 
 def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
@@ -32,14 +36,44 @@ def _from_format_1(contents: dict[str, Any]) -> dict[str, Any]:
 
 def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
     """Under "settling" it kept the schedule of another default stop, which has no use now."""
-    kept = {name: v for name, v in contents["progress"].items() if name != "settling"}
-    pace = first_pace(jnp.zeros_like(jnp.asarray(kept["first_value"])))
-    return contents | {"progress": kept | {"pace": to_stored(pace), "stage": jnp.int32(UNCHECKED)}}
+    return contents | {"progress": _without(contents["progress"], "settling")}
 
 
-def without_candidate(contents: dict[str, Any]) -> dict[str, Any]:
-    kept = {name: v for name, v in contents.items() if name != "candidate"}
-    return kept | {"progress": contents["progress"] | {"stage": jnp.int32(UNCHECKED)}}
+def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
+    """Its check was another, so one that was under way begins again at its candidate."""
+    progress = contents["progress"]
+    contents = contents | {"progress": _without(progress, "pace", "stage")}
+    if "candidate" in contents:
+        return _at_candidate(contents, progress["stage"] >= _FIRST_STAGE_AWAY)
+    return contents | {"stop": progress["pace"] | _no_limit(progress["pace"]["size"])}
+
+
+def _no_limit(size: Any) -> dict[str, Any]:
+    return {"most_size": jnp.full_like(size, jnp.inf)}
+
+
+def stop_keys(contents: dict[str, Any]) -> set[str]:
+    """They tell the kinds of stop apart."""
+    return set(contents.get("stop", ()))
+
+
+def without_stop(contents: dict[str, Any]) -> dict[str, Any]:
+    if "candidate" in contents:
+        is_checking = contents["stop"]["check"]["stage"] != Stage.DESCENDING.value
+        contents = _at_candidate(contents, is_checking)
+    return _without(contents, "stop")
+
+
+def _at_candidate(contents: dict[str, Any], is_checking: Any) -> dict[str, Any]:
+    """The direction belongs to the point that the check had reached, so the run starts afresh."""
+    x = optax.tree.where(is_checking, contents["candidate"]["x"], contents["x"])
+    has_started = contents["progress"]["has_started"] & ~is_checking
+    progress = contents["progress"] | {"has_started": has_started}
+    return _without(contents, "candidate") | {"x": x, "progress": progress}
+
+
+def _without(entries: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: entry for name, entry in entries.items() if name not in names}
 
 
 def grids_of(contents: dict[str, Any]) -> Grids:
@@ -53,4 +87,4 @@ def grids_of(contents: dict[str, Any]) -> Grids:
 
 
 def without_scale(contents: dict[str, Any]) -> dict[str, Any]:
-    return contents | {"trail": {k: v for k, v in contents["trail"].items() if k != "scale"}}
+    return contents | {"trail": _without(contents["trail"], "scale")}

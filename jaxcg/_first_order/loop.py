@@ -3,7 +3,10 @@
 So the loop holds the gradient once, and under `vmap` no problem waits for another's search.
 """
 
+import functools
+
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -11,8 +14,8 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._first_order.control import (
     DONE,
+    RESTART,
     SEARCH,
-    VERIFY,
     Control,
     Probed,
     Verdict,
@@ -20,8 +23,8 @@ from jaxcg._first_order.control import (
     decide,
     open_line,
 )
-from jaxcg._first_order.nudge import review
 from jaxcg._first_order.state import Best, Run
+from jaxcg._first_order.stop.seam import Stop
 from jaxcg._iteration.advance import form_direction
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import LineSearch, evaluate, line_of, run_probes, start_search
@@ -30,46 +33,45 @@ from jaxcg._run.limits import Limits, Pause
 from jaxcg._run.seam import Evaluation
 
 
-def advance(algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, pause: Pause) -> Run:
+def advance(
+    stop: Stop, algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, pause: Pause
+) -> Run:
     """Run to the end, or to the first new line at the pause. This call began at `origin`."""
 
     def goes_on(run: Run) -> Array:
         control = run.control
-        may_pause = (control.phase == SEARCH) & control.is_new_line
-        if run.candidate is not None:
-            may_pause |= (control.phase == VERIFY) & control.progress.is_away
+        may_pause = ((control.phase == SEARCH) & control.is_new_line) | (control.phase == RESTART)
         return (control.phase != DONE) & ~(pause.is_due(control.counts) & may_pause)
 
     def has_pass(carry: tuple[Run, LineSearch]) -> Array:
-        waits = carry[0].control.wants_review
-        return goes_on(carry[0]) if waits is None else goes_on(carry[0]) & ~waits
+        return goes_on(carry[0]) & jnp.logical_not(stop.wants_turn(carry[0].control.stop))
 
     def iterate(run: Run) -> Run:
         descent = run.control.descent
         unused = start_search(algorithm, line_of(algorithm, descent, descent.value))
         return shards.while_loop(
             has_pass,
-            lambda carry: _pass(algorithm, *carry, origin, limits),
+            lambda carry: _pass(stop, algorithm, *carry, origin, limits),
             (run, unused),
         )[0]
 
-    if run.candidate is None:
-        return iterate(run)
-    return shards.while_loop(goes_on, lambda run: review(algorithm, iterate(run), limits), run)
+    return stop.supervise(algorithm, run, limits, iterate, goes_on)
 
 
 def _pass(
-    algorithm: Algorithm, run: Run, search: LineSearch, origin: Vector, limits: Limits
+    stop: Stop, algorithm: Algorithm, run: Run, search: LineSearch, origin: Vector, limits: Limits
 ) -> tuple[Run, LineSearch]:
     x, descent, on_scalars = run.x, run.descent, algorithm.on_scalars
-    line, search, allowed = on_scalars(open_line, run.control, search, limits)
+    line, search, allowed = on_scalars(
+        functools.partial(open_line, stop), run.control, search, limits
+    )
     search, probes = run_probes(algorithm, x, descent.direction, line, search, allowed)
     probed = Probed(line, search, probes, allowed)
     step = choose_trial(run.control.phase, probed)[1]
     trial, at_trial, (value, aux) = evaluate(algorithm, x, descent, step)
     scale = descent.scale and descent.scale.scalars()
     control, scale, search, verdict, recurrence = on_scalars(
-        decide, run.control, scale, probed, trial, limits
+        functools.partial(decide, stop), run.control, scale, probed, trial, limits
     )
 
     descent = descent._replace(scale=scale and descent.scale and descent.scale.with_scalars(scale))

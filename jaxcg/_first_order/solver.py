@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.stored import from_stored, to_stored
@@ -16,17 +17,17 @@ from jaxcg._first_order.control import DONE
 from jaxcg._first_order.state import (
     Run,
     State,
-    blank_candidate,
     first_state,
     open_run,
     with_used_entries,
 )
+from jaxcg._first_order.stop.seam import Stop
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.scale import plain_scale
 from jaxcg._problem.staging import compiled
 from jaxcg._run import history
 from jaxcg._run.limits import Limits, Pause
-from jaxcg._run.seam import Outcome, Start
+from jaxcg._run.seam import Evaluation, Outcome, Start
 
 
 @jax.tree_util.register_dataclass
@@ -34,23 +35,31 @@ from jaxcg._run.seam import Outcome, Start
 class FirstOrder:
     algorithm: Algorithm
     history_rows: int = field(metadata={"static": True})
-    nudges: bool = field(metadata={"static": True})
-    """Whether it checks the point at which it comes to rest, or leaves that to another solver."""
+    stop: Stop = field(metadata={"static": True})
 
     def open(self, start: Start, saved: dict[str, Any] | None, limits: Limits) -> Run:
-        return compiled(_open, self, start, saved and self._resumed(saved, start.x), limits)
+        state = saved and self._resumed(saved, start.x)
+        if saved and any(self.algorithm.grids or ()) and self._adds_scale(saved):
+            state = compiled(with_used_entries, self.algorithm, state, limits.maxfev)
+        return compiled(_open, self, start, state, limits)
 
     def advance(self, run: Run, origin: Vector, limits: Limits, pause: Pause) -> Run:
-        return loop.advance(self.algorithm, run, origin, limits, pause)
+        return loop.advance(self.stop, self.algorithm, run, origin, limits, pause)
 
     def close(self, run: Run) -> tuple[Outcome, dict[str, Any]]:
-        x, found, status = compiled(conclude, self.algorithm.space, run)
-        if self.algorithm.default_stop:  # A candidate keeps no aux data, so no state depends on it.
+        x, found, status = compiled(_conclude, self, run)
+        if run.candidate is not None:  # It keeps no aux data, so that no state depends on that.
             found = found._replace(aux=None)
         first_value = run.control.progress.first_value
         return Outcome(x, found, status, run.counts, run.history, first_value), to_stored(
             run.state()
         )
+
+    def iterate(self, run: Run) -> Vector:
+        return self.stop.best_point(run, run.x, run.last)[0]
+
+    def is_checking(self, run: Run) -> Array:
+        return self.stop.is_checking(run.control.stop)
 
     def blank_state(self, x: Vector) -> dict[str, Any]:
         return to_stored(jax.eval_shape(FirstOrder._first_state, self, x))
@@ -62,28 +71,40 @@ class FirstOrder:
         return list(map(jnp.sqrt, unscaled.diagonal(vectors.to_real(run.x))))
 
     def _first_state(self, x: Vector) -> State:
-        state = first_state(self.algorithm, x)
-        candidate = blank_candidate(self.algorithm, state.x) if self.nudges else None
-        return state._replace(candidate=candidate)
+        return first_state(self.algorithm, self.stop, x)
+
+    def _adds_scale(self, saved: dict[str, Any]) -> bool:
+        return self.algorithm.grids not in (None, formats.grids_of(saved))
 
     def _resumed(self, saved: dict[str, Any], x: Vector) -> State:
-        """The call may ask for a scale that the state lacks, and `tol` may have come or gone."""
-        algorithm = self.algorithm
-        template = jax.eval_shape(FirstOrder._first_state, self, x)
-        adds_scale = algorithm.grids is not None and algorithm.grids != formats.grids_of(saved)
+        """The call may ask for a scale that the state lacks, and for another kind of stop."""
+        template, adds_scale = (
+            jax.eval_shape(FirstOrder._first_state, self, x),
+            self._adds_scale(saved),
+        )
         if adds_scale:
             saved = formats.without_scale(saved)
             template = template._replace(vectors=template.vectors._replace(scale=None))
-        is_checking = self.nudges and "candidate" in saved
-        if not is_checking:
-            template, saved = template._replace(candidate=None), formats.without_candidate(saved)
+        has_same_stop = formats.stop_keys(saved) == formats.stop_keys(to_stored(template))
+        if not has_same_stop:
+            template, saved = (
+                template._replace(stop=None, candidate=None),
+                formats.without_stop(saved),
+            )
         state = from_stored(saved, template)
         if adds_scale:
-            scale = plain_scale(state.x, algorithm.grids or ())
+            scale = plain_scale(state.x, self.algorithm.grids or ())
             state = state._replace(vectors=state.vectors._replace(scale=scale))
-        if self.nudges and not is_checking:
-            state = state._replace(candidate=blank_candidate(algorithm, state.x))
-        return state
+        if has_same_stop:
+            return state
+        return state._replace(
+            stop=self.stop.first_memory(jnp.zeros_like(state.scalars.value)),
+            candidate=self.stop.first_candidate(self.algorithm, state.x),
+        )
+
+
+def _conclude(solver: FirstOrder, run: Run) -> tuple[Vector, Evaluation, Array]:
+    return conclude(solver.stop, solver.algorithm.space, run)
 
 
 def _open(solver: FirstOrder, start: Start, resumed: State | None, limits: Limits) -> Run:

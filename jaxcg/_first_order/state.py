@@ -1,6 +1,6 @@
 """The state from which a solve goes on, and the run that is made of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
 from jaxcg._first_order.control import DONE, Control, first_control
-from jaxcg._first_order.stopping import Progress, blank_progress
+from jaxcg._first_order.progress import Progress, blank_progress
+from jaxcg._first_order.stop.seam import Stop
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.state import DescentScalars, DescentVectors, blank_scalars, blank_vectors
 from jaxcg._run.limits import Counts, no_counts
@@ -31,48 +32,7 @@ class Best(NamedTuple):
     aux_leaves: list[Array] | None
 
 
-@stored_as(
-    "least_work work length slope lowest is_smooth rounds failures attempts steps idle_steps",
-    objective_value="value",
-)
-class Check(NamedTuple):
-    """What `check.py` remembers."""
-
-    value: Array
-    """The candidate's."""
-    least_work: Array
-    """That is wanted of the long nudge in the first round."""
-    work: Array
-    """That is wanted of the short nudge, and then what the latest nudge did."""
-    length: Array
-    """Of the short nudge, in each unknown's unit."""
-    slope: Array
-    """Of a usual entry at its peak, in its unit."""
-    lowest: Array
-    """Height, on the way back."""
-    is_smooth: Array
-    rounds: Array
-    """Since the last clear gain."""
-    failures: Array
-    """Rounds that have settled nothing about this candidate."""
-    attempts: Array
-    """Corrections of the nudge, and then of the units."""
-    steps: Array
-    idle_steps: Array
-
-
-@stored_as("x gradient peak check", objective_value="value")
-class Candidate(NamedTuple):
-    """The point at which a solve without `tol` last came to rest."""
-
-    x: Vector
-    value: Array
-    gradient: Vector
-    peak: Vector
-    check: Check
-
-
-@stored_as("x progress counts best candidate", trail="vectors", course="scalars")
+@stored_as("x progress counts best stop candidate", trail="vectors", course="scalars")
 class State(NamedTuple):
     x: Vector
     vectors: DescentVectors
@@ -80,7 +40,10 @@ class State(NamedTuple):
     progress: Progress
     counts: Counts
     best: Best | None
-    candidate: Candidate | None
+    stop: Any
+    """The stop's memory."""
+    candidate: Any
+    """The stop's vectors."""
 
 
 class Run(NamedTuple):
@@ -89,7 +52,7 @@ class Run(NamedTuple):
     control: Control
     last: Evaluation
     best: Best | None
-    candidate: Candidate | None
+    candidate: Any
     history: Iteration | None
 
     @property
@@ -102,15 +65,7 @@ class Run(NamedTuple):
 
     @property
     def is_done(self) -> Array:
-        """Without a candidate to nudge, a run is over when it comes to rest."""
-        is_over, rests = self.control.phase == DONE, self.control.wants_review
-        return is_over | rests if self.candidate is None and rests is not None else is_over
-
-    def iterate(self) -> Vector:
-        """The point that the latest iteration reached."""
-        if self.candidate is None:
-            return self.x
-        return vectors.where(self.control.progress.is_away, self.candidate.x, self.x)
+        return self.control.phase == DONE
 
     def state(self) -> State:
         control = self.control
@@ -121,11 +76,12 @@ class Run(NamedTuple):
             control.progress,
             control.counts,
             self.best,
+            control.stop,
             self.candidate,
         )
 
 
-def first_state(algorithm: Algorithm, x: Vector) -> State:
+def first_state(algorithm: Algorithm, stop: Stop, x: Vector) -> State:
     x = algorithm.space.clip(x)
     scalars = blank_scalars(x, algorithm.search.window)
     is_preconditioned = algorithm.space.preconditioner is not None
@@ -136,7 +92,8 @@ def first_state(algorithm: Algorithm, x: Vector) -> State:
     value, aux = algorithm.objective.blank()
     best = Best(x, value, descent.gradient, jax.tree.leaves(aux) or None)
     goes_uphill = algorithm.search.window > 1
-    return State(x, descent, scalars, progress, counts, best if goes_uphill else None, None)
+    own = stop.first_memory(scalars.value), stop.first_candidate(algorithm, x)
+    return State(x, descent, scalars, progress, counts, best if goes_uphill else None, *own)
 
 
 def with_used_entries(algorithm: Algorithm, state: State, maxfev: Array | None) -> State:
@@ -150,7 +107,7 @@ def with_used_entries(algorithm: Algorithm, state: State, maxfev: Array | None) 
     jitter = [
         leaf * int(bool(axes)) for leaf, axes in zip(jitter, algorithm.grids or (), strict=True)
     ]
-    can_spare = jnp.bool_(True) if maxfev is None else maxfev > 2
+    can_spare = jnp.bool_(True) if maxfev is None else maxfev > state.counts.nfev + 2
     choices = [
         lambda: scale,
         lambda: scale.with_used(evaluate(algorithm.space.point(x, size, jitter))[2]),
@@ -159,13 +116,8 @@ def with_used_entries(algorithm: Algorithm, state: State, maxfev: Array | None) 
         state.vectors._replace(scale=shards.switch(can_spare, choices, x)),
         jnp.int32(can_spare),
     )
-    return state._replace(vectors=descent, counts=state.counts._replace(nfev=spent, njev=spent))
-
-
-def blank_candidate(algorithm: Algorithm, x: Vector) -> Candidate:
-    zeros, zero, none = vectors.zeros_like(x), jnp.zeros((), vectors.scalar_dtype(x)), jnp.int32(0)
-    check = Check(zero, zero, zero, zero, zero, zero, jnp.bool_(False), *[none] * 5)
-    return Candidate(x, algorithm.objective.blank()[0], zeros, vectors.parts(zeros), check)
+    counts = state.counts._replace(nfev=state.counts.nfev + spent, njev=state.counts.njev + spent)
+    return state._replace(vectors=descent, counts=counts)
 
 
 def open_run(algorithm: Algorithm, state: State, rows: Iteration | None) -> Run:
@@ -173,6 +125,6 @@ def open_run(algorithm: Algorithm, state: State, rows: Iteration | None) -> Run:
     # Under other bounds, the state's direction and gradient are another problem's.
     has_started = state.progress.has_started & (state.progress.bounds_checksum == checksum)
     progress = state.progress._replace(has_started=has_started, bounds_checksum=checksum)
-    control = first_control(state.scalars, progress, state.counts, status, algorithm.default_stop)
+    control = first_control(state.scalars, progress, state.counts, status, state.stop)
     last = Evaluation(*algorithm.objective.blank(), state.vectors.gradient)
     return Run(x, state.vectors, control, last, state.best, state.candidate, rows)

@@ -37,10 +37,8 @@ class Algorithm:
     grids: Grids = field(metadata=_STATIC)
     guards_steps: bool = field(metadata=_STATIC)
     """Whether steps are kept from running away. A paper's own search runs as it was published."""
-    may_be_noisy: bool = field(metadata=_STATIC)
-    """Whether `fun` may hide an adaptive solver. Elsewhere, what looks like noise is a kink."""
-    default_stop: bool = field(metadata=_STATIC)
-    """True for a solve without `tol`. Each evaluation then also measures `x`."""
+    measures_point: bool = field(metadata=_STATIC)
+    """Whether each evaluation also takes `Sums.xy` and `Sums.largest_x`."""
     norm: float = field(metadata=_STATIC)
     n: int = field(metadata=_STATIC)
     """The number of real unknowns."""
@@ -64,8 +62,7 @@ def assemble(
     *,
     grids: Grids,
     guards_steps: bool = True,
-    may_be_noisy: bool = False,
-    default_stop: bool = False,
+    measures_point: bool = False,
     norm: float = jnp.inf,
     fuses: bool = False,
 ) -> Algorithm:
@@ -78,8 +75,7 @@ def assemble(
         scales_direction=scales_direction(method),
         grids=grids,
         guards_steps=guards_steps,
-        may_be_noisy=may_be_noisy,
-        default_stop=default_stop,
+        measures_point=measures_point,
         norm=norm,
         n=vectors.real_size(x),
         eps=objective.eps(x),

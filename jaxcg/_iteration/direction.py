@@ -19,6 +19,8 @@ _CANCELLATION = 16
 _NOISE_DECAY = 0.9
 # Where the gradient has grown, a first trial is at most so many times as long as the last step.
 _MOST_LENGTHENING = 10.0
+# After a restart it promises to gain the whole value at most, or so many times the last promise.
+_MOST_PROMISE = 1e3
 
 
 class Request(NamedTuple):
@@ -32,6 +34,8 @@ class Request(NamedTuple):
     """The point is the same and only its gradient is new."""
     has_pair: Array
     """A step was taken, and what it showed of the curvature is to be learned from."""
+    restarts: Array | bool = False
+    """Drop the old direction, although the objective is the same."""
 
 
 class Recurrence(NamedTuple):
@@ -93,7 +97,7 @@ def _turn(
     """The scalars that depend on the direction."""
     theta, beta, gamma, restarts = _coefficients(algorithm, p, request.keeps_direction)
     proposal, descends = _propose(p, gy, theta, beta, gamma)
-    restarts |= request.forgets | ~descends
+    restarts |= request.forgets | request.restarts | ~descends
     if algorithm.guards_steps:  # Along a direction so level, nothing would limit the step.
         restarts |= (proposal.slope / p.gg) * (proposal.slope / proposal.square) < algorithm.eps
     steepest = _Proposal(1, 0, None if gamma is None else 0, -p.gg, p.gg)  # type: ignore[arg-type]
@@ -104,6 +108,10 @@ def _turn(
         first_step = jnp.where(
             request.has_pair & (longest > 0), jnp.minimum(first_step, longest), first_step
         )
+    if algorithm.guards_steps:
+        first_step = _after_restart(
+            old, p, first_step, restarts & (request.restarts | ~request.forgets)
+        )
     return old._replace(
         slope=chosen.slope,
         direction_square=chosen.square,
@@ -111,6 +119,12 @@ def _turn(
         first_step=first_step,
         since_restart=jnp.where(restarts, 0, p.since_restart),
     ), chosen
+
+
+def _after_restart(old: DescentScalars, p: Products, step: Array, restarts: Array) -> Array:
+    """A unit step means nothing once the learned scale has drifted, so limit what it promises."""
+    promised = jnp.maximum(jnp.abs(old.value), -_MOST_PROMISE * old.first_step * old.slope)
+    return jnp.where(restarts & (promised / p.gg > 0), jnp.minimum(step, promised / p.gg), step)
 
 
 def choose_on_levels(

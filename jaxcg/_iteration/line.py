@@ -178,7 +178,7 @@ def _inner_products(
     d = space.moving(point, descent.direction)
     pairs |= {"gd": (g, d), "gg": (g, pg), "yg": (y, pg), "yy": (y, py)}
     largest = {}
-    if algorithm.default_stop:
+    if algorithm.measures_point:
         largest = {"largest_x": vectors.widen(point)}
         pairs["xy"] = list(map(jnp.abs, largest["largest_x"])), list(map(jnp.abs, y))
     if space.box is not None and start is not None:

@@ -43,10 +43,6 @@ class Pyramid:
         means, coarse = _unplaced(self._details, fine, None)
         return fine - _unplaced(lambda means: self._doubled(means, self.shape), means, fine), coarse
 
-    def smoothed(self, fine: Array) -> Array:
-        """`fine` without its finest detail."""
-        return _unplaced(lambda fine: self._doubled(self._means(fine), self.shape), fine, fine)
-
     def _restrict(self, fine: Array) -> Vector:
         levels = [fine]
         for _ in self._shapes:

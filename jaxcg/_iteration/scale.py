@@ -108,11 +108,6 @@ class Scale(NamedTuple):
     def on_all_levels(self, vector: Vector) -> Vector:
         return self.add_prolonged(self.times(vector), self.coarse_times(self.restricted(vector)))
 
-    def local_means(self, parts: Vector) -> Vector:
-        """Of each grid. Other leaves stay as they are."""
-        grids = self.pyramids()
-        return [grids[k].smoothed(v) if k in grids else v for k, v in enumerate(parts)]
-
     def scalars(self) -> "Scale":
         return self._replace(units=[], weights=[], coarse=None)
 
@@ -203,12 +198,12 @@ def scalars_for_growth(old: Scale, largest: Array, grows: Array) -> Scale:
     return optax.tree.where(grows, new, old)
 
 
-def with_larger_units(old: Scale, growth: Vector, least: Array) -> Vector:
+def with_larger_units(old: Scale, growth: Vector, grows: Array, least: Array) -> Vector:
     """The units whose diagonal is `growth²` times as large, wherever `growth` exceeds `least`."""
 
     def grown(unit: Array, by: Array) -> Array:
         by = jnp.where(by > least.astype(by.dtype), by, 1)
         wide = unit.astype(by.dtype) * by * jnp.where(old.power == 1, by, 1)
-        return jnp.where(least < jnp.inf, as_unit(jnp.where(old.power == 0, by, wide)), unit)
+        return jnp.where(grows, as_unit(jnp.where(old.power == 0, by, wide)), unit)
 
     return list(map(grown, old.units, growth))

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
-from jaxcg._base.vectors import Vector, times
+from jaxcg._base.vectors import times
 from jaxcg._base.xla import in_one_kernel
 from jaxcg._iteration.space import Space
 from jaxcg._newton import acceptance, stopping
@@ -84,9 +84,6 @@ class Run(NamedTuple):
     @property
     def is_done(self) -> Array:
         return self.status != RUNNING
-
-    def iterate(self) -> Vector:
-        return self.state.point.x
 
 
 def advance(setting: Setting, run: Run, limits: Limits, pause: Pause) -> Run:

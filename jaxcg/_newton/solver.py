@@ -12,7 +12,7 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.stored import from_stored, to_stored
 from jaxcg._base.vectors import Vector
 from jaxcg._newton import errors, loop
-from jaxcg._newton.control import DONE, START, first_control, scales_of
+from jaxcg._newton.control import DONE, START, STEP, first_control, scales_of
 from jaxcg._newton.loop import Run, Setting, State
 from jaxcg._newton.model import Model, first_basis, resolve, row_norms
 from jaxcg._newton.trial import Point, Trial, flat, held_entries
@@ -48,6 +48,12 @@ class Newton:
             x, found, run.status, run.counts, run.history, first_value, nhev, curvature
         )
         return outcome, to_stored(run.state)
+
+    def iterate(self, run: Run) -> Vector:
+        return run.state.point.x
+
+    def is_checking(self, run: Run) -> Array:
+        return run.state.control.phase > STEP
 
     def blank_state(self, x: Vector) -> dict[str, Any]:
         return to_stored(jax.eval_shape(_first_state, self.setting, x))

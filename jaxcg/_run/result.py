@@ -45,9 +45,9 @@ _MESSAGES = {
         "Make `fun` smooth, or compute it with less cancellation.{remedies}"
     ),
     Status.SEARCH_FAILED: (
-        "The solver found no lower value although the gradient promises one. Check that the "
-        "gradient (`jac` or a custom derivative) matches `fun`, and that `fun` has no kink here, "
-        "such as that of abs, max or relu. If both hold, precision is the limit.{remedies}"
+        "The solver found no lower value. Most likely `fun` has a kink here, such as that of abs, "
+        "max or relu, or precision is the limit. If you have written the gradient (`jac` or a "
+        "custom derivative), check that it matches `fun`.{remedies}"
     ),
     Status.UNBOUNDED: "The objective seems unbounded below. Check its sign, or add a penalty.",
     Status.NONFINITE_START: "The start `x0` is not finite. Remove its NaN or infinite entries.",

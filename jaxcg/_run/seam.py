@@ -70,9 +70,6 @@ class Run(Protocol):
     @property
     def is_done(self) -> Array: ...
 
-    def iterate(self) -> Vector:
-        """The point that the latest iteration reached."""
-
 
 class Solver(Protocol):
     """A pytree with all that stays fixed during a solve."""
@@ -85,6 +82,12 @@ class Solver(Protocol):
 
     def close(self, run: Any) -> tuple[Outcome, dict[str, Any]]:
         """The outcome, and the state to store."""
+
+    def iterate(self, run: Any) -> Vector:
+        """The point that the latest iteration reached."""
+
+    def is_checking(self, run: Any) -> Array:
+        """Whether its evaluations serve to check that point."""
 
     def blank_state(self, x: Vector) -> dict[str, Any]:
         """The shapes and dtypes of the state that it would store."""

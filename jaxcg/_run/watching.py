@@ -33,6 +33,9 @@ _FIRST_PIECE, _FIXED_PIECE, _LONGEST_PIECE = 2, 50, 1e6
 class _Flags(NamedTuple):
     is_new: Array
     is_first: Array
+    is_checking: Array
+    nfev: Array
+    """The report's own count stands still between iterations."""
 
 
 class Watcher:
@@ -58,24 +61,25 @@ class Watcher:
             return True
         return np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)
 
-    def show(self, report: Iteration, is_first: Any) -> int:
+    def show(self, report: Iteration, nfev: int, is_checking: bool, is_first: Any) -> int:
         """Update the bar, and say how many evaluations to run before the next look."""
         if self.progress:
-            self._draw(report)
-        return self._pace(int(report.nfev), is_first)
+            self._draw(report, nfev, is_checking)
+        return self._pace(nfev, is_first)
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
 
-    def _draw(self, report: Iteration) -> None:
+    def _draw(self, report: Iteration, nfev: int, is_checking: bool) -> None:
         from tqdm.auto import tqdm
 
         if self._bar is None:
-            self._bar = tqdm(desc="jaxcg", initial=int(report.nit))
-        text = f"f={float(report.fun):.6g}, |g|={float(report.gradient_norm):.2e}"
-        self._bar.set_postfix_str(text, refresh=False)
+            # The bar must be drawn during a check too, when the count of iterations stands still.
+            self._bar = tqdm(desc="jaxcg", initial=int(report.nit), miniters=0)
+        text = f"nfev={nfev}, f={float(report.fun):.6g}, |g|={float(report.gradient_norm):.2e}"
+        self._bar.set_postfix_str(text + ", checking the answer" * is_checking, refresh=False)
         self._bar.update(max(int(report.nit) - self._bar.n, 0))
 
     def _pace(self, nfev: int, is_first: bool) -> int:
@@ -128,10 +132,11 @@ def _from_host(
         run = compiled(_advance, solver, run, origin, limits, pause, donate=True)
         # Copies, since the next piece takes over the run's memory.
         report, is_last = jax.tree.map(np.array, run.report), bool(run.is_done)
-        nit = int(report.nit)
-        pace, stop = watcher.show(report, is_first), False
+        nit, nfev = int(report.nit), int(run.counts.nfev)
+        is_checking = watcher.progress and not is_last and bool(solver.is_checking(run))
+        pace, stop = watcher.show(report, nfev, is_checking, is_first), False
         if watcher.callback is not None and nit > seen and not stopped:
-            x = layout.unflatten([jnp.copy(leaf) for leaf in run.iterate()])
+            x = layout.unflatten([jnp.copy(leaf) for leaf in solver.iterate(run)])
             stop = watcher.call_back(report._replace(x=x))
         if is_last:
             return run, stopped or stop
@@ -139,7 +144,7 @@ def _from_host(
             limits, stopped = limits._replace(maxiter=jnp.int32(nit)), True
         seen, is_first = nit, False
         next_nit = _NEVER if watcher.callback is None else nit + 1
-        pause = Pause(np.int32(next_nit), np.int32(min(int(run.counts.nfev) + pace, _NEVER)))
+        pause = Pause(np.int32(next_nit), np.int32(min(nfev + pace, _NEVER)))
 
 
 def _from_device(
@@ -163,7 +168,8 @@ def _from_device(
         for index in map(tuple, np.argwhere(flags.is_new)):
             stops[index] = watcher.call_back(of_problem(index))
         foremost = np.unravel_index(np.argmax(report.nit), report.nit.shape)
-        pace = watcher.show(of_problem(foremost), flags.is_first.all())
+        nfev, is_checking = int(flags.nfev.max()), bool(flags.is_checking.all())
+        pace = watcher.show(of_problem(foremost), nfev, is_checking, flags.is_first.all())
         return np.full(stops.shape, pace, np.int32), stops
 
     def piece(carry: tuple[Run, Pause, Array]) -> tuple[Run, Pause, Array]:
@@ -171,9 +177,9 @@ def _from_device(
         maxiter = jnp.where(stopped, before.counts.nit, limits.maxiter)
         run = solver.advance(before, origin, limits._replace(maxiter=maxiter), pause)
         counts, has_callback = run.counts, watcher.callback is not None
-        report = run.report._replace(x=run.iterate() if has_callback else None)
+        report = run.report._replace(x=solver.iterate(run) if has_callback else None)
         is_new = (counts.nit > before.counts.nit) & ~stopped & has_callback
-        flags = _Flags(is_new, pause.nfev == 0)
+        flags = _Flags(is_new, pause.nfev == 0, solver.is_checking(run) & ~run.is_done, counts.nfev)
         answer = jax.ShapeDtypeStruct((), jnp.int32), jax.ShapeDtypeStruct((), bool)
         # The one kind of callback that returns a value and works in a loop under `vmap`.
         pace, stop = jax.pure_callback(

@@ -7,6 +7,10 @@ import jax.numpy as jnp
 from jaxcg._base import vectors
 from jaxcg._first_order import formats
 from jaxcg._first_order.solver import FirstOrder
+from jaxcg._first_order.stop.checked_rest import CheckedRest
+from jaxcg._first_order.stop.rest import Rest
+from jaxcg._first_order.stop.seam import Stop
+from jaxcg._first_order.stop.tolerance import Tolerance
 from jaxcg._iteration.algorithm import assemble
 from jaxcg._newton.loop import Setting
 from jaxcg._newton.solver import Newton
@@ -16,11 +20,11 @@ from jaxcg._problem.smoothness import Smoothness, smoothness
 from jaxcg._solver.formats import Stage, state_of_stage
 from jaxcg._solver.problem import Problem
 from jaxcg.methods._automatic import as_stored, by_cost
-from jaxcg.methods._table import METHODS, NEWTON, Method, name_of, resolve_method
+from jaxcg.methods._table import METHODS, NEWTON, Method, QuasiNewton, name_of, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import is_published, resolve_search
 
-# Up to here a Hessian is cheaper than the nudges of the first-order stop, or not much dearer.
+# Up to here a Hessian is cheaper than the check of the first-order stop, or not much dearer.
 _MOST_TO_CHECK = 64
 # Newton's method saves time or trouble up to the first size, and on cheap objectives up to the
 # second. There, the cost of a gradient times the number of unknowns must stay below the third.
@@ -66,19 +70,19 @@ class Plan(NamedTuple):
 
 
 def choose(problem: Problem, request: Request) -> Plan:
-    has_tol, known = problem.limits.tol is not None, _smoothness(problem, request)
+    known = _smoothness(problem, request)
     least = Smoothness.OWN_GRADIENT if request.name == NEWTON else Smoothness.PIECEWISE
     # A state with a candidate may be in the middle of the first-order stop.
     if known is None or known < least or "candidate" in (problem.saved or {}):
         is_opaque = known is not None and known < Smoothness.PIECEWISE
-        return _first_order(problem, request, Stage.FIRST, not has_tol, may_be_noisy=is_opaque)
+        return _first_order(problem, request, Stage.FIRST, may_be_noisy=is_opaque)
     if request.name == NEWTON or _prefers_newton(problem, request):
         plan = Plan({}, NEWTON, False)
     else:
-        plan = _first_order(problem, request, Stage.FIRST, nudges=False)
+        plan = _first_order(problem, request, Stage.FIRST, has_newton_check=True)
     plan.solvers[Stage.NEWTON] = _newton(problem)
     if known != Smoothness.SMOOTH:
-        plan.solvers.update(_first_order(problem, request, Stage.FALLBACK, not has_tol).solvers)
+        plan.solvers.update(_first_order(problem, request, Stage.FALLBACK).solvers)
     return plan
 
 
@@ -111,11 +115,20 @@ def _newton(problem: Problem) -> Newton:
 
 
 def _first_order(
-    problem: Problem, request: Request, stage: Stage, nudges: bool, may_be_noisy: bool = False
+    problem: Problem,
+    request: Request,
+    stage: Stage,
+    has_newton_check: bool = False,
+    may_be_noisy: bool = False,
 ) -> Plan:
     saved = state_of_stage(problem.saved, stage)
     method = request.method or _automatic(problem, saved)
     grids = _grids(problem, request, saved)
+    stop: Stop = CheckedRest(isinstance(method, QuasiNewton), may_be_noisy)
+    if problem.limits.tol is not None:
+        stop = Tolerance()
+    elif has_newton_check:
+        stop = Rest(isinstance(method, QuasiNewton))
     algorithm = assemble(
         problem.objective,
         problem.space,
@@ -124,14 +137,13 @@ def _first_order(
         problem.x,
         grids=grids,
         guards_steps=not request.is_published,
-        may_be_noisy=may_be_noisy,
-        default_stop=problem.limits.tol is None,
+        measures_point=stop.measures_point,
         norm=problem.norm,
         fuses=request.name in (*METHODS, NEWTON),
     )
     name = name_of(method) if request.method is None else request.name
     scale = "multilevel" if any(grids or ()) else grids is not None
-    return Plan({stage: FirstOrder(algorithm, problem.history_rows, nudges)}, name, scale)
+    return Plan({stage: FirstOrder(algorithm, problem.history_rows, stop)}, name, scale)
 
 
 def _automatic(problem: Problem, saved: dict[str, Any] | None) -> Method:

@@ -104,8 +104,12 @@ def _merged(is_wanted: Any, new: Outcome, old: Outcome | None) -> Outcome:
     unknown = jax.tree.map(
         lambda leaf: jnp.full_like(leaf, jnp.nan), new.curvature or old.curvature
     )
-    new, old = (one._replace(curvature=one.curvature or unknown, nhev=None) for one in (new, old))
-    return optax.tree.where(is_wanted, new, old)
+
+    def alike(one: Outcome) -> Outcome:
+        found = one.found._replace(aux=None)
+        return one._replace(found=found, curvature=one.curvature or unknown, nhev=None)
+
+    return optax.tree.where(is_wanted, alike(new), alike(old))
 
 
 def _is_among(status: Any, statuses: tuple[int, ...]) -> Any:

@@ -63,9 +63,8 @@ def narrow(
     stride = blind_stride(state.trials)
     step = jnp.where(new.is_closed, _between(a, b, fit, stride), _beyond(a, b, fit, stride))
 
-    if line.leaves_ridge is not None:
-        is_held_back = ~new.is_closed & line.gets_steeper(trial.slope)
-        step = jnp.where(is_held_back, jnp.minimum(step, _RIDGE_GROWTH * trial.step), step)
+    is_held_back = ~new.is_closed & line.gets_steeper(trial.slope)
+    step = jnp.where(is_held_back, jnp.minimum(step, _RIDGE_GROWTH * trial.step), step)
 
     collapsed = new.is_closed & (width <= jnp.finfo(width.dtype).eps ** _COLLAPSE_EXPONENT * b.step)
     action = jnp.where(collapsed | (state.trials >= MAX_TRIALS), FAILED, NEEDS_SLOPE)

@@ -48,12 +48,12 @@ class Line(NamedTuple):
     """Whether `value` and `slope` come from a leap."""
     highest_recent_value: Array
     """Among the last `Search.window` values."""
-    leaves_ridge: Array | None = None
-    """Whether the line may start on a saddle or a maximum. None if that is never looked for."""
+    may_be_on_ridge: Array | bool = False
+    """Whether the line may start beside a saddle or a maximum."""
 
-    def gets_steeper(self, slope: Array) -> Array | bool:
+    def gets_steeper(self, slope: Array) -> Array:
         """If so, a long stride could jump over the nearest valley."""
-        return self.leaves_ridge is not None and self.leaves_ridge & (slope < 2 * self.slope)
+        return self.may_be_on_ridge & (slope < 2 * self.slope)
 
 
 class Trial(NamedTuple):

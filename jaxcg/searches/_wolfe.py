@@ -89,9 +89,9 @@ class Wolfe(Search):
 
     def after_value(self, line: Line, state: SearchState, value: Array) -> SearchState:
         step, trusted, overshoot = follow_parabola(line, state, state.own.overshoot, value)
-        if line.leaves_ridge is not None:  # Values look alike before a valley and beyond it.
-            is_steeper = line.gets_steeper((value - line.value) / state.step)
-            step, trusted = jnp.where(is_steeper, state.step, step), trusted | is_steeper
+        # Values look alike before a valley and beyond it.
+        is_steeper = line.gets_steeper((value - line.value) / state.step)
+        step, trusted = jnp.where(is_steeper, state.step, step), trusted | is_steeper
         enough = trusted | (state.trials + 1 >= _MAX_PROBES)
         enough |= ~values_inform(line, step * line.slope)
         return state.set(

@@ -160,13 +160,13 @@ def test_they_stay_if_they_shrink_the_gradients_square_twentyfold():
 @pytest.mark.parametrize("power", [0, 1, 2])
 def test_growth_multiplies_the_diagonal_by_its_square(power):
     old, growth = edit(PLAIN, units__0=[2, 3, 4, 5], power=power), [jnp.array([0, 29, 31, 50.0])]
-    units = scale.with_larger_units(old, growth, jnp.float64(30))
+    units = scale.with_larger_units(old, growth, YES, jnp.float64(30))
     new = scale.scalars_for_growth(old, 50.0, YES)._replace(units=units)
     gains = scale.scalars_for_growth(edit(GRID, gains__0=1, gains__2=3), np.e**3, YES).gains
     assert gains == pytest.approx([4, 6, 9])
     ratio = new.diagonal(growth)[0] / old.diagonal(growth)[0]
     np.testing.assert_allclose(ratio, [1, 1, 31**2, 50**2], rtol=1e-6)
-    assert (scale.with_larger_units(old, growth, jnp.float64(np.inf))[0] == old.units[0]).all()
+    assert (scale.with_larger_units(old, growth, ~YES, jnp.float64(30))[0] == old.units[0]).all()
 
 
 def test_each_of_two_grids_has_its_own_levels():

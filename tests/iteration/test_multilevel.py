@@ -15,6 +15,7 @@ from scalars import algorithm
 
 import jaxcg
 from jaxcg._first_order.state import first_state, with_used_entries
+from jaxcg._first_order.stop.tolerance import Tolerance
 from jaxcg._iteration import learning
 from jaxcg._iteration.pyramid import Pyramid
 from jaxcg._problem.grids import coupled_axes
@@ -146,7 +147,7 @@ def test_that_is_found_within_a_thousandth_of_the_start(start, jitter):
     # Its gradient is zero where an entry has moved by more than half of that.
     near = algorithm(fun=lambda u: jnp.minimum(abs(u - start), jitter / 2).sum(), n=20)
     near = dataclasses.replace(near, grids=((-1,),))
-    state = with_used_entries(near, first_state(near, x), None)
+    state = with_used_entries(near, first_state(near, Tolerance(), x), None)
     assert 7 <= state.vectors.scale.coarse[0].is_used.sum() <= 11 and state.counts.njev == 1
 
 

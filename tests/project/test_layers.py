@@ -17,7 +17,7 @@ LAYERS = [
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
-    for path in ROOT.glob("jaxcg/*/*.py")
+    for path in ROOT.glob("jaxcg/*/**/*.py")
 }
 
 

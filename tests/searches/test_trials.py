@@ -23,7 +23,7 @@ from jaxcg.searches._protocol import (
 )
 from jaxcg.searches._table import resolve_search
 
-RIDGE = LINE._replace(leaves_ridge=jnp.bool_(True))
+RIDGE = LINE._replace(may_be_on_ridge=jnp.bool_(True))
 TRUSTED = edit(LINE, trusts_first_step=True)
 
 

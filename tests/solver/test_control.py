@@ -8,13 +8,14 @@ from scalars import CONTROL, EPS, LIMITS, SUMS, algorithm, arrays, edit, expect
 from jaxcg import Status
 from jaxcg._first_order import control
 from jaxcg._first_order.control import CLOSE, DONE, SEARCH, START, VERIFY, Probed
-from jaxcg._first_order.stopping import AT_REST, LOWER, RETURNING
+from jaxcg._first_order.stop.rest import Rest
+from jaxcg._first_order.stop.tolerance import Tolerance
 from jaxcg._iteration.line import TrialScalars, line_of, start_search
 from jaxcg._problem.box import Box
-from jaxcg._run.limits import RUNNING
+from jaxcg._run.limits import AT_REST, RUNNING
 from jaxcg.methods import LBFGS, MLS
 from jaxcg.searches import Armijo
-from jaxcg.searches._protocol import ACCEPTED, FAILED, NEEDS_SLOPE
+from jaxcg.searches._protocol import ACCEPTED, FAILED, NEEDS_SLOPE, NEEDS_VALUE
 
 ALGORITHM, NO_TOL = algorithm(), LIMITS._replace(tol=None)
 BOUNDED = algorithm(box=Box([jnp.zeros(1)], [jnp.ones(1)]))
@@ -26,13 +27,15 @@ REJECTED = {"trial__value": 11, "gd": 9}
 
 def after(limits=LIMITS, algorithm=ALGORITHM, search=(), probes=0, lowest=0, **fields):
     """The trial is at 0.5, and as a rule the minimum of its line."""
-    run, trial = edit({"control": CONTROL, "trial": TRIAL}, **fields).values()
+    stop = Rest(has_memory=False) if limits.tol is None else Tolerance()
+    before = CONTROL._replace(stop=stop.first_memory(jnp.float64(0)))
+    run, trial = edit({"control": before, "trial": TRIAL}, **fields).values()
     unused = start_search(algorithm, line_of(algorithm, run.descent, run.descent.value))
-    line, opened, allowed = control.open_line(algorithm, run, unused, limits)
+    line, opened, allowed = control.open_line(stop, algorithm, run, unused, limits)
     opened = opened.set(**{"action": NEEDS_SLOPE, "step": 0.5} | dict(search))
     probed = Probed(line, edit(opened, lowest_step=lowest), jnp.int32(probes), allowed)
     new, _, opened, verdict, recurrence = control.decide(
-        algorithm, run, None, probed, trial, limits
+        stop, algorithm, run, None, probed, trial, limits
     )
     decided = verdict._replace(step=None)
     return {"": new, "action": opened.state.action, "v": decided, "r": recurrence.request}
@@ -41,12 +44,12 @@ def after(limits=LIMITS, algorithm=ALGORITHM, search=(), probes=0, lowest=0, **f
 def test_an_accepted_step():
     found = after(probes=2, failed_searches=1)
     expect(found, moves=True, leaps=False, distance=0.5, v__has_pair=True, starts_over=False)
-    expect(found, counts__nit=6, counts__nfev=13, njev=7, restarts=0, trial_step=0)
+    expect(found, counts__nit=6, counts__nfev=13, njev=7, counts__restarts=0, trial_step=0)
     expect(found, phase=SEARCH, status=RUNNING, is_new_line=True, forgets=False)
     expect(found, best_value=9.2, best_norm=1, failed_searches=0, keeps_direction=False)
     expect(found, report__nit=6, fun=9.2, gradient_norm=1, step=0.5, report__estimated=False)
-    expect(after(since_restart=0, counts__nit=1), restarts=1)
-    expect(after(since_restart=0, counts__nit=0), restarts=0)
+    expect(after(since_restart=0, counts__nit=1), counts__restarts=1)
+    expect(after(since_restart=0, counts__nit=0), counts__restarts=0)
 
 
 def test_a_step_that_was_accepted_on_its_value():
@@ -57,7 +60,15 @@ def test_a_step_that_was_accepted_on_its_value():
 def test_a_rejected_trial_changes_only_the_counts():
     found = after(**REJECTED, since_restart=0)
     expect(found, moves=False, distance=0, is_new_line=False, trial_step=0.5, action=NEEDS_SLOPE)
-    expect(found, counts__nit=5, counts__nfev=11, restarts=0, fun=10, value=10, failed_searches=0)
+    expect(
+        found,
+        counts__nit=5,
+        counts__nfev=11,
+        counts__restarts=0,
+        fun=10,
+        value=10,
+        failed_searches=0,
+    )
 
 
 def test_any_trial_that_meets_tol_ends_the_run_unless_it_is_higher():
@@ -100,7 +111,7 @@ def test_a_new_objective_starts_afresh():
     found = after(phase=START, has_started=False, idle_iterations=3, bounds_checksum=7)
     expect(found, is_new_objective=True, forgets=True, has_started=True, moves=False, may_leap=True)
     expect(found, first_value=9.2, first_norm=1, idle_iterations=0, bounds_checksum=7, fun=9.2)
-    expect(found, met_nonfinite_gradient=False, stage=0)
+    expect(found, met_nonfinite_gradient=False)
     refused = after(phase=START, status=Status.INVALID_BOUNDS)
     expect(refused, status=Status.INVALID_BOUNDS, phase=DONE)
 
@@ -152,39 +163,34 @@ def test_without_tol_a_search_that_is_lost_in_rounding_ends():
     expect(after(NO_TOL, **unmoved), action=FAILED)
     expect(after(NO_TOL, counts__nit=0, first_step=0.6, **unmoved), action=FAILED)
     expect(after(NO_TOL, counts__nit=1, **unmoved), action=FAILED)
+    # Otherwise so straight a line with so little gain is searched again.
     for other in ({"counts__nit": 0}, {"yy": 1}, {"trial__value": 9.9}, {"limits": LIMITS}):
-        expect(after(**{"limits": NO_TOL} | unmoved | other), action=NEEDS_SLOPE)
+        expect(after(**{"limits": NO_TOL} | unmoved | other), action=NEEDS_VALUE)
     noisy = REJECTED | {"value_noise": 0.07, "search": {"trials": 6}}
     expect(after(NO_TOL, **noisy), action=FAILED)
-    for other in ({"value_noise": 0.06}, {"search": {"trials": 5}}, {"stage": LOWER, "gd": -9}):
+    for other in ({"value_noise": 0.06}, {"search": {"trials": 5}}):
         expect(after(NO_TOL, **noisy | other), action=NEEDS_SLOPE)
     expect(after(NO_TOL, **noisy | {"gd": -9}), action=FAILED)
 
 
 def test_without_tol_the_size_of_the_loss_is_kept_up():
-    expect(after(NO_TOL), size=9.2 + 10.8e-6, norm=1, wants_review=False)
+    expect(after(NO_TOL), size=9.2 + 10.8e-6)
     expect(after(NO_TOL, xy=3), size=4.5)
     expect(after(NO_TOL, xy=0), size=9.2 * EPS)
     expect(after(NO_TOL, **REJECTED), size=0)
 
 
-def test_without_tol_a_rest_is_reviewed_with_its_own_gradient():
-    expect(after(NO_TOL, sums__norm=0), status=AT_REST, phase=SEARCH, wants_review=True)
+def test_without_tol_a_rest_ends_with_its_own_gradient():
+    expect(after(NO_TOL, sums__norm=0), status=AT_REST, phase=DONE)
     idle = {"idle_iterations": 50, "best_value": 0, "best_norm": 0}
-    expect(after(NO_TOL, **LEAP, **idle), phase=VERIFY, wants_review=False)
-    expect(after(NO_TOL, phase=VERIFY, gg=np.nan, **idle), phase=CLOSE, wants_review=True)
+    expect(after(NO_TOL, **LEAP, **idle), phase=VERIFY)
+    expect(after(NO_TOL, phase=VERIFY, gg=np.nan, **idle), phase=CLOSE)
 
 
-def test_the_way_back_from_a_nudge_is_reviewed_and_is_no_iteration():
-    away = {"stage": RETURNING, "quiet_iterations": 3}
-    expect(after(NO_TOL, **away), wants_review=True, counts__nit=5, fun=10, quiet_iterations=0)
-    expect(after(NO_TOL, **away, **REJECTED), wants_review=False)
-    expect(after(NO_TOL, phase=VERIFY, gg=np.nan, **away), wants_review=True)
-    expect(after(NO_TOL, first_value=9, **away), moves=True)
-    # The nudge may have gone above the start.
-    high = {"first_value": 9, "trial__value": 10.5, "value_noise": 1, "best_value": 11}
-    expect(after(NO_TOL, **away, **high), moves=True)
-    expect(after(NO_TOL, **high), moves=False)
+def test_a_line_may_rise_to_a_point_above_the_start_that_the_stop_has_chosen():
+    high = {"first_value": 9, "trial__value": 10.5, "value_noise": 1}
+    expect(after(NO_TOL, best_value=11, **high), moves=True)
+    expect(after(NO_TOL, best_value=9, **high), moves=False)
 
 
 @pytest.mark.parametrize("method", [LBFGS(), MLS()])

@@ -76,7 +76,7 @@ def test_tol_may_come_and_go():
     whole = jaxcg.minimize(LOSS, START, method="mls", state=rough.state)
     assert whole.success and np.abs(whole.jac).max() < 1e-8
     fine = jaxcg.minimize(LOSS, START, method="mls", tol=1e-13, state=whole.state)
-    assert fine.success and fine.nit > whole.nit
+    assert fine.success and fine.nit >= whole.nit and np.abs(fine.jac).max() <= 1e-13
 
 
 def test_a_solver_state_saved_with_orbax_opens_in_a_new_process(tmp_path):

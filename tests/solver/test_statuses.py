@@ -5,26 +5,50 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scalars import CONTROL, EPS, EPS32, LIMITS, PRODUCTS, SUMS, algorithm, arrays, edit, expect
+from scalars import (
+    CONTROL,
+    EPS,
+    EPS32,
+    LIMITS,
+    LINE,
+    PRODUCTS,
+    SUMS,
+    algorithm,
+    arrays,
+    edit,
+    expect,
+)
 
 from jaxcg import Status
-from jaxcg._first_order import rest, stopping
-from jaxcg._first_order.stopping import AT_REST, RETURNING, SHORT_NUDGE, Situation
+from jaxcg._first_order import progress
+from jaxcg._first_order.status import status as first_reason
+from jaxcg._first_order.stop import pace as rest
+from jaxcg._first_order.stop.rest import Rest
+from jaxcg._first_order.stop.seam import Pass
+from jaxcg._first_order.stop.tolerance import Tolerance
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.space import Space
-from jaxcg._run.limits import RUNNING
+from jaxcg._run.limits import AT_REST, RUNNING
 
-ALGORITHM, PACE = algorithm(), CONTROL.progress.pace
-SITUATION = Situation(
-    CONTROL.progress,
-    CONTROL.counts,
-    CONTROL.descent,
-    *arrays((TrialScalars(10, SUMS), True, False)),
-)
+ALGORITHM, PACE = algorithm(), rest.first_pace(jnp.float64(0))
+SITUATION = {
+    "progress": CONTROL.progress,
+    "counts": CONTROL.counts,
+    "descent": CONTROL.descent,
+    "pace": PACE,
+    **arrays({"trial": TrialScalars(10, SUMS), "is_at_hand": True, "is_start": False}),
+}
 
 
 def status(limits=LIMITS, algorithm=ALGORITHM, **fields):
-    return int(stopping.status(edit(SITUATION, **fields), limits, algorithm))
+    now = edit(SITUATION, **fields)
+    stop, memory = (Rest(False), now["pace"]) if limits.tol is None else (Tolerance(), None)
+    numbers, no_step = arrays((0, 10, 1)), arrays((False, False, False))
+    known = now["progress"], now["counts"], LINE, now["trial"]
+    seen = Pass(*known, *numbers, PRODUCTS, *no_step, now["is_at_hand"], True)
+    finding = stop.observe(memory, seen, limits, EPS)[1]
+    flags = now["is_start"], seen.counts.nit < limits.maxiter
+    return int(first_reason(algorithm, seen, now["descent"], finding, limits, *flags))
 
 
 def without_tol(**fields):
@@ -56,10 +80,8 @@ def test_a_failed_search_without_tol():
     far = {"size": 2, "next_decrease": 2.1e-6}
     assert without_tol(failed_searches=1, **far) == RUNNING
     assert without_tol(failed_searches=2, **far) == AT_REST
-    assert without_tol(failed_searches=1, stage=SHORT_NUDGE, **far) == AT_REST
     assert without_tol(failed_searches=1, size=2, next_decrease=1.9e-6) == AT_REST
     assert without_tol(idle_iterations=99) == AT_REST
-    assert without_tol(idle_iterations=99, stage=RETURNING) == RUNNING
 
 
 def test_a_loss_that_vanishes():
@@ -95,7 +117,7 @@ def test_a_preconditioner_is_not_blamed_for_a_square_out_of_range():
 
 
 def test_budgets():
-    assert status(nit=99, nfev=998) == status(nit=100, stage=RETURNING) == RUNNING
+    assert status(nit=99, nfev=998) == RUNNING
     assert status(nfev=997, estimated=True) == RUNNING
     assert status(nit=100) == Status.MAX_ITERATIONS
     assert status(nfev=999) == status(nfev=998, estimated=True) == Status.MAX_EVALUATIONS
@@ -110,7 +132,7 @@ def test_a_start_that_is_not_finite():
 def test_an_idle_step_lowers_neither_the_value_beyond_noise_nor_the_gradient():
     def after(*numbers):
         before = edit(CONTROL.progress, idle_iterations=3, failed_searches=1)
-        return stopping.after_move(before, *arrays(numbers))
+        return progress.after_move(before, *arrays(numbers))
 
     expect(after(9.5, 3, 1), idle_iterations=4, best_value=10, best_norm=2, failed_searches=0)
     expect(after(8.5, 3, 1), idle_iterations=0, best_value=8.5)
@@ -129,7 +151,7 @@ def paced(size, nit=5, has_pair=True, has_memory=True, products=(), **old):
     """After a step that gains 2."""
     p = edit(PRODUCTS, **{"step": 2, "pd": -3, "gd": 1, "yy": 16} | dict(products))
     size, has_pair = arrays((size, has_pair))
-    return rest.after_move(edit(PACE, **old), p, size, jnp.int32(nit), has_pair, has_memory)
+    return rest.after_move(edit(PACE, **old), p, size, jnp.int32(nit + 1), has_pair, has_memory)
 
 
 def test_what_a_step_shows_of_the_next():
@@ -154,7 +176,7 @@ def test_steps_are_not_quiet_while_digits_come_cheaply():
         assert goes_on(nit=nit, has_memory=False, products={"n": n}) == (min(n, nit) == 40)
 
 
-@pytest.mark.parametrize(("eps", "last", "idle"), [(EPS, 1e-19, 29), (EPS32, 3e-10, 11)])
+@pytest.mark.parametrize(("eps", "last", "idle"), [(EPS, 3e-15, 29), (EPS32, 1e-10, 11)])
 def test_rest(eps, last, idle):
     def is_at_rest(idle=0, **pace):
         return rest.is_at_rest(edit(PACE, size=49, **pace), jnp.int32(idle), jnp.int32(48), eps)

@@ -142,5 +142,5 @@ def test_a_piece_of_the_run_takes_a_quarter_of_a_second(monkeypatch):
     for now, nfev in [(5, 1), (7, 801), (99, 802), (99, 10**4)]:
         monkeypatch.setattr(watching.time, "perf_counter", lambda now=now: now)
         report = jaxcg.Iteration(0, 0, 0, 0, nfev, False)
-        paces.append(watcher.show(report, is_first=not paces))
+        paces.append(watcher.show(report, int(report.nfev), False, is_first=not paces))
     assert paces == [2, 100, 1, 10**6]

@@ -18,8 +18,8 @@ class Shares(NamedTuple):
 
     last_step: float
     """A decrease that is not worth one more step."""
-    nudge: float
-    """The work of the nudge."""
+    perturbation: float
+    """The energy of the perturbation that checks a point of rest."""
     of_decrease: float
     """A fit to exact data ends at zero, so this share of the decrease counts as size too."""
     idle: float
@@ -27,7 +27,7 @@ class Shares(NamedTuple):
     many digits, slopes lead on long after values have become rounding."""
 
 
-_DOUBLE, _SINGLE = Shares(1e-19, 1e-6, 1e-6, 1 / 2), Shares(3e-10, 1e-4, 1e-2, 1 / 8)
+_DOUBLE, _SINGLE = Shares(3e-15, 1e-6, 1e-6, 1 / 2), Shares(1e-10, 1e-4, 1e-2, 1 / 8)
 # A decrease below this share of the size is negligible, if it takes a third of the run.
 _NEGLIGIBLE, _QUIET_SHARE = 1e-9, 1 / 3
 # If the last of those steps gains under this share of their mean, more digits are cheap. With
@@ -39,12 +39,14 @@ _PATIENCE = 5
 _SHARE_OF_START = 1e-3
 
 
-@stored_as("size decrease quiet_iterations next_decrease inverse_curvature")
+@stored_as("size most_size decrease quiet_iterations next_decrease inverse_curvature")
 class Pace(NamedTuple):
-    """A field is zero until a step has shown it."""
+    """But for `most_size`, a field is zero until a step has shown it."""
 
     size: Array
     """Of the loss: what a decrease is compared with."""
+    most_size: Array
+    """A limit on that, once a rest has proved too early. It is infinite before."""
     decrease: Array
     """During the quiet iterations. It comes from slopes, which outlast values."""
     quiet_iterations: Array
@@ -54,7 +56,7 @@ class Pace(NamedTuple):
 
 
 def first_pace(zero: Array) -> Pace:
-    return Pace(zero, zero, jnp.int32(0), zero, zero)
+    return Pace(zero, zero + jnp.inf, zero, jnp.int32(0), zero, zero)
 
 
 def shares(eps: float) -> Shares:
@@ -79,14 +81,15 @@ def after_move(
     latest, measured = jnp.abs(p.step * (p.pd + p.gd) / 2), p.step * (p.dy / p.yy)
     has_pair &= (measured > 0) & (measured < jnp.inf)
     size = jnp.where(has_pair, size, old.size)
-    decrease = old.decrease + latest
+    decrease, compared = old.decrease + latest, jnp.minimum(size, old.most_size)
     is_quick = latest * old.quiet_iterations.astype(size.dtype) < _QUICK * decrease
-    is_quick &= lasts(old.quiet_iterations + 1, _QUIET_SHARE, nit + 1)
-    is_quick &= has_memory | (jnp.minimum(p.n, nit) <= _FEW)
-    is_quick &= decrease > _NEGLIGIBLE_IF_QUICK * size
-    is_quiet = (decrease < _NEGLIGIBLE * size) & ~is_quick
+    is_quick &= lasts(old.quiet_iterations + 1, _QUIET_SHARE, nit)
+    is_quick &= has_memory | (jnp.minimum(p.n, nit - 1) <= _FEW)
+    is_quick &= decrease > _NEGLIGIBLE_IF_QUICK * compared
+    is_quiet = (decrease < _NEGLIGIBLE * compared) & ~is_quick
     return Pace(
         size=size,
+        most_size=old.most_size,
         decrease=jnp.where(is_quiet, decrease, 0),
         quiet_iterations=jnp.where(is_quiet, old.quiet_iterations + 1, 0),
         next_decrease=latest * jnp.minimum(p.gg / p.pp, 1),
@@ -94,9 +97,18 @@ def after_move(
     )
 
 
+def after_early_rest(old: Pace, value: Array, was_stationary: Array) -> Pace:
+    """A lower point was found. If the gradient at the rest was not even small, the decrease so far
+    has made the size too large, as it does after a start against a heavy penalty."""
+    most_size = jnp.where(was_stationary | (value == 0), old.most_size, jnp.abs(value))
+    return first_pace(0 * old.size)._replace(
+        size=old.size, most_size=most_size, inverse_curvature=old.inverse_curvature
+    )
+
+
 def is_near(pace: Pace, eps: float) -> Array:
     """Whether a failed search is more likely due to rounding than to a bad direction."""
-    return pace.next_decrease <= shares(eps).nudge * pace.size
+    return pace.next_decrease <= shares(eps).perturbation * pace.size
 
 
 def lasts(count: Array, share: float, steps: Array) -> Array:
@@ -107,6 +119,6 @@ def lasts(count: Array, share: float, steps: Array) -> Array:
 def is_at_rest(pace: Pace, idle_iterations: Array, nit: Array, eps: float) -> Array:
     """The longer a run, the less its next step says about what is left."""
     left = pace.next_decrease * (1 + nit.astype(pace.size.dtype))
-    is_exact = (left > 0) & (left < shares(eps).last_step * pace.size)
+    is_exact = (left > 0) & (left < shares(eps).last_step * jnp.minimum(pace.size, pace.most_size))
     is_quiet = lasts(pace.quiet_iterations, _QUIET_SHARE, nit)
     return is_exact | is_quiet | lasts(idle_iterations, shares(eps).idle, nit)
