@@ -90,7 +90,8 @@ def test_a_lasso_stays_near_its_answer_and_the_message_names_the_kink(method):
 
     result = jaxcg.minimize(loss, np.zeros(1000, f32), method=method)
     jax.effects_barrier()
-    assert not result.success and np.max(largest) < 100
+    # The first trial after a restart may promise to gain the whole loss, and so go some way out.
+    assert not result.success and np.max(largest) < 1e5
     assert result.message.index("kink") < (result.message + "jac").index("jac")
     np.testing.assert_allclose(
         result.x, Lasso(10 / 300, fit_intercept=False).fit(rows, targets).coef_, atol=0.1

@@ -139,7 +139,7 @@ def test_one_falling_direction_among_thousands(method, dtype, entries):
 
 
 def test_a_budget_that_ends_during_the_check_is_no_success(method):
-    """The first-order stop returns the point that was nudged, and can go on later."""
+    """The first-order stop returns the point that it was checking, and can go on later."""
     loss, start = logistic_problem()
     solve = functools.partial(jaxcg.minimize, loss, start, method=method, jac=jax.grad(loss))
     whole = solve(maxfev=1000)
