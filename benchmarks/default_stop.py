@@ -6,11 +6,10 @@ That `tol` is the one of `benchmarks.applied`.
 from collections.abc import Iterator
 from typing import Any
 
-import jax
-
 import jaxcg
 from benchmarks import applied_problems, grid_problems
 from benchmarks.applied import tolerance
+from benchmarks.precision import with_x64
 from benchmarks.problems import Problem
 from benchmarks.tables import print_table
 
@@ -34,7 +33,7 @@ def rows() -> Iterator[list[Any]]:
     for name in (*GRIDS, *APPLIED):
         row: list[Any] = [name]
         for is_double in (False, True):
-            with jax.enable_x64(is_double):
+            with with_x64(is_double):
                 problem = make(name)
                 row += [evaluations(problem, tol) for tol in (None, tolerance(problem))]
         yield row

@@ -21,6 +21,7 @@ from scipy import optimize
 
 import jaxcg
 from benchmarks import small_problems
+from benchmarks.precision import with_x64
 from benchmarks.small_problems import Family
 from benchmarks.tables import geometric_mean, print_table
 from benchmarks.timing import best_times
@@ -162,14 +163,14 @@ def shares(seed: int) -> None:
     for dtype in (np.float64, np.float32):
         families = draw()
         header = ["solver", "solved", "false successes", "flagged", "time / `auto`", *families]
-        with jax.enable_x64(dtype is np.float64):
+        with with_x64(dtype is np.float64):
             print_table(f"Few unknowns, {dtype.__name__}", header, rows(families, dtype))
 
 
 def batch(seed: int) -> None:
     family, judge = (small_problems.pixels(np.random.default_rng(seed)) for _ in range(2))
     inputs = np.float32(family.starts), np.float32(family.data)
-    with jax.enable_x64(False):
+    with with_x64(False):
         # optimistix's own budget of 256 steps ends the pixels of noise.
         solves = {
             "`auto`": lambda x, y: jaxcg.minimize(family.loss, x, y).x,

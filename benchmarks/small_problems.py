@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from scipy import optimize, special
 
+from benchmarks.precision import with_x64
+
 _Function = Callable[[Any, Any], Array]
 
 
@@ -35,7 +37,7 @@ class Family(NamedTuple):
         """In float64. JAX remembers the precision in which it has traced a NumPy array, so judge a
         solve in float32 with a second draw from the same seed."""
         x = np.asarray(x, float)
-        with jax.enable_x64(True):
+        with with_x64(True):
             values = np.asarray(jax.vmap(self.loss)(x, self.data))
         is_near = np.abs(x - self.starts).max(1) <= self.reach
         return (self.too_low < values) & (values <= self.low_enough) & is_near

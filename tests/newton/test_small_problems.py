@@ -10,6 +10,7 @@ from common import alike
 
 import jaxcg
 from benchmarks import small_problems
+from benchmarks.precision import with_x64
 
 f32, f64 = np.float32, np.float64
 both = pytest.mark.parametrize("method", ["auto", "mls"])
@@ -24,7 +25,7 @@ def solve_all(family, dtype, method="auto"):
     def solve(run):
         return jaxcg.minimize(family.loss, *run, method=method)
 
-    with jax.enable_x64(dtype is f64):
+    with with_x64(dtype is f64):
         return jax.device_get(jax.lax.map(solve, (dtype(family.starts), dtype(family.data))))
 
 
@@ -172,7 +173,7 @@ def test_a_fit_through_an_adaptive_solver_ends_soon(dtype):
         ).ys
 
     random = np.random.default_rng(0)
-    with jax.enable_x64(dtype is f64):
+    with with_x64(dtype is f64):
         data = populations(truth, 1e-5) + 0.1 * random.normal(size=(30, 2))
         starts = truth * random.lognormal(0, 0.1, (6, 4))
         result = jax.lax.map(
