@@ -148,6 +148,28 @@ def test_a_pickled_result_from_the_middle_of_the_first_order_stop():
     np.testing.assert_allclose(resumed.x, stored["then"]["x"], atol=1e-9)
 
 
+def wells(u):
+    """From zeros, the first row stays on a ridge until the stop perturbs it."""
+    sheet, jnp = u[1:], jax.numpy
+    stretch = jnp.sum(jnp.diff(sheet, axis=0) ** 2) + jnp.sum(jnp.diff(sheet) ** 2)
+    pull = jnp.sum((sheet - 1) ** 4 + (sheet - 1) ** 2) / 50
+    return stretch + pull + jnp.sum((u[0] ** 2 - 1) ** 2)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-9])
+def test_states_from_each_stage_of_the_check_of_format_3(tol):
+    """A name says which point was being checked, and the number of that release's stage."""
+    with np.load(FOLDER / "format3_checks.npz") as file:
+        stored = nest(dict(file))
+    assert len(stored) == 7
+    for name, case in stored.items():
+        result = jaxcg.minimize(wells, case["x"], method="mls", tol=tol, state=case["state"])
+        assert result.success and result.scale == "multilevel", name
+        if tol is None or name.startswith("minimum"):
+            np.testing.assert_allclose(np.abs(result.x), 1, atol=1e-6, err_msg=name)
+        assert result.fun <= wells(case["x"]) and result.fun == pytest.approx(wells(result.x))
+
+
 if __name__ == "__main__":
     for case in FORMATS[max(FORMATS)]:
         options = CASES[case]

@@ -42,14 +42,33 @@ def _from_format_2(contents: dict[str, Any]) -> dict[str, Any]:
 def _from_format_3(contents: dict[str, Any]) -> dict[str, Any]:
     """Its check was another, so one that was under way begins again at its candidate."""
     progress = contents["progress"]
-    contents = contents | {"progress": _without(progress, "pace", "stage")}
+    contents = _without_pins(contents) | {"progress": _without(progress, "pace", "stage")}
     if "candidate" in contents:
         return _at_candidate(contents, progress["stage"] >= _FIRST_STAGE_AWAY)
-    return contents | {"stop": progress["pace"] | _no_limit(progress["pace"]["size"])}
+    return contents | {"stop": _pace_from_format_3(progress["pace"])}
 
 
-def _no_limit(size: Any) -> dict[str, Any]:
-    return {"most_size": jnp.full_like(size, jnp.inf)}
+def _without_pins(contents: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 did not look for pinned cells, so its levels go on with none."""
+    scale = contents["trail"].get("scale", {})
+    if "coarse" not in scale:
+        return contents
+    coarse = {
+        key: levels | {"is_pinned": jnp.zeros_like(levels["is_used"])}
+        for key, levels in scale["coarse"].items()
+    }
+    scale = scale | {"coarse": coarse, "has_pins": jnp.bool_(False)}
+    return contents | {"trail": contents["trail"] | {"scale": scale}}
+
+
+def _pace_from_format_3(pace: dict[str, Any]) -> dict[str, Any]:
+    """It marked a curvature that was not yet measured by zero."""
+    is_measured = jnp.asarray(pace["inverse_curvature"]) > 0
+    return pace | {
+        "is_measured": is_measured,
+        "inverse_curvature": jnp.where(is_measured, pace["inverse_curvature"], 1),
+        "most_size": jnp.full_like(pace["size"], jnp.inf),
+    }
 
 
 def stop_keys(contents: dict[str, Any]) -> set[str]:

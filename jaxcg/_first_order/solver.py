@@ -14,13 +14,7 @@ from jaxcg._base.vectors import Vector
 from jaxcg._first_order import formats, loop
 from jaxcg._first_order.conclusion import conclude
 from jaxcg._first_order.control import DONE
-from jaxcg._first_order.state import (
-    Run,
-    State,
-    first_state,
-    open_run,
-    with_used_entries,
-)
+from jaxcg._first_order.state import Run, State, first_state, open_run, surveyed
 from jaxcg._first_order.stop.seam import Stop
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.scale import plain_scale
@@ -38,9 +32,7 @@ class FirstOrder:
     stop: Stop = field(metadata={"static": True})
 
     def open(self, start: Start, saved: dict[str, Any] | None, limits: Limits) -> Run:
-        state = saved and self._resumed(saved, start.x)
-        if saved and any(self.algorithm.grids or ()) and self._adds_scale(saved):
-            state = compiled(with_used_entries, self.algorithm, state, limits.maxfev)
+        state = saved and self._resumed(saved, start.x, limits)
         return compiled(_open, self, start, state, limits)
 
     def advance(self, run: Run, origin: Vector, limits: Limits, pause: Pause) -> Run:
@@ -73,15 +65,11 @@ class FirstOrder:
     def _first_state(self, x: Vector) -> State:
         return first_state(self.algorithm, self.stop, x)
 
-    def _adds_scale(self, saved: dict[str, Any]) -> bool:
-        return self.algorithm.grids not in (None, formats.grids_of(saved))
-
-    def _resumed(self, saved: dict[str, Any], x: Vector) -> State:
+    def _resumed(self, saved: dict[str, Any], x: Vector, limits: Limits) -> State:
         """The call may ask for a scale that the state lacks, and for another kind of stop."""
-        template, adds_scale = (
-            jax.eval_shape(FirstOrder._first_state, self, x),
-            self._adds_scale(saved),
-        )
+        template = jax.eval_shape(FirstOrder._first_state, self, x)
+        grids = self.algorithm.grids
+        adds_scale = grids not in (None, formats.grids_of(saved))
         if adds_scale:
             saved = formats.without_scale(saved)
             template = template._replace(vectors=template.vectors._replace(scale=None))
@@ -93,8 +81,10 @@ class FirstOrder:
             )
         state = from_stored(saved, template)
         if adds_scale:
-            scale = plain_scale(state.x, self.algorithm.grids or ())
+            scale = plain_scale(state.x, grids or ()).ready_for_survey()
             state = state._replace(vectors=state.vectors._replace(scale=scale))
+            if any(grids or ()):
+                state = compiled(surveyed, self.algorithm, state, limits.maxfev)
         if has_same_stop:
             return state
         return state._replace(
@@ -116,7 +106,7 @@ def _open(solver: FirstOrder, start: Start, resumed: State | None, limits: Limit
     if start.counts is not None:
         state = state._replace(counts=start.counts)
     elif any(algorithm.grids or ()):
-        state = with_used_entries(algorithm, state, limits.maxfev)
+        state = surveyed(algorithm, state, limits.maxfev)
     rows = start.history or history.blank(solver.history_rows, vectors.scalar_dtype(state.x))
     run = open_run(algorithm, state, rows)
     phase = jnp.where(start.is_wanted, run.control.phase, DONE)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._base import shards, vectors
+from jaxcg._base import vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
 from jaxcg._first_order.control import DONE, Control, first_control
@@ -14,12 +14,10 @@ from jaxcg._first_order.progress import Progress, blank_progress
 from jaxcg._first_order.stop.seam import Stop
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.state import DescentScalars, DescentVectors, blank_scalars, blank_vectors
+from jaxcg._iteration.survey import MOST_GRADIENTS, survey
 from jaxcg._run.limits import Counts, no_counts
 from jaxcg._run.result import Iteration
 from jaxcg._run.seam import Evaluation, admit
-
-# A share of the start's largest entry that rounding does not swallow.
-_JITTER = 1e-3
 
 
 @stored_as("x gradient aux_leaves", objective_value="value")
@@ -86,6 +84,7 @@ def first_state(algorithm: Algorithm, stop: Stop, x: Vector) -> State:
     scalars = blank_scalars(x, algorithm.search.window)
     is_preconditioned = algorithm.space.preconditioner is not None
     descent = blank_vectors(x, algorithm.quasi_newton, is_preconditioned, algorithm.grids)
+    descent = descent._replace(scale=descent.scale and descent.scale.ready_for_survey())
     size = vectors.norm(vectors.widen(x), jnp.inf)
     progress = blank_progress(scalars.value)._replace(first_size=size)
     counts = no_counts()
@@ -96,28 +95,14 @@ def first_state(algorithm: Algorithm, stop: Stop, x: Vector) -> State:
     return State(x, descent, scalars, progress, counts, best if goes_uphill else None, *own)
 
 
-def with_used_entries(algorithm: Algorithm, state: State, maxfev: Array | None) -> State:
-    """Spend a gradient near the start to find the entries of grids that the loss ignores. At the
-    start itself, that of a whole flat region may be zero."""
-    scale, evaluate, x = state.vectors.scale, algorithm.objective.with_gradient, state.x
-    assert scale is not None and evaluate is not None
-    size = _JITTER * jnp.where(state.progress.first_size > 0, state.progress.first_size, 1)
-    parts = vectors.random_like(vectors.parts(vectors.widen(x)), jnp.int32(0))
-    jitter = vectors.from_parts(parts, vectors.widen(x))
-    jitter = [
-        leaf * int(bool(axes)) for leaf, axes in zip(jitter, algorithm.grids or (), strict=True)
-    ]
-    can_spare = jnp.bool_(True) if maxfev is None else maxfev > state.counts.nfev + 2
-    choices = [
-        lambda: scale,
-        lambda: scale.with_used(evaluate(algorithm.space.point(x, size, jitter))[2]),
-    ]
-    descent, spent = (
-        state.vectors._replace(scale=shards.switch(can_spare, choices, x)),
-        jnp.int32(can_spare),
-    )
-    counts = state.counts._replace(nfev=state.counts.nfev + spent, njev=state.counts.njev + spent)
-    return state._replace(vectors=descent, counts=counts)
+def surveyed(algorithm: Algorithm, state: State, maxfev: Array | None) -> State:
+    """With a survey of its grids, if the budget leaves room for a solve after that."""
+    scale, counts = state.vectors.scale, state.counts
+    assert scale is not None
+    can_spare = jnp.bool_(True) if maxfev is None else maxfev > counts.nfev + MOST_GRADIENTS + 1
+    scale, spent = survey(algorithm, state.x, scale, state.progress.first_size, can_spare)
+    counts = counts._replace(nfev=counts.nfev + spent, njev=counts.njev + spent)
+    return state._replace(vectors=state.vectors._replace(scale=scale), counts=counts)
 
 
 def open_run(algorithm: Algorithm, state: State, rows: Iteration | None) -> Run:

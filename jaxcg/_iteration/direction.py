@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcg._base import shards
 from jaxcg._base.vectors import LARGEST_COUNT, Sums
+from jaxcg._iteration import runaway
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import Step, interpolated_square
 from jaxcg._iteration.state import DescentScalars
@@ -17,10 +18,6 @@ from jaxcg.methods._rule import Products
 _CANCELLATION = 16
 # Noise that a search has seen is remembered for about ten lines.
 _NOISE_DECAY = 0.9
-# Where the gradient has grown, a first trial is at most so many times as long as the last step.
-_MOST_LENGTHENING = 10.0
-# After a restart it promises to gain the whole value at most, or so many times the last promise.
-_MOST_PROMISE = 1e3
 
 
 class Request(NamedTuple):
@@ -104,14 +101,10 @@ def _turn(
     chosen = optax.tree.where(restarts, steepest, proposal)
     first_step = _first_step(algorithm, old, p, chosen.theta, request, restarts)
     if algorithm.guards_steps and not algorithm.scales_direction:
-        longest = _MOST_LENGTHENING * p.step * (jnp.sqrt(p.dd) / jnp.sqrt(chosen.square))
-        first_step = jnp.where(
-            request.has_pair & (longest > 0), jnp.minimum(first_step, longest), first_step
-        )
+        first_step = runaway.near_last_step(first_step, p, chosen.square, request.has_pair)
     if algorithm.guards_steps:
-        first_step = _after_restart(
-            old, p, first_step, restarts & (request.restarts | ~request.forgets)
-        )
+        is_same_objective = request.restarts | ~request.forgets
+        first_step = runaway.within_promise(first_step, old, p, restarts & is_same_objective)
     return old._replace(
         slope=chosen.slope,
         direction_square=chosen.square,
@@ -119,12 +112,6 @@ def _turn(
         first_step=first_step,
         since_restart=jnp.where(restarts, 0, p.since_restart),
     ), chosen
-
-
-def _after_restart(old: DescentScalars, p: Products, step: Array, restarts: Array) -> Array:
-    """A unit step means nothing once the learned scale has drifted, so limit what it promises."""
-    promised = jnp.maximum(jnp.abs(old.value), -_MOST_PROMISE * old.first_step * old.slope)
-    return jnp.where(restarts & (promised / p.gg > 0), jnp.minimum(step, promised / p.gg), step)
 
 
 def choose_on_levels(

@@ -25,7 +25,7 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._base.xla import in_one_kernel
-from jaxcg._iteration.scale import ALL_LEVELS, Scale, as_unit
+from jaxcg._iteration.scale import ALL_LEVELS, Scale, as_unit, limited_factor
 from jaxcg.methods._rule import Products
 
 # The k-th pair leaves k/(k + 6) of the earlier ones, so memory grows and the diagonal settles.
@@ -86,11 +86,10 @@ def learn(
         is_blank = (old.pairs == 0) & (old.power == 0)
         units = [jnp.where(is_blank, 1, unit) for unit in [*old.units, *old.of_levels("units")]]
         terms, fine, y = list(map(_moments, units, d, y)), len(d), [*y, *coarse_y]
-        for index, grid in old.pyramids().items():
-            finest, details = grid.details(d[index])
+        if old.coarse:
+            finest, details = old.details(d)
             # Until the levels are tried, the diagonal answers for the whole step.
-            d[index] = jnp.where(jnp.asarray(old.lag) > 1, finest, d[index])
-            d += details
+            d = [*vectors.where(jnp.asarray(old.lag) > 1, finest, d), *details]
         # The moments of all levels together are those of one more power.
         on_levels = [moments[-2:] for moments in map(_moments, units, d, y)] if old.coarse else []
         sums = vectors.reduce(map(list.__add__, terms, on_levels or [[]] * fine), step.dtype)
@@ -132,6 +131,7 @@ def _weigh_pair(
     # So it does whatever the units have drifted from one, which would end in overflow.
     drift = jnp.sqrt(jnp.sqrt(dd[0] / dd[2]) * jnp.sqrt(yy[2] / yy[0]))
     factor = new.factor * jnp.where(new.power > 0, drift, 1) * jnp.where(new.power > 1, drift, 1)
+    factor = limited_factor(factor, old.factor)
     new = new._replace(level=level * growth * drift, factor=factor, pairs=old.pairs + 1)
     s, y = jnp.sqrt(n * ratio) / jnp.sqrt(dd[-1]), jnp.sqrt(n / ratio) / jnp.sqrt(yy[-1])
     weights = _Weights(retained, s, y, _FLOOR * ratio, _FLOOR / ratio, 1 / (growth * drift))
@@ -149,6 +149,9 @@ def _choose_power(old: Scale, latest: list[Array], yy: list[Array]) -> Scale:
     best = jnp.maximum(half, full)
     helps = best > jnp.where(old.power > 0, _GAIN_TO_STAY, _GAIN_TO_START)
     power = jnp.where(old.pairs == 0, old.power, jnp.where(helps, jnp.where(full > half, 2, 1), 0))
+    if old.has_pins is not None:
+        power, helps = jnp.where(old.has_pins, 2, power), helps | old.has_pins
+        best = jnp.where(old.has_pins, full, best)
     if old.lag is not None and old.tried is not None:
         tried = old.tried + (old.lag > 1).astype(jnp.int32)
         gains.append(averaged(ALL_LEVELS, tried - _EARLY_PAIRS))

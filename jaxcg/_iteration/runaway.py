@@ -1,4 +1,4 @@
-"""Telling a step that has run away from a good one, by values and slopes, and so in any unit.
+"""Keeping steps from running away, by values and slopes, and so in any unit.
 
 A search takes a trial that is no higher and has a flat slope. Left to itself, it would take one far
 out on a plateau, or beyond a valley.
@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._iteration.scale import Scale
+from jaxcg._iteration.state import DescentScalars
+from jaxcg.methods._rule import Products
 from jaxcg.searches._protocol import (
     ACCEPTED,
     MAX_TRIALS,
@@ -20,10 +22,27 @@ from jaxcg.searches._protocol import (
 # A step must gain this share of what the trapezoid rule makes of the slopes at its ends. One to the
 # minimum of a fourth power gains half.
 _LEAST_SHARE = 0.4
-_LIKE_SLOPES = 0.2
+# A line is straight while its slope changes by less than this share.
+_STRAIGHT = 0.2
 # The scale's units are guesses for so many steps. Until then, a step may be so many times its first
 # trial only if the line is a parabola to this share of the gain, or to a few times the noise.
 _EARLY_STEPS, _MOST_EXTRAPOLATION, _MISFIT, _NOISE_MARGIN = 8, 3.0, 1e-3, 10
+# Where the gradient has grown, a first trial is at most so many times as long as the last step.
+_MOST_LENGTHENING = 10.0
+# After a restart it promises to gain the whole value at most, or so many times the last promise.
+_MOST_PROMISE = 1e3
+
+
+def near_last_step(step: Array, p: Products, direction_square: Array, has_pair: Array) -> Array:
+    """The first trial of a rule, which would otherwise grow with the gradient."""
+    longest = _MOST_LENGTHENING * p.step * (jnp.sqrt(p.dd) / jnp.sqrt(direction_square))
+    return jnp.where(has_pair & (longest > 0), jnp.minimum(step, longest), step)
+
+
+def within_promise(step: Array, old: DescentScalars, p: Products, restarts: Array) -> Array:
+    """The first trial after a restart. A unit step means nothing in a scale that has changed."""
+    promised = jnp.maximum(jnp.abs(old.value), -_MOST_PROMISE * old.first_step * old.slope)
+    return jnp.where(restarts & (promised / p.gg > 0), jnp.minimum(step, promised / p.gg), step)
 
 
 def has_run_away(line: Line, trial: Trial) -> Array:
@@ -37,7 +56,7 @@ def has_run_away(line: Line, trial: Trial) -> Array:
 def is_straight(line: Line, trial: Trial) -> Array:
     """A step along which the slope stays the same has not run away. If it gains too little all the
     same, the values are rounding or do not match the gradient, and so cannot tell."""
-    return jnp.abs(trial.slope / line.slope - 1) < _LIKE_SLOPES
+    return jnp.abs(trial.slope / line.slope - 1) < _STRAIGHT
 
 
 def held_back(

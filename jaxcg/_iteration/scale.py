@@ -4,6 +4,7 @@ A grid has one on every level of a pyramid, and their sum `Σ Q D Qᵀ` is Bramb
 preconditioner.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ _CLEAR_GAIN, _FIRST_CHANGE = 20.0, 0.1
 _WIDEST = {32: 1e12, 64: 1e30}
 
 
-@stored_as("units weights gradient is_used")
+@stored_as("units weights gradient is_used is_pinned")
 class Levels(NamedTuple):
     """The coarse levels of one leaf."""
 
@@ -38,9 +39,11 @@ class Levels(NamedTuple):
     """Restricted, which spares the next change of gradient a restriction of its own."""
     is_used: Array
     """On the finest level, whether the loss is known to depend on the entry."""
+    is_pinned: Array | None = None
+    """Whether a large weight holds it in place. Only `minimize` looks for such entries."""
 
 
-@stored_as("units weights power factor level gains pairs steps next_pair coarse lag tried")
+@stored_as("units weights power factor level gains pairs steps next_pair coarse lag tried has_pins")
 class Scale(NamedTuple):
     """The diagonal `factor · units^power`. The parts of a complex entry have a unit each."""
 
@@ -65,6 +68,8 @@ class Scale(NamedTuple):
     """The gradient's square, over what a good pace would have made it."""
     tried: Array | None = None
     """Pairs since the coarse levels went on trial."""
+    has_pins: Array | None = None
+    """Whether any cell is pinned. The units then stay in use, though pairs may not show why."""
 
     def diagonal(self, like: Vector) -> Vector:
         """For real leaves, in their precision."""
@@ -78,8 +83,21 @@ class Scale(NamedTuple):
 
     def restricted(self, vector: Vector) -> Vector:
         """`Qᵀ vector`, with two arrays for each grid."""
-        parts = vectors.parts(vector)
+        parts = self.unpinned(vectors.parts(vector))
         return [v for index, grid in self.pyramids().items() for v in grid.restrict(parts[index])]
+
+    def details(self, step: Vector) -> tuple[Vector, Vector]:
+        """The finest level's share of a step, and the coarse levels'. A pinned cell is all fine."""
+        unpinned = self.unpinned(step)
+        finest, coarse = list(unpinned), []
+        for index, grid in self.pyramids().items():
+            finest[index], details = grid.details(unpinned[index])
+            coarse += details
+        return vectors.add(self.unpinned(finest), vectors.subtract(step, unpinned)), coarse
+
+    def unpinned(self, parts: Vector) -> Vector:
+        """Real leaves, with zeros in the pinned cells."""
+        return list(map(_unpinned, self.coarse, parts)) if self.coarse else parts
 
     def at_gradient(self, gradient: Vector) -> tuple["Scale", Vector, Vector]:
         """The scale that has seen it, the gradient restricted, and how that has changed."""
@@ -96,14 +114,30 @@ class Scale(NamedTuple):
         parts = vectors.parts(vector)
         for k, (index, grid) in enumerate(self.pyramids().items()):
             leaf, levels = parts[index], _grids(self.coarse)[k]
-            added = grid.prolong(coarse[2 * k : 2 * k + 2], leaf)
+            added = _unpinned(levels, grid.prolong(coarse[2 * k : 2 * k + 2], leaf))
             parts[index] = leaf + jnp.where(levels.is_used | (leaf != 0), added, 0)
         return vectors.from_parts(parts, vector)
 
-    def with_used(self, gradient: Vector) -> "Scale":
-        """From the gradient at a random point. Levels then leave alone what the loss ignores."""
-        pairs = zip(self.coarse or [], vectors.parts(gradient), strict=True)
-        return self._replace(coarse=[own and own._replace(is_used=g != 0) for own, g in pairs])
+    def with_cells(self, is_used: Vector, units: Vector) -> "Scale":
+        """With what `survey` has found. A cell is pinned if its unit is below 1."""
+        coarse = [
+            levels and levels._replace(is_used=used, is_pinned=unit < 1)
+            for levels, used, unit in zip(self.coarse or [], is_used, units, strict=True)
+        ]
+        has_pins = functools.reduce(jnp.logical_or, (jnp.any(unit < 1) for unit in units))
+        new = self._replace(coarse=coarse, has_pins=has_pins)
+        # These units take the place of the start's sizes.
+        pinned = new._replace(units=list(map(as_unit, units)), power=jnp.int32(2))
+        ones = [jnp.ones_like(unit) for unit in self.of_levels("units")]
+        return optax.tree.where(has_pins, pinned.with_levels(units=ones), new)
+
+    def ready_for_survey(self) -> "Scale":
+        """With room for what that finds, which the optax form's state does not have."""
+        coarse = [
+            levels and levels._replace(is_pinned=jnp.zeros_like(levels.is_used))
+            for levels in self.coarse or []
+        ]
+        return self._replace(coarse=coarse, has_pins=jnp.bool_(False)) if coarse else self
 
     def on_all_levels(self, vector: Vector) -> Vector:
         return self.add_prolonged(self.times(vector), self.coarse_times(self.restricted(vector)))
@@ -130,6 +164,12 @@ class Scale(NamedTuple):
             for index, (unit, levels) in enumerate(zip(self.units, self.coarse or [], strict=False))
             if levels
         }
+
+
+def _unpinned(levels: Levels | None, leaf: Array) -> Array:
+    if levels is None or levels.is_pinned is None:
+        return leaf
+    return jnp.where(levels.is_pinned, 0, leaf)
 
 
 def halved_axes(fine: Array, coarse: Array) -> Axes:
@@ -174,12 +214,18 @@ def _first_levels(leaf: Array, unit: Array, axes: Axes) -> Levels:
     return Levels(units, zeros, vectors.cast_like(zeros, blank), unit > 0)
 
 
+def sizes_are_units(scale: Scale, gg: Array, plain_gg: Array) -> Array:
+    """Whether the start's small entries have the large slopes, as they do where the unknowns are in
+    different units. `gg` is the first gradient's square in that scale."""
+    return (gg > 0) & (gg / scale.factor * _CLEAR_GAIN < plain_gg)
+
+
 def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]:
-    """At the first gradient: keep the start's sizes as units if its small entries have the large
-    slopes, as they do where the unknowns are in different units."""
+    """At the first gradient: keep the start's sizes as units, or drop them."""
     assert sums.plain_gg is not None
-    is_clear = (sums.gg > 0) & (sums.gg / scale.factor * _CLEAR_GAIN < sums.plain_gg)
-    is_clear |= sums.norm == 0
+    is_clear = sizes_are_units(scale, sums.gg, sums.plain_gg) | (sums.norm == 0)
+    if scale.has_pins is not None:
+        is_clear |= scale.has_pins
     plain = scale._replace(power=jnp.int32(0), factor=jnp.ones_like(scale.factor))
     is_rejected = is_start & (scale.steps == 0) & (scale.power > 0) & ~is_clear
     return optax.tree.where(is_rejected, (plain, sums._replace(gg=sums.plain_gg)), (scale, sums))
@@ -188,6 +234,12 @@ def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]
 def as_unit(unit: Array) -> Array:
     widest = _WIDEST[jnp.finfo(unit.dtype).bits]
     return jnp.clip(unit, 1 / widest, widest).astype(jnp.float32)
+
+
+def limited_factor(new: Array, old: Array) -> Array:
+    """Continuity fixes each factor by the last, and would let it wander off into overflow."""
+    widest = _WIDEST[jnp.finfo(new.dtype).bits]
+    return jnp.clip(new, jnp.minimum(old, 1 / widest), jnp.maximum(old, widest))
 
 
 def scalars_for_growth(old: Scale, largest: Array, grows: Array) -> Scale:

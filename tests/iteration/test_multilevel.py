@@ -14,7 +14,7 @@ from numpy.linalg import norm
 from scalars import algorithm
 
 import jaxcg
-from jaxcg._first_order.state import first_state, with_used_entries
+from jaxcg._first_order.state import first_state, surveyed
 from jaxcg._first_order.stop.tolerance import Tolerance
 from jaxcg._iteration import learning
 from jaxcg._iteration.pyramid import Pyramid
@@ -144,11 +144,11 @@ def test_entries_without_a_gradient_do_not_move():
 @pytest.mark.parametrize(("start", "jitter"), [(0, 1e-3), (50, 0.05)])
 def test_that_is_found_within_a_thousandth_of_the_start(start, jitter):
     x = [jnp.full(20, start, float)]
-    # Its gradient is zero where an entry has moved by more than half of that.
-    near = algorithm(fun=lambda u: jnp.minimum(abs(u - start), jitter / 2).sum(), n=20)
+    # Its gradient is zero where an entry has moved by more than 0.77 of that, as half do.
+    near = algorithm(fun=lambda u: jnp.minimum(abs(u - start), 0.77 * jitter).sum(), n=20)
     near = dataclasses.replace(near, grids=((-1,),))
-    state = with_used_entries(near, first_state(near, Tolerance(), x), None)
-    assert 7 <= state.vectors.scale.coarse[0].is_used.sum() <= 11 and state.counts.njev == 1
+    state = surveyed(near, first_state(near, Tolerance(), x), None)
+    assert 7 <= state.vectors.scale.coarse[0].is_used.sum() <= 11 and state.counts.njev <= 3
 
 
 def test_a_complex_grid():

@@ -1,5 +1,6 @@
 """The default stop where Newton's method cannot help: many unknowns, or a `jac`."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ from common import alike, logistic_problem, rosenbrock
 from sklearn.linear_model import Lasso
 
 import jaxcg
+from benchmarks.precision import with_x64
 from jaxcg import Status
 
 f32, f64 = np.float32, np.float64
@@ -90,8 +92,7 @@ def test_a_lasso_stays_near_its_answer_and_the_message_names_the_kink(method):
 
     result = jaxcg.minimize(loss, np.zeros(1000, f32), method=method)
     jax.effects_barrier()
-    # The first trial after a restart may promise to gain the whole loss, and so go some way out.
-    assert not result.success and np.max(largest) < 1e5
+    assert not result.success and np.max(largest) < 100
     assert result.message.index("kink") < (result.message + "jac").index("jac")
     np.testing.assert_allclose(
         result.x, Lasso(10 / 300, fit_intercept=False).fit(rows, targets).coef_, atol=0.1
@@ -182,6 +183,45 @@ def test_a_check_that_is_resumed_again_and_again_does_not_pass_a_kink():
     while piece.status == Status.MAX_EVALUATIONS and piece.nfev < 20_000:
         piece = with_jac(SMALL["kink"], piece.x, maxfev=70, state=piece.state)
     assert not piece.success
+
+
+def test_a_check_that_fails_outside_the_domain_is_resumed_within_it():
+    def loss(x):
+        return jnp.where(jnp.all(x == 1), jnp.sum((x - 1) ** 2), jnp.nan)
+
+    first = with_jac(loss, np.ones(3))
+    again = with_jac(loss, first.x, state=first.state)
+    assert not first.success and again.status == first.status
+    assert again.fun == 0 and np.all(again.x == 1)
+
+
+@precisions
+def test_an_adaptive_solver_with_noise_ends_a_fit_soon(dtype):
+    times, truth = np.linspace(0, 10, 30), np.array([1, 0.4, 1.2, 0.3])
+
+    def populations(rates, rtol):
+        def field(t, u, p):
+            return jnp.array([p[0] - p[1] * u[1], p[3] * u[0] - p[2]]) * u
+
+        return diffrax.diffeqsolve(
+            *(diffrax.ODETerm(field), diffrax.Tsit5(), 0, 10, 0.1, jnp.array([5.0, 2]), rates),
+            saveat=diffrax.SaveAt(ts=times),
+            stepsize_controller=diffrax.PIDController(rtol, rtol / 1000),
+            max_steps=256,
+            throw=False,
+        ).ys
+
+    random = np.random.default_rng(0)
+    seen = np.asarray(populations(truth, 1e-6)) + 0.1 * random.normal(size=(30, 2))
+    starts = dtype(truth * np.exp(0.1 * random.normal(size=(24, 4))))
+    with with_x64(dtype is f64):
+        fits = jax.lax.map(
+            lambda x: jaxcg.minimize(lambda p: jnp.sum((populations(p, 1e-3) - seen) ** 2), x),
+            starts,
+        )
+    assert np.max(fits.njev) <= 300 and np.mean(fits.success) > 0.9
+    np.testing.assert_allclose(fits.x, np.broadcast_to(truth, (24, 4)), rtol=0.05)
+    assert np.max(fits.fun) < 1.01 * np.median(fits.fun)
 
 
 @precisions

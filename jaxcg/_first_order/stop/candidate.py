@@ -9,14 +9,14 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
-from jaxcg._first_order.stop.check import Check, Comparison
+from jaxcg._first_order.stop.records import FEW_UNKNOWNS, Check, Comparison
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.scale import Scale
 from jaxcg._run.seam import Evaluation
 
-# An entry of the gradient may be this share of its response. Beyond so many unknowns the share
+# An entry of the gradient may be this share of its response. Beyond a few unknowns the share
 # grows with √n, up to the last: each has only 1/n of the energy, and some hardly respond by chance.
-_SHARE_OF_RESPONSE, _MANY_UNKNOWNS, _MOST_SHARE = 1 / 30, 200, 1 / 2
+_SHARE_OF_RESPONSE, _MOST_SHARE = 1 / 30, 1 / 2
 # The small perturbation moves an unknown by so many roundings, or in half precision by this share.
 _ROUNDINGS, _LONGEST = 12, 0.025
 # An unknown that tends to zero has no rounding, so this share of its way stands in, if it is more.
@@ -53,7 +53,7 @@ def compare(
     change = list(map(jnp.abs, vectors.subtract(g, own)))
     response = list(map(jnp.maximum, old.response, change))
 
-    share = min(_SHARE_OF_RESPONSE * max(n / _MANY_UNKNOWNS, 1) ** 0.5, _MOST_SHARE)
+    share = min(_SHARE_OF_RESPONSE * max(n / FEW_UNKNOWNS, 1) ** 0.5, _MOST_SHARE)
     allowed = [share * leaf for leaf in response]
     steep_now = list(map(_ratio, g, allowed))
     steep_always = list(map(jnp.minimum, steep_now, map(_ratio, own, allowed)))
@@ -62,18 +62,21 @@ def compare(
         (new > most).astype(new.dtype) for new, most in zip(change, old.response, strict=True)
     ]
     maxima = zip(steep_always, steep_now, rising, growth, strict=True)
-    sums = map(_terms, move, g, own, change, _least_moves(old))
+    unpinned = move if scale is None else scale.unpinned(move)
+    sums = map(_terms, move, unpinned, g, own, change, _least_moves(old))
     terms = ([*largest, *added] for largest, added in zip(maxima, sums, strict=True))
     seen = Comparison(*vectors.reduce(terms, dtype, maxima=4))
     return old._replace(response=response), seen._replace(distance=seen.distance / n), growth
 
 
-def _terms(move: Array, g: Array, own: Array, change: Array, least: Array) -> Vector:
+def _terms(
+    move: Array, unpinned: Array, g: Array, own: Array, change: Array, least: Array
+) -> Vector:
     """Of the sums in a `Comparison`."""
     energy = jnp.abs(move) * change
     free_energy = jnp.where(jnp.abs(move) > 2 * least, energy, 0)
     height, slope_energy = move * (g + own) / 2, jnp.abs(move * own)
-    return [height, energy, free_energy, slope_energy, jnp.abs(move)]
+    return [height, energy, jnp.abs(unpinned) * change, free_energy, slope_energy, jnp.abs(move)]
 
 
 def _ratio(g: Array, allowed: Array) -> Array:

@@ -23,8 +23,16 @@ from jaxcg._first_order.state import Run
 from jaxcg._first_order.stop import candidate as candidates
 from jaxcg._first_order.stop import check as checks
 from jaxcg._first_order.stop import pace as paces
-from jaxcg._first_order.stop.check import Check, Comparison, Decision, Solve
+from jaxcg._first_order.stop.check import Decision
 from jaxcg._first_order.stop.pace import Pace
+from jaxcg._first_order.stop.records import (
+    NEGLIGIBLE_SHARE,
+    STRETCH,
+    Check,
+    Comparison,
+    Solve,
+    first_check,
+)
 from jaxcg._first_order.stop.rest import Rest, has_vanished
 from jaxcg._first_order.stop.seam import Finding, Pass
 from jaxcg._first_order.stop.stages import Action, Stage
@@ -35,9 +43,12 @@ from jaxcg._run import history
 from jaxcg._run.limits import AT_REST, RUNNING, Limits
 from jaxcg._run.result import Status
 from jaxcg._run.seam import Evaluation
+from jaxcg.searches._protocol import Line, SearchState, Trial
 
 # A perturbation outweighs the noise that searches have seen, up to this share of the value.
 _MOST_FOR_NOISE = 0.1
+# In noise, a search with so many trials is closing in on a jump, and would never end well.
+_TRIALS_IN_NOISE = 10
 
 
 @stored_as("pace check wants_turn norm candidate_norm is_finite")
@@ -59,7 +70,7 @@ class CheckedRest(Rest):
 
     def first_memory(self, zero: Array) -> Memory:
         no = jnp.bool_(False)
-        return Memory(paces.first_pace(zero), checks.first_check(zero), no, zero, zero, no)
+        return Memory(paces.first_pace(zero), first_check(zero), no, zero, zero, no)
 
     def first_candidate(self, algorithm: Algorithm, x: Vector) -> candidates.Candidate:
         return candidates.first_candidate(algorithm, x)
@@ -73,6 +84,12 @@ class CheckedRest(Rest):
     def wants_turn(self, memory: Memory) -> Array:
         return memory.wants_turn
 
+    def is_search_futile(
+        self, line: Line, search: SearchState, trial: Trial, is_unchanged: Array
+    ) -> Array:
+        is_lost = self.may_be_noisy & (search.trials >= _TRIALS_IN_NOISE)
+        return super().is_search_futile(line, search, trial, is_unchanged) | is_lost
+
     def observe(
         self, memory: Memory, seen: Pass, limits: Limits, eps: float
     ) -> tuple[Memory, Finding]:
@@ -82,9 +99,8 @@ class CheckedRest(Rest):
         # The return's steps are tiny by design, so only a failed search shows that it is at rest.
         pace = optax.tree.where(is_checking, memory.pace, pace)
         rests = jnp.where(is_checking, seen.progress.failed_searches > 0, finding.is_stalled)
-        wants_turn = jnp.where(
-            is_checking, seen.is_new_point, seen.is_at_hand & (rests | finding.is_reached)
-        )
+        wants_turn = seen.is_at_hand & (rests | finding.is_reached)
+        wants_turn |= is_checking & seen.is_new_point
         memory = memory._replace(
             pace=pace, wants_turn=wants_turn, norm=seen.norm, is_finite=seen.trial.is_finite
         )
@@ -125,13 +141,15 @@ class CheckedRest(Rest):
         # A perturbation that was far too long would make any gradient look small.
         kept = candidates.without_response(kept, does(Action.BEGIN, Action.RESIZE))
         # The full perturbation goes the other way, unless the small one went downhill.
-        stretch = jnp.where(seen.height < 0, checks.STRETCH, -checks.STRETCH)
+        stretch = jnp.where(seen.height < 0, STRETCH, -STRETCH)
         multiple = jnp.where(does(Action.STRETCH), stretch, 1).astype(seen.height.dtype)
         x = vectors.where(
             does(*_PERTURBING),
             candidates.perturbed(algorithm, kept, control.stop.check, multiple, scale),
             candidates.without_unused_moves(kept, does(Action.RELEASE), run.x),
         )
+        # The point may be outside the domain, where a resumed run could not begin.
+        x = vectors.where(does(Action.FAIL) & self.is_checking(control.stop), kept.x, x)
         rows = run.history and history.record(run.history, control.report)
         return run._replace(x=x, descent=descent, control=control, candidate=kept, history=rows)
 
@@ -173,13 +191,13 @@ class CheckedRest(Rest):
         noise = line_of(algorithm, descent, progress.first_value).noise
         is_gone = has_vanished(progress, value, control.report.gradient_norm, eps)
         size = paces.size_of_loss(value, progress.first_value, eps)
-        size = jnp.where((pace.size > 0) & ~is_gone, pace.size, size)
+        size = jnp.where(pace.is_measured & ~is_gone, pace.size, size)
 
         least = jnp.zeros_like(size)
         if not algorithm.search.sees_through_noise:
-            least = noise / checks.NEGLIGIBLE_SHARE
+            least = noise / NEGLIGIBLE_SHARE
         if self.may_be_noisy:
-            noisy = descent.value_noise / checks.NEGLIGIBLE_SHARE
+            noisy = descent.value_noise / NEGLIGIBLE_SHARE
             least = jnp.maximum(least, jnp.minimum(noisy, _MOST_FOR_NOISE * jnp.abs(value)))
         share = paces.shares(eps).perturbation
         usual = jnp.maximum(share * size, least)
@@ -188,6 +206,7 @@ class CheckedRest(Rest):
             value_error=descent.value_error,
             is_estimated=descent.estimated,
             noise=noise,
+            rounding=noise - descent.value_noise,
             is_finite=memory.is_finite,
             is_at_rest=control.status == AT_REST,
             has_vanished=is_gone,
@@ -198,7 +217,7 @@ class CheckedRest(Rest):
             # A loss of no size gives no hint of its unit.
             usual_energy=jnp.where(usual > 0, usual, eps),
             strict_energy=jnp.maximum(share * jnp.minimum(jnp.abs(value), size), least),
-            inverse_curvature=jnp.where(pace.inverse_curvature > 0, pace.inverse_curvature, 1),
+            inverse_curvature=pace.inverse_curvature,
         )
 
 

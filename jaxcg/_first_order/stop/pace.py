@@ -39,10 +39,12 @@ _PATIENCE = 5
 _SHARE_OF_START = 1e-3
 
 
-@stored_as("size most_size decrease quiet_iterations next_decrease inverse_curvature")
+@stored_as("is_measured size most_size decrease quiet_iterations next_decrease inverse_curvature")
 class Pace(NamedTuple):
-    """But for `most_size`, a field is zero until a step has shown it."""
+    """What the steps so far say of the loss, and of the gain that is left."""
 
+    is_measured: Array
+    """Whether a step has shown a curvature, and with that `size` and `inverse_curvature`."""
     size: Array
     """Of the loss: what a decrease is compared with."""
     most_size: Array
@@ -50,13 +52,15 @@ class Pace(NamedTuple):
     decrease: Array
     """During the quiet iterations. It comes from slopes, which outlast values."""
     quiet_iterations: Array
+    """The latest ones, which together have gained next to nothing."""
     next_decrease: Array
+    """What the next step is expected to gain. Nothing is expected before the first."""
     inverse_curvature: Array
     """`s·y/(y·Py)`, which turns the preconditioner `P` into an inverse Hessian."""
 
 
 def first_pace(zero: Array) -> Pace:
-    return Pace(zero, zero + jnp.inf, zero, jnp.int32(0), zero, zero)
+    return Pace(jnp.bool_(False), zero, zero + jnp.inf, zero, jnp.int32(0), zero, zero + 1)
 
 
 def shares(eps: float) -> Shares:
@@ -88,6 +92,7 @@ def after_move(
     is_quick &= decrease > _NEGLIGIBLE_IF_QUICK * compared
     is_quiet = (decrease < _NEGLIGIBLE * compared) & ~is_quick
     return Pace(
+        is_measured=old.is_measured | has_pair,
         size=size,
         most_size=old.most_size,
         decrease=jnp.where(is_quiet, decrease, 0),
@@ -101,8 +106,9 @@ def after_early_rest(old: Pace, value: Array, was_stationary: Array) -> Pace:
     """A lower point was found. If the gradient at the rest was not even small, the decrease so far
     has made the size too large, as it does after a start against a heavy penalty."""
     most_size = jnp.where(was_stationary | (value == 0), old.most_size, jnp.abs(value))
-    return first_pace(0 * old.size)._replace(
-        size=old.size, most_size=most_size, inverse_curvature=old.inverse_curvature
+    zero = jnp.zeros_like(old.size)
+    return old._replace(
+        most_size=most_size, decrease=zero, quiet_iterations=jnp.int32(0), next_decrease=zero
     )
 
 

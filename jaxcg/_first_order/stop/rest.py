@@ -39,6 +39,7 @@ class Rest(Stop):
         self, line: Line, search: SearchState, trial: Trial, is_unchanged: Array
     ) -> Array:
         """A search that is lost in rounding had better count as a sign of rest."""
+        line = line._replace(noise=line.noise + search.noise_seen)
         is_unseen = ~values_inform(line, trial.step * line.slope) & ~line.gets_steeper(trial.slope)
         return is_unchanged | (is_unseen & (search.trials >= _TRIALS_IN_ROUNDING))
 

@@ -57,7 +57,7 @@ class Action(enum.IntEnum):
 
 
 class Facts(NamedTuple):
-    """About the current point. `check.py` works them out."""
+    """About the current point. `facts.py` works them out."""
 
     at_rest: Array
     """The solver gets no further by itself."""
@@ -74,8 +74,10 @@ class Facts(NamedTuple):
     """`maxiter` leaves room for one more iteration."""
     stationary: Array
     """The loss is smooth, and each entry of the gradient is small here or at the candidate."""
+    hidden: Array
+    """Some unknown's learned unit is so much too small that the solver cannot move it."""
     confirmed: Array
-    """It is stationary, no unit is far too small, and each entry is small here. That last is not
+    """It is stationary, no unknown is hidden, and each entry is small here. That last is not
     asked of a large problem, whose return is cut short."""
     too_small_for_saddles: Array
     """The first round suits a value near zero, and must be larger to show a way down."""
@@ -89,7 +91,8 @@ class Facts(NamedTuple):
 
 def transition(stage: Array, facts: Facts) -> tuple[Array, Array]:
     """The action and the next stage. The first row that fits counts, and if none does, nothing
-    happens. A run that ends keeps its stage, so that a resumed one goes on from there."""
+    happens. A run that ends keeps its stage, so that a resumed one goes on from there. After a
+    failure it begins anew at the candidate."""
     descending, small, full, returning = Stage
     f = facts
     passes = f.returned & f.confirmed

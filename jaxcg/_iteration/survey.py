@@ -1,0 +1,122 @@
+"""A look at the grids before the solve, for the cells that coarse levels must leave alone.
+
+Those are the cells that the loss ignores, and those that a large weight *pins* to a value. A coarse
+correction that reached a pinned cell would cost more there than it gains anywhere else.
+
+The gradient at the start is compared with those after two small moves. A *rough* move takes
+neighbours opposite ways, and shows each cell's curvature. An *even* move takes all cells the same
+way, so that only what ties a cell to a fixed value resists it. A pinned cell resists both alike,
+and far more than other cells resist the first. A cell of stiff material resists only the first.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import shards, vectors
+from jaxcg._base.vectors import Vector
+from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._iteration.scale import Scale, sizes_are_units
+from jaxcg._problem.grids import Axes
+
+# A share of the start's largest entry that rounding does not swallow.
+_MOVE = 1e-3
+# A pinned cell resists the two moves alike to this share, and so many times as much as the others.
+_ALIKE, _CONTRAST = 0.3, 4.0
+# Against neighbours that move the other way, a cell shows about twice its own curvature.
+_ROUGHNESS = 2
+# The gradients, in their order.
+_START, _ROUGH, _EVEN, MOST_GRADIENTS = range(4)
+
+
+class _Seen(NamedTuple):
+    gradients: Array
+    first_gradient: Vector
+    is_used: Vector
+    rough: Vector
+    """Each entry's change of gradient over its move, or zero if it has not moved."""
+    even: Vector
+
+
+def survey(
+    algorithm: Algorithm, x: Vector, scale: Scale, size: Array, is_wanted: Array
+) -> tuple[Scale, Array]:
+    """The scale that knows these cells, and the gradients spent. `size` is the largest of `x`."""
+    evaluate, wide = algorithm.objective.with_gradient, vectors.widen(x)
+    assert evaluate is not None
+    length = _MOVE * jnp.where(size > 0, size, 1)
+    rough, even = _moves(vectors.parts(wide), algorithm.grids or ())
+
+    def look(old: _Seen) -> _Seen:
+        is_start, is_rough = old.gradients == _START, old.gradients == _ROUGH
+        direction = vectors.from_parts(vectors.where(is_rough, rough, even), wide)
+        point = algorithm.space.point(x, jnp.where(is_start, 0, length), direction)
+        gradient = vectors.parts(evaluate(point)[2])
+        moves = vectors.parts(vectors.subtract(vectors.widen(point), wide))
+        curvature = list(map(_ratio, vectors.subtract(gradient, old.first_gradient), moves))
+        return _Seen(
+            gradients=old.gradients + 1,
+            first_gradient=vectors.where(is_start, gradient, old.first_gradient),
+            # At the start itself, the gradient of a whole flat region may be zero.
+            is_used=vectors.where(is_rough, [leaf != 0 for leaf in gradient], old.is_used),
+            rough=vectors.where(is_rough, curvature, old.rough),
+            even=vectors.where(old.gradients == _EVEN, curvature, old.even),
+        )
+
+    def goes_on(seen: _Seen) -> Array:
+        may_have_pins = functools.reduce(jnp.logical_or, map(_has_contrast, seen.rough))
+        # Where the units vary, one length of move is far too long for some cells.
+        g = seen.first_gradient
+        scaled = vectors.multiply(scale.diagonal(g), g)
+        may_have_pins &= ~sizes_are_units(scale, vectors.dot(g, scaled), vectors.dot(g, g))
+        return is_wanted & (seen.gradients < jnp.where(may_have_pins, MOST_GRADIENTS, _EVEN))
+
+    zeros = vectors.parts(vectors.zeros_like(x))
+    blank = _Seen(jnp.int32(0), zeros, [leaf == 0 for leaf in zeros], zeros, zeros)
+    seen = shards.while_loop(goes_on, look, blank)
+    units = list(map(_unit_if_pinned, seen.rough, seen.even))
+    return scale.with_cells(seen.is_used, units), seen.gradients
+
+
+def _moves(x: Vector, grids: Sequence[Axes]) -> tuple[Vector, Vector]:
+    """The rough one is a chessboard of random heights, which no stencil's symmetry can cancel."""
+    rough, even = [], []
+    for random, axes in zip(vectors.random_like(x, jnp.int32(0)), grids, strict=True):
+        places = (jax.lax.broadcasted_iota(jnp.int32, random.shape, random.ndim + a) for a in axes)
+        height = (1 + jnp.abs(random)) / 2 * int(bool(axes))
+        rough.append(jnp.where(sum(places) % 2 == 0, height, -height))
+        even.append(jnp.sign(height))
+    return rough, even
+
+
+def _ratio(change: Array, move: Array) -> Array:
+    return jnp.where(move != 0, change / jnp.where(move != 0, move, 1), 0)
+
+
+def _has_contrast(rough: Array) -> Array:
+    """Whether some cells are so much stiffer than others that the even move is worth a gradient."""
+    is_curved = rough > 0
+    usual = _geometric_mean(rough, is_curved)
+    lower = _geometric_mean(rough, is_curved & (rough <= usual))
+    return jnp.max(rough) > _CONTRAST * lower
+
+
+def _unit_if_pinned(rough: Array, even: Array) -> Array:
+    """The unit of a pinned cell over that of the others, which get 1."""
+    is_alike = jnp.abs(rough - even) < _ALIKE * even
+    usual = _geometric_mean(rough, ~is_alike & (rough > 0))
+    is_pinned = is_alike & (even > _CONTRAST * usual) & (usual > 0)
+    return jnp.sqrt(jnp.where(is_pinned, _ratio(usual / _ROUGHNESS, even), 1))
+
+
+def _geometric_mean(values: Array, counts: Array) -> Array:
+    """Of the entries that count, or zero if none does."""
+    total, count = (
+        jnp.sum(jnp.log(jnp.where(counts, values, 1))),
+        jnp.sum(counts, dtype=values.dtype),
+    )
+    return jnp.where(count > 0, jnp.exp(_ratio(total, count)), 0)
