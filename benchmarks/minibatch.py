@@ -16,7 +16,7 @@ import optax
 import jaxcg
 from benchmarks.tables import print_table, run_parts
 from benchmarks.timing import best_times
-from benchmarks.training_tasks import ON_DIGITS, TUNED_ON, UNSEEN, Task
+from benchmarks.training_tasks import ON_DIGITS, TUNED_ON, UNSEEN, Task, with_bfloat16_layers
 
 SEEDS, LOOKS = 3, 20
 RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0, 10.0)
@@ -131,6 +131,18 @@ def tasks() -> None:
     figure.savefig(PICTURE, dpi=80)
 
 
+def bfloat16() -> None:
+    def row(make: Callable[[int], Task]) -> list[Any]:
+        tasks, cells = list(map(make, range(SEEDS))), []
+        for loss in (tasks[0].loss, with_bfloat16_layers(tasks[0].loss)):
+            run = jax.jit(functools.partial(curve, OURS, loss))
+            cells.append(f"{np.mean([run(*task[1:], 0.0)[-1] for task in tasks]):.4g}")
+        return [make.__name__, *cells]
+
+    header = ["task", OURS, "with bfloat16 layers"]
+    print_table(f"Held-out loss, mean of {SEEDS} seeds", header, map(row, [*TUNED_ON, *UNSEEN]))
+
+
 def digits() -> None:
     compare("Training loss", ON_DIGITS)
 
@@ -158,4 +170,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, tasks, digits, cost)
+    run_parts(__doc__, tasks, bfloat16, digits, cost)

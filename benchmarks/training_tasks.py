@@ -39,9 +39,25 @@ def dense_layers(random: Generator, *widths: int) -> list[tuple[Array, Array]]:
     return [(normal(random, a, b), single(np.zeros(b))) for a, b in pairwise(widths)]
 
 
+def product(inputs: Array, weights: Array) -> Array:
+    """Weights in bfloat16 make a layer of that precision, as flax's `dtype` does."""
+    if weights.dtype != jnp.bfloat16:
+        return inputs @ weights
+    return single(inputs.astype(weights.dtype) @ weights)
+
+
+def with_bfloat16_layers(loss: Callable[[Any, Any], Array]) -> Callable[[Any, Any], Array]:
+    """The parameters and the loss stay in float32."""
+
+    def rounded(leaf: Array) -> Array:
+        return leaf.astype(jnp.bfloat16) if leaf.ndim > 1 else leaf
+
+    return lambda params, batch: loss(jax.tree.map(rounded, params), batch)
+
+
 def perceptron(layers: Any, inputs: Array, activation: Any = jax.nn.relu) -> Array:
     for index, (weights, bias) in enumerate(layers):
-        inputs = (activation(inputs) if index else inputs) @ weights + bias
+        inputs = product(activation(inputs) if index else inputs, weights) + bias
     return inputs
 
 
@@ -91,14 +107,15 @@ def transformer(seed: int) -> Task:
         return h * jax.lax.rsqrt(jnp.mean(h**2, axis=-1, keepdims=True) + 1e-5)
 
     def loss(params: Any, text: Array) -> Array:
-        h = params["letters"][text[:, :-1]] + params["places"]
+        h = single(params["letters"][text[:, :-1]] + params["places"])
         for block in params["blocks"]:
-            projected = (rms_norm(h) * block["gains"][0]) @ block["attend"]
+            projected = product(rms_norm(h) * block["gains"][0], block["attend"])
             parts = jnp.split(projected.reshape(-1, CONTEXT, heads, width), 3, axis=-1)
             attended = jax.nn.dot_product_attention(*parts, is_causal=True)
-            h += attended.reshape(h.shape) @ block["mix"]
-            h += jax.nn.relu((rms_norm(h) * block["gains"][1]) @ block["widen"]) @ block["narrow"]
-        return cross_entropy(rms_norm(h) @ params["head"], text[:, 1:])
+            h += product(attended.reshape(h.shape), block["mix"])
+            wide = product(rms_norm(h) * block["gains"][1], block["widen"])
+            h += product(jax.nn.relu(wide), block["narrow"])
+        return cross_entropy(product(rms_norm(h), params["head"]), text[:, 1:])
 
     return Task(loss, params, passages(random, 1500, 16), passages(random, 512))
 
@@ -177,14 +194,14 @@ def recurrent(seed: int) -> Task:
 
     def loss(params: Any, text: Array) -> Array:
         def cell(h: Array, letter: Array) -> tuple[Array, Array]:
-            own, new = jnp.split(h @ params["recur"], 3, -1), jnp.split(letter, 3, -1)
+            own, new = jnp.split(product(h, params["recur"]), 3, -1), jnp.split(letter, 3, -1)
             reset, keep = jax.nn.sigmoid(own[0] + new[0]), jax.nn.sigmoid(own[1] + new[1])
             h += keep * (jnp.tanh(new[2] + reset * own[2]) - h)
             return h, h
 
         blank = single(np.zeros((len(text), width)))
         states = jax.lax.scan(cell, blank, params["letters"][text[:, :16].T])[1]
-        return cross_entropy(states @ params["head"] + params["prior"], text[:, 1:17].T)
+        return cross_entropy(product(states, params["head"]) + params["prior"], text[:, 1:17].T)
 
     return Task(loss, params, passages(random, 1000, 16), passages(random, 1024))
 
@@ -211,9 +228,10 @@ def convolutional(seed: int) -> Task:
     random = default_rng(seed)
     photo = datasets.load_sample_image("china.jpg").mean(2) / 255
     windows = np.lib.stride_tricks.sliding_window_view(photo, (12, 12))
-    model = nn.Sequential(
-        [nn.Conv(12, (3, 3)), nn.relu, nn.Conv(12, (3, 3)), nn.relu, nn.Conv(1, (3, 3))]
-    )
+
+    def model(dtype: Any) -> nn.Module:
+        first, second, last = (nn.Conv(width, (3, 3), dtype=dtype) for width in (12, 12, 1))
+        return nn.Sequential([first, nn.relu, second, nn.relu, last])
 
     def patches(*shape: int) -> tuple[Array, Array]:
         clean = windows[tuple(random.integers(0, side, shape) for side in windows.shape[:2])]
@@ -221,9 +239,10 @@ def convolutional(seed: int) -> Task:
         return single(noisy[..., None]), single(clean[..., None])
 
     def loss(params: Any, batch: Any) -> Array:
-        return jnp.mean((model.apply(params, batch[0]) - batch[1]) ** 2)
+        dtype = params["params"]["layers_0"]["kernel"].dtype
+        return jnp.mean((model(dtype).apply(params, batch[0]) - batch[1]) ** 2)
 
-    params = model.init(jax.random.key(seed), patches(1)[0])
+    params = model(jnp.float32).init(jax.random.key(seed), patches(1)[0])
     return Task(loss, params, patches(1000, 8), patches(1024))
 
 
@@ -238,7 +257,7 @@ def batch_norm(seed: int) -> Task:
     def loss(params: Any, batch: Any) -> Array:
         h = batch[0]
         for (weights, bias), gain in zip(params["layers"], params["gains"], strict=False):
-            h = jax.nn.relu(gain * jax.nn.standardize(h @ weights, axis=0) + bias)
+            h = jax.nn.relu(gain * jax.nn.standardize(product(h, weights), axis=0) + bias)
         return cross_entropy(perceptron(params["layers"][-1:], h), batch[1])
 
     layers = dense_layers(random, 64, 64, 64, 64, 10)

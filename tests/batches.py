@@ -36,3 +36,8 @@ def run(opt, loss, params, batches, state=None, *, gives_value=True):
 
 def at(tree, index):
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def with_bits(array, bits):
+    """Rounded to so many bits of mantissa, with the gradient of the array itself."""
+    return array + jax.lax.stop_gradient(jax.lax.reduce_precision(array, 8, bits) - array)

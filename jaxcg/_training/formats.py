@@ -25,12 +25,14 @@ _MINIBATCH_SLOTS = {
     "walk_square": ("course", "direction_square"),
     "persistence": ("course", "value_error"),
     "momentum_share": ("landing", "noise_seen"),
+    "fruitless_share": ("averages", "share"),
     "expected_value": ("landing", "objective_value"),
     "leeway": ("landing", "value_error"),
     "streak": ("landing", "step"),
     "patience": ("landing", "ratio"),
     "paused_square": ("landing", "bend"),
 }
+_BELOW_ONE = 0.99
 
 
 def stored_carried(carried: Carried) -> dict[str, Any]:
@@ -55,6 +57,9 @@ def read_minibatch(carried: Carried) -> tuple[Minibatch, Watch]:
     fields = {name: stored[group][slot] for name, (group, slot) in _MINIBATCH_SLOTS.items()}
     fields = {name: list(v.values()) if isinstance(v, dict) else v for name, v in fields.items()}
     fields["updates"] = -1 - fields["updates"]
+    # Earlier releases left the length of the method's last stay there, which is 1 or more.
+    share = fields["fruitless_share"]
+    fields["fruitless_share"] = jnp.where(share < 1, share, 0)
     watch = Watch(**{name: fields.pop(name) for name in Watch._fields})
     return Minibatch(**fields), watch
 
@@ -62,6 +67,7 @@ def read_minibatch(carried: Carried) -> tuple[Minibatch, Watch]:
 def write_minibatch(carried: Carried, state: Minibatch, watch: Watch) -> Carried:
     stored = to_stored(carried)
     fields = state._asdict() | watch._asdict() | {"updates": -1 - state.updates}
+    fields["fruitless_share"] = jnp.minimum(state.fruitless_share, _BELOW_ONE)
     for name, (group, slot) in _MINIBATCH_SLOTS.items():
         stored[group][slot] = to_stored(fields[name])
     return from_stored(stored, carried)

@@ -24,7 +24,7 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._training.reach import probe
+from jaxcg._training.reach import Line, probe
 
 # The average of the points spans a third of the run.
 _SPANS = 3
@@ -44,6 +44,9 @@ _PLAIN_SHARE, _SETTLING = 0.45, 0.4
 _FIRST_SHARE, _LEAST_SHARE, _MOST_SHARE, _ADAPTATION = 1.35, 0.27, 8.0, 1.5
 # Plain steps alone cause an excess of `1 − persistence`. With momentum it may be this times that.
 _ALLOWANCE = 2.0
+# Training has failed while this share of the recent probes has found no lower value. At a balance
+# with weight decay from earlier in a chain, half do.
+_MOST_FRUITLESS = 0.85
 
 
 class Minibatch(NamedTuple):
@@ -71,13 +74,16 @@ class Minibatch(NamedTuple):
     """What `‖m‖²` would be if the steps were independent."""
     persistence: Array
     momentum_share: Array
+    fruitless_share: Array
+    """Of the recent probes, those that found no lower value."""
 
 
 class Move(NamedTuple):
     displacement: Vector
     rate: Array
-    """`a·r`, or zero while no reach has been found."""
+    """`a·r`, or zero while no reach has been found and on a batch that is fitted."""
     nfev: Array
+    has_failed: Array
 
 
 def first_minibatch(x: Vector) -> Minibatch:
@@ -95,15 +101,23 @@ def advance(
     algorithm: Algorithm, x: Vector, old: Minibatch, gradient: Vector, value: Array | None
 ) -> tuple[Minibatch, Move]:
     t = old.updates.astype(old.reach.dtype) + 1
-    new, g, direction = _normalise(algorithm, x, old, gradient, t)
+    new, g, cut, direction = _normalise(algorithm, x, old, gradient, t)
     terms = map(_terms, g, direction, new.squares, old.momentum, old.drift)
     slope, drift_slope, step_square, momentum_square = vectors.reduce(terms, t.dtype)
     new = _with_slopes(new, t, slope, drift_slope, momentum_square)
 
     credit, weight = _plan_probe(new, t, slope)
-    reach, nfev = probe(algorithm, x, direction, value, old.reach, weight)
+    # A loss of exactly zero may be fitted, and after one that was, the next may be too.
+    is_zero = False if value is None else (value == 0) & (slope > 0)
+    line = Line(x, direction, value, slope / cut)
+    reach, nfev, verdict = probe(algorithm, line, old.reach, weight, (weight > 0) | is_zero)
+    credit = jnp.where(verdict.is_fitted, 1, credit)
+    is_fruitless = (~verdict.has_gained).astype(t.dtype)
+    say = jnp.where(verdict.should_gain, weight, 0)
+    fruitless_share = _towards(old.fruitless_share, is_fruitless, say)
 
-    rate, c = reach * jnp.minimum(t / _WARM_UP, 1), _average_weight(t)
+    rate = jnp.where(verdict.is_fitted, 0, reach) * jnp.minimum(t / _WARM_UP, 1)
+    c = _average_weight(t)
     plain_rate = rate * _PLAIN_SHARE * jnp.minimum(new.persistence / _SETTLING, 1) ** 3
     share = _momentum_share(new, plain_rate, c)
     # No batch moves `x` further at once than a usual one's whole reach, as a short one would. What
@@ -123,7 +137,8 @@ def advance(
         probe_credit=credit,
         walk_square=(1 - c) ** 2 * (old.walk_square + rate * (rate * step_square)),
         momentum_share=share,
-    ), Move(move, plain_rate, nfev)
+        fruitless_share=fruitless_share,
+    ), Move(move, plain_rate, nfev, (reach == 0) | (fruitless_share > _MOST_FRUITLESS))
 
 
 def after_retreat(old: Minibatch) -> Minibatch:
@@ -134,8 +149,8 @@ def after_retreat(old: Minibatch) -> Minibatch:
 
 def _normalise(
     algorithm: Algorithm, x: Vector, old: Minibatch, gradient: Vector, t: Array
-) -> tuple[Minibatch, Vector, Vector]:
-    """The new running size, the gradient as clipped, and `−u`."""
+) -> tuple[Minibatch, Vector, Array, Vector]:
+    """The new running size, the gradient as clipped, the factor that clipped it, and `−u`."""
     space, numbers = algorithm.space, jnp.finfo(t.dtype)
     free = space.free_gradient(x, gradient)
     if space.box is not None:  # A held entry keeps its size, or its release would be a leap.
@@ -161,7 +176,7 @@ def _normalise(
     else:
         direction = space.free_direction(x, free, space.precondition(x, downhill))
     new = old._replace(gradient_norm=norm, squares=squares, peak_norm=peak)
-    return new, vectors.scale(cut, free), direction
+    return new, vectors.scale(cut, free), cut, direction
 
 
 def _terms(g: Array, direction: Array, square: Array, momentum: Array, drift: Array) -> list[Array]:
@@ -173,18 +188,15 @@ def _terms(g: Array, direction: Array, square: Array, momentum: Array, drift: Ar
 def _with_slopes(
     old: Minibatch, t: Array, slope: Array, drift_slope: Array, momentum_square: Array
 ) -> Minibatch:
-    def towards(mean: Array, latest: Array, weight: Array) -> Array:
-        return mean + weight * (latest - mean)
-
     weight, persistence = (
         jnp.maximum(_SLOPE_WEIGHT, 1 / t),
         _ratio(momentum_square, old.walk_square),
     )
     return old._replace(
-        slope=towards(old.slope, slope, weight),
-        usual_slope=towards(old.usual_slope, slope, _square_weight(t)),
-        drift_slope=towards(old.drift_slope, drift_slope, weight),
-        persistence=towards(old.persistence, persistence, _average_weight(t)),
+        slope=_towards(old.slope, slope, weight),
+        usual_slope=_towards(old.usual_slope, slope, _square_weight(t)),
+        drift_slope=_towards(old.drift_slope, drift_slope, weight),
+        persistence=_towards(old.persistence, persistence, _average_weight(t)),
     )
 
 
@@ -208,6 +220,10 @@ def _momentum_share(state: Minibatch, plain_rate: Array, c: Array) -> Array:
     # It must not change faster than the slopes that it reads, or a few early batches would set it.
     share = state.momentum_share * jnp.exp(-_ADAPTATION * jnp.minimum(c, _SLOPE_WEIGHT) * surplus)
     return jnp.clip(share, _LEAST_SHARE, _MOST_SHARE)
+
+
+def _towards(mean: Array, latest: Array, weight: Array) -> Array:
+    return mean + weight * (latest - mean)
 
 
 def _average_weight(t: Array) -> Array:

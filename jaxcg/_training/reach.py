@@ -1,8 +1,8 @@
 """The search that finds the learning rate, on one batch at a time.
 
 The *reach* is the step along a batch's own direction that goes two thirds of the way to the least
-of that batch's loss. It is read from values alone, so it holds where an earlier member of a chain
-has clipped the gradient or added to it.
+of that batch's loss. It is read from values, so it holds where an earlier member of a chain has
+clipped the gradient or added to it.
 """
 
 from typing import NamedTuple
@@ -15,65 +15,106 @@ from jaxcg._base import shards
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import value_at
+from jaxcg._training.profile import CLOSE, PARTS, Profile, Verdict, judge, needs_close_look
 
-# Further than this, a loss that levels off without rising again would hardly seem overshot.
-_SHARE_OF_WAY = 2 / 3
-# A line may rise, if the direction is not the loss's own. It is followed while it is this straight.
-_MOST_BEND_UPHILL = 1 / 32
-# A step that is too long is put right faster than one that is too short.
-_MOST_FALL, _MOST_RISE = 2.0, 1.0
-# The first search starts short, so that it finds the nearest minimum, and ends this close to it.
-_FIRST_GUESS, _CLOSE, _MOST_TRIALS = 1e-4, 0.3, 40
+# The first search starts short, so that it finds the nearest minimum.
+_FIRST_GUESS, _MOST_TRIALS = 1e-4, 40
+# Rounding can mimic a minimum. So the first search ends by trying these multiples of its step, and
+# begins again at the longest that gains this share of what the gradient predicts.
+_MULTIPLES, _SHARE_OF_PREDICTED = tuple(4.0**k for k in range(1, 7)), 0.5
+# The order in which the ends of the parts are evaluated. The caller may have given the start.
+_ORDER = (PARTS // 2, PARTS, 0, *(k for k in range(1, PARTS) if k != PARTS // 2))
+
+
+class Line(NamedTuple):
+    x: Vector
+    direction: Vector
+    value: Array | None
+    fall_rate: Array
+    """The fall per unit of step, by the gradient."""
 
 
 class Probed(NamedTuple):
     reach: Array
     nfev: Array
+    verdict: Verdict
+    """On the last step that was tried."""
+
+
+class _Search(NamedTuple):
+    found: Probed
+    trials: Array
     has_overshot: Array
+    has_looked_further: Array
     goes_on: Array
 
 
 def probe(
-    algorithm: Algorithm,
-    x: Vector,
-    direction: Vector,
-    value: Array | None,
-    reach: Array,
-    weight: Array,
-) -> tuple[Array, Array]:
-    """The reach after this batch has had its say, by `weight`, and the evaluations spent.
+    algorithm: Algorithm, line: Line, reach: Array, weight: Array, is_wanted: Array
+) -> Probed:
+    """The reach after this batch has had its say, by `weight`.
 
     A reach of zero is not known yet. It is then searched for, and stays zero if none is found.
     """
     is_known = reach > 0
-    fractions = jnp.array([0, 0.5, 1] if value is None else [0.5, 1], reach.dtype)
 
-    def trial(old: Probed) -> Probed:
-        values = jax.lax.map(lambda f: value_at(algorithm, x, direction, f * old.reach), fractions)
-        start = values[0] if value is None else value
-        error, is_visible = _log_error(start, values[-2], values[-1], algorithm.eps)
-        error = jnp.where(is_visible, error, jnp.where(is_known, 0, _MOST_RISE))
-        nfev = old.nfev + fractions.size
-        is_open = (jnp.abs(error) > _CLOSE) & (nfev < _MOST_TRIALS * fractions.size)
-        return Probed(
-            reach=old.reach * jnp.exp(jnp.where(is_known, weight, 1) * error),
-            nfev=nfev,
-            has_overshot=old.has_overshot | (error <= _CLOSE),
-            goes_on=~is_known & is_open,
+    def trial(old: _Search) -> _Search:
+        profile, nfev = _profile(algorithm, line, old.found.reach)
+        verdict = judge(profile, algorithm.eps)
+        error = jnp.where(is_known, jnp.where(verdict.counts, weight, 0), 1) * verdict.error
+        reach = old.found.reach * jnp.exp(error)
+        has_overshot = old.has_overshot | (verdict.error <= CLOSE)
+        is_open = ~is_known & ~verdict.is_fitted
+        is_open &= (jnp.abs(verdict.error) > CLOSE) & ((old.trials + 1) % _MOST_TRIALS > 0)
+
+        looks = ~is_open & has_overshot & ~old.has_looked_further
+        choices = [lambda: reach, lambda: _further(algorithm, line, reach, profile.values[0])]
+        further = shards.switch(looks, choices, like=line.x)
+        nfev += old.found.nfev + jnp.where(looks, len(_MULTIPLES), 0)
+        return _Search(
+            found=Probed(further, nfev, verdict),
+            trials=old.trials + 1,
+            has_overshot=has_overshot,
+            has_looked_further=old.has_looked_further | looks,
+            goes_on=is_open | (further > reach),
         )
 
-    first = Probed(jnp.where(is_known, reach, _FIRST_GUESS), jnp.int32(0), is_known, weight > 0)
-    first = shards.vary(first, shards.varying_axes(x))
-    found = shards.while_loop(lambda so_far: so_far.goes_on, trial, first)
-    return jnp.where(found.has_overshot, found.reach, 0), found.nfev
+    none, no = jnp.int32(0), jnp.bool_(False)
+    unseen = Verdict(jnp.zeros_like(reach), no, no, no, no)
+    guess = Probed(jnp.where(is_known, reach, _FIRST_GUESS), none, unseen)
+    first = _Search(guess, none, is_known, is_known, is_wanted)
+    first = shards.vary(first, shards.varying_axes(line.x))
+    last = shards.while_loop(lambda search: search.goes_on, trial, first)
+    return last.found._replace(reach=jnp.where(last.has_overshot, last.found.reach, 0))
 
 
-def _log_error(start: Array, halfway: Array, end: Array, eps: float) -> tuple[Array, Array]:
-    """About the logarithm of the right reach over the one tried, by the parabola through three
-    values, and whether they differ by more than rounding."""
-    half_fall, fall = start - halfway, start - end
-    slope, bend = 4 * half_fall - fall, 4 * half_fall - 2 * fall
-    used = jnp.where(slope > 0, 2 * bend / _SHARE_OF_WAY, -jnp.abs(bend) / _MOST_BEND_UPHILL)
-    error = jnp.clip(jnp.nan_to_num(1 - used / slope, nan=-_MOST_FALL), -_MOST_FALL, _MOST_RISE)
-    is_rounding = jnp.maximum(jnp.abs(half_fall), jnp.abs(fall)) <= eps * jnp.abs(start)
-    return error, ~is_rounding
+def _further(algorithm: Algorithm, line: Line, step: Array, start: Array) -> Array:
+    """The longest multiple of `step` at which the loss has fallen as it should, or else `step`.
+
+    A fall by more than the loss's size does not count, since it may have no end.
+    """
+    steps = step * jnp.array(_MULTIPLES, step.dtype)
+    falls = start - jax.lax.map(lambda s: value_at(algorithm, line.x, line.direction, s), steps)
+    is_good = (falls >= _SHARE_OF_PREDICTED * steps * line.fall_rate) & (falls <= jnp.abs(start))
+    return jnp.max(jnp.where(is_good, steps, step))
+
+
+def _profile(algorithm: Algorithm, line: Line, step: Array) -> tuple[Profile, Array]:
+    """And the evaluations spent. A close look evaluates the start too, since the caller's value
+    comes from another compilation, which may round otherwise."""
+    start = jnp.zeros_like(step) if line.value is None else line.value
+    first_look = 3 if line.value is None else 2
+
+    def evaluate(carry: tuple[Profile, Array]) -> tuple[Profile, Array]:
+        (profile, count), index = carry, jnp.array(_ORDER, jnp.int32)[carry[1]]
+        share = index.astype(step.dtype) / PARTS
+        value = value_at(algorithm, line.x, line.direction, share * step)
+        profile = profile._replace(values=profile.values.at[index].set(value))
+        is_close = jnp.where(count + 1 == first_look, needs_close_look(profile), profile.is_close)
+        return profile._replace(is_close=is_close), count + 1
+
+    def goes_on(carry: tuple[Profile, Array]) -> Array:
+        return carry[1] < jnp.where(carry[0].is_close, len(_ORDER), first_look)
+
+    blank = Profile(jnp.full(PARTS + 1, start), jnp.bool_(False), step * line.fall_rate)
+    return shards.while_loop(goes_on, evaluate, (blank, jnp.int32(0)))

@@ -144,7 +144,7 @@ def _follow_batches(this: _Update, watch: Watch) -> Outcome:
     checking = regime.expecting(watch, expected, move.rate * new.slope, algorithm.eps)
     carried = formats.write_minibatch(this.old, new, optax.tree.where(is_checked, checking, watch))
     nfev = move.nfev + is_checked.astype(jnp.int32)
-    return this.outcome(point, carried, step=move.rate, nfev=nfev, failed=new.reach == 0)
+    return this.outcome(point, carried, step=move.rate, nfev=nfev, failed=move.has_failed)
 
 
 def _pause(this: _Update, watch: Watch) -> Outcome:

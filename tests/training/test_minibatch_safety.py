@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from batches import at, run, squares
+from batches import at, run, squares, with_bits
 from flax import nnx
 
 import jaxcg
@@ -149,6 +149,56 @@ def test_dropout_and_batch_norm():
     assert cross_entropy(model(IMAGES[:1280]), LABELS[:1280]) < 0.02
 
 
+def test_a_long_run_on_few_examples_keeps_what_the_network_knew():
+    """Their loss soon rounds to zero, and from then on the gradient is rounding too."""
+    order = np.random.default_rng(0).permutation(len(LABELS))
+    known, few = order[:1500], order[1500:1600]
+    adam = optax.with_extra_args_support(optax.adam(3e-3))
+    trained = at(run(adam, network_loss, network(), known[rows(2000, 32)])[0], -1)
+
+    def accuracy_and_size(layers):
+        is_right = perceptron(layers, IMAGES[known]).argmax(1) == LABELS[known]
+        return jnp.stack([is_right.mean(), optax.tree.norm(layers)])
+
+    batches = few[np.random.default_rng(1).integers(0, 100, (20_000, 16))]
+    accuracy, size = looks(network_loss, accuracy_and_size, trained, batches, 100)[-1]
+    assert accuracy > 0.94 and size < 1.6 * optax.tree.norm(trained)
+
+
+@pytest.mark.parametrize("hidden", [(), (32,)], ids=["linear", "network"])
+def test_a_policy_gradient_whose_batches_have_no_minimum(hidden):
+    """REINFORCE on a bandit with ten arms. Adam at a rate of 0.01 reaches about 0.96."""
+    random, opt = np.random.default_rng(0), jaxcg.mls()
+    payoffs, unseen = single(random.normal(size=(8, 10)) / 3), single(random.normal(size=(2000, 8)))
+
+    def policy(layers, contexts):
+        return jax.nn.log_softmax(perceptron(layers, contexts, jnp.tanh))
+
+    def step(carry, key):
+        (layers, state), keys = carry, jax.random.split(key, 3)
+        contexts = jax.random.normal(keys[0], (64, 8), "float32")
+        chosen = np.arange(64), jax.random.categorical(keys[1], policy(layers, contexts))
+        rewards = (contexts @ payoffs)[chosen] + 0.3 * jax.random.normal(keys[2], (64,), "float32")
+
+        def loss(layers):
+            return -jnp.mean((rewards - rewards.mean()) * policy(layers, contexts)[chosen])
+
+        value, grads = jax.value_and_grad(loss)(layers)
+        updates, state = opt.update(grads, state, layers, value=value, value_fn=loss)
+        return (optax.apply_updates(layers, updates), state), None
+
+    start = dense_layers(random, 8, *hidden, 10)
+    start = start if hidden else optax.tree.zeros_like(start)
+
+    def share_of_best(key):
+        layers = jax.lax.scan(step, (start, opt.init(start)), jax.random.split(key, 2000))[0][0]
+        rewards = unseen @ payoffs
+        return jnp.sum(jnp.exp(policy(layers, unseen)) * rewards) / rewards.max(1).sum()
+
+    shares = jax.lax.map(share_of_best, jax.random.split(jax.random.key(0), 5))
+    assert shares.mean() > 0.95 and shares.min() > 0.92
+
+
 def test_a_short_last_batch():
     def loss(layers, batch):
         logits, used = perceptron(layers, IMAGES[batch]), single(batch < 1284)
@@ -216,14 +266,20 @@ MISFITS = [
     lambda outputs, targets: jnp.exp(outputs) - jnp.abs(targets) * outputs,
 ]
 ACTIVATIONS = [lambda h: h, jnp.tanh, jax.nn.relu]
+# Of float32, of float16 and a GPU's matrix products, and of bfloat16.
+MANTISSA_BITS = [23, 10, 7]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def random_training(size, layers, inputs, targets, batches, misfit, activation, unit):
+def random_training(size, layers, inputs, targets, batches, misfit, activation, precision, unit):
+    def rounded(array):
+        roundings = [functools.partial(with_bits, bits=bits) for bits in MANTISSA_BITS]
+        return jax.lax.switch(precision, roundings, array)
+
     def loss(layers, rows):
-        outputs = perceptron(
-            layers, inputs[rows], lambda h: jax.lax.switch(activation, ACTIVATIONS, h)
-        )
+        (first, bias), (second, offset) = jax.tree.map(rounded, layers)
+        hidden = jax.lax.switch(activation, ACTIVATIONS, rounded(inputs[rows]) @ first + bias)
+        outputs = rounded(rounded(hidden) @ second + offset)
         return unit * jnp.mean(jax.lax.switch(misfit, MISFITS, outputs[:, 0], targets[rows]))
 
     def judge(layers):
@@ -236,7 +292,8 @@ def random_training(size, layers, inputs, targets, batches, misfit, activation, 
 def test_the_loss_never_runs_away_on_random_models(size):
     # At size 1, draw 137 is a hinge loss on which a hundred batches in a row have no gradient.
     # In 330 dead units make many batches alike, and in 467 and 1826 the first batches all agree.
-    for seed in [137, 330, 467, 1826, *range(int(os.environ.get("JAXCG_DRAWS", 10)))]:
+    hard = [137, 330, 467, 1826]
+    for seed in [*hard, *range(int(os.environ.get("JAXCG_DRAWS", 15)))]:
         random = np.random.default_rng([size, seed])
         inputs = random.standard_t(5, size=(600, 6)) * 10 ** random.uniform(-1.5, 0, 6)
         targets = np.tanh(inputs @ random.normal(size=6) * 3) + random.normal()
@@ -244,9 +301,9 @@ def test_the_loss_never_runs_away_on_random_models(size):
         kinds = random.integers(len(MISFITS)), random.integers(len(ACTIVATIONS))
         layers = jax.tree.map(lambda leaf: leaf / 2, dense_layers(random, 6, 8, 1))
         data = single(inputs), single(targets), random.integers(0, 600, (2000, size))
-        first, later = random_training(
-            size, layers, *data, *kinds, single(10 ** random.uniform(-8, 8))
-        )
+        unit = single(10 ** random.uniform(-8, 8))
+        kinds = *kinds, 0 if seed in hard else int(random.integers(len(MANTISSA_BITS)))
+        first, later = random_training(size, layers, *data, *kinds, unit)
         margin = abs(first) + 1e-3
         assert later.max() < first + 3 * margin, (seed, kinds)
         assert later[-5:].min() < first + 0.1 * margin, (seed, kinds)

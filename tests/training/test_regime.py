@@ -9,6 +9,7 @@ from scalars import EPS, EPS32, algorithm, arrays, edit, expect
 
 from jaxcg._iteration.state import blank_vectors
 from jaxcg._training import minibatch, reach, regime
+from jaxcg._training.profile import Profile, judge
 from jaxcg._training.regime import Watch
 from jaxcg._training.state import first_carried
 
@@ -60,7 +61,9 @@ def test_the_loss_is_fixed_if_a_pause_leaves_its_gradient():
 
 
 def error(curve):
-    return reach._log_error(*arrays([curve(0), curve(0.5), curve(1)]), EPS)
+    """And whether it counts."""
+    values = jnp.array(curve(np.linspace(0, 1, 9)))
+    return judge(Profile(values, jnp.bool_(False), jnp.float64(0)), EPS)[:2]
 
 
 def test_the_error_of_a_reach():
@@ -75,11 +78,13 @@ def test_the_first_reach_is_searched_for_and_a_later_one_adjusted():
     bowl = algorithm(fun=lambda x: jnp.sum((x - 3) ** 2))
 
     def probed(length, known, weight=0.5, value=36.0):
-        return reach.probe(bowl, X, [X[0] + length], value, *arrays((known, weight)))
+        line = reach.Line(X, [X[0] + length], *arrays((value, 24.0 * length)))
+        return reach.probe(bowl, line, *arrays((known, weight)), jnp.bool_(weight > 0))[:2]
 
-    # From 1e-4, each trial gains a factor of nearly e, up to the right reach of 2.
+    # From 1e-4, each trial gains a factor of nearly e, up to the right reach of 2. Six longer
+    # steps then show that it is no accident of rounding.
     found, nfev = probed(1, 0)
-    assert found == pytest.approx(2, rel=0.05) and nfev == 2 * 12
+    assert found == pytest.approx(2, rel=0.05) and nfev == 2 * 12 + 6
     assert probed(1, 1, value=None) == pytest.approx((np.exp(0.25), 3))
     assert probed(1, 1, weight=0) == (1, 0) and probed(0, 1) == (1, 2)
     assert probed(0, 0) == (0, 80)
@@ -119,7 +124,7 @@ def test_a_batch_with_next_to_no_gradient_leaves_the_peak():
 def test_an_entry_that_may_be_rounding_is_not_scaled_up():
     gradient = [jnp.array([1, 0, 0, 1e-3 * EPS])]
     solver = replace(algorithm(), n=100)
-    direction = minibatch._normalise(solver, X, STATE, gradient, jnp.float64(1))[2]
+    direction = minibatch._normalise(solver, X, STATE, gradient, jnp.float64(1))[3]
     np.testing.assert_allclose(direction[0], [-1, 0, 0, -0.01], rtol=1e-3)
 
 
