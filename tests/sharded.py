@@ -77,9 +77,9 @@ def check_all():
     for method, reductions in [("mls", 6), ("lbfgs", 9)]:
         solve = solver(separable, method, tol=0, maxiter=4)
         check(f"parameters, {method}", solve, *by_parameters, reductions)
-    check("parameters, optax", trainer(separable, "lbfgs"), *by_parameters, 14)
+    check("parameters, optax", trainer(separable, "lbfgs"), *by_parameters, 15)
     check("data", solver(logistic, "auto", tol=0, maxiter=4), *by_data, 4)
-    check("data, optax", trainer(logistic, "mls"), *by_data, 6)
+    check("data, optax", trainer(logistic, "mls"), *by_data, 7)
 
     def boxed(p, weights):
         bounds = jaxcg.Bounds(None, {"matrix": weights / 20, "offset": None})

@@ -88,7 +88,7 @@ def _moves(x: Vector, grids: Sequence[Axes]) -> tuple[Vector, Vector]:
     for random, axes in zip(vectors.random_like(x, jnp.int32(0)), grids, strict=True):
         places = (jax.lax.broadcasted_iota(jnp.int32, random.shape, random.ndim + a) for a in axes)
         height = (1 + jnp.abs(random)) / 2 * int(bool(axes))
-        rough.append(jnp.where(sum(places) % 2 == 0, height, -height))
+        rough.append(jnp.asarray(1 - 2 * (sum(places) % 2), height.dtype) * height)
         even.append(jnp.sign(height))
     return rough, even
 

@@ -181,7 +181,8 @@ def test_each_of_two_grids_has_its_own_levels():
 
 
 def test_levels_move_no_entry_that_the_loss_ignores():
-    ones, used = [jnp.ones(9)], GRID.with_used([jnp.arange(9.0) % 3])
+    ones = [jnp.ones(9)]
+    used = GRID.ready_for_survey().with_cells([jnp.arange(9) % 3 > 0], [jnp.ones(9)])
     assert (GRID.on_all_levels(ones)[0] == 1).all()
     moved = edit(used, power=3).on_all_levels([jnp.eye(9)[3]])[0]
     assert np.flatnonzero(moved == 0).tolist() == [0, 6] and moved[3] > 1

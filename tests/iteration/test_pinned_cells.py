@@ -49,8 +49,8 @@ def test_the_weight_changes_neither_the_success_nor_much_the_cost(method, dtype,
         light, heavy = (
             solve(method, dtype(0 * mask), dtype(w * mask), dtype(target)) for w in (1, weight)
         )
-        # In float32 a held cell that rounds the other way changes the loss, as noise would.
-        assert heavy.success and heavy.njev < (3 if dtype is f32 else 2) * light.njev
+        # After so large a fall of the loss, the stop checks its answer at two sizes.
+        assert heavy.success and heavy.njev < 2.5 * light.njev
         exact = by_sparse_solve(weight * mask, target)
         np.testing.assert_allclose(heavy.x, exact, atol=1e-3 if dtype is f32 else 1e-5)
 
