@@ -18,6 +18,7 @@ from jaxcg._iteration.state import blank_scalars
 from jaxcg._problem.objective import stage_objective
 from jaxcg._problem.parameters import Layout
 from jaxcg._run.limits import RUNNING, Counts, Limits
+from jaxcg._scale.multilevel import Hierarchies
 from jaxcg.methods import MLS, Products
 from jaxcg.searches import Wolfe
 from jaxcg.searches._protocol import Line
@@ -59,7 +60,9 @@ def arrays(tree):
 def algorithm(method=MLS(), search=Wolfe(), fun=jnp.sum, n=4, **space):  # noqa: B008
     x = [jnp.zeros(n)]
     objective = stage_objective(fun, Layout.of(x[0]), x)
-    return assemble(objective, Space(**space), method, search, x, grids=((),))
+    return assemble(
+        objective, Space(**space), method, search, x, hierarchies=Hierarchies.diagonal(x)
+    )
 
 
 # φ(0) = 10 and φ′(0) = −2.

@@ -16,7 +16,6 @@ from jaxcg._first_order.status import status as first_reason
 from jaxcg._first_order.stop.seam import Pass, Stop
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Recurrence, Request, choose_direction
-from jaxcg._iteration.learning import count_step
 from jaxcg._iteration.line import (
     LineSearch,
     Step,
@@ -28,10 +27,11 @@ from jaxcg._iteration.line import (
     start_search,
     step_taken,
 )
-from jaxcg._iteration.scale import Scale, weigh_sizes
 from jaxcg._iteration.state import DescentScalars
 from jaxcg._run.limits import AT_REST, RUNNING, Counts, Limits, is_unbounded
 from jaxcg._run.result import Iteration
+from jaxcg._scale.learning import count_step
+from jaxcg._scale.scale import Scale, weigh_sizes
 from jaxcg.searches._protocol import ACCEPTED, FAILED, Line, Trial
 
 # What the gradient of a pass is for.

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
+from jaxcg._base.vectors import Vector
 from jaxcg._first_order.stop.stages import Stage
-from jaxcg._iteration.scale import halved_axes
-from jaxcg._problem.grids import Grids
+from jaxcg._scale.multilevel import Hierarchies
 
 # In format 3, the solver was away from its candidate from this stage on.
 _FIRST_STAGE_AWAY = 2
@@ -95,14 +95,21 @@ def _without(entries: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: entry for name, entry in entries.items() if name not in names}
 
 
-def grids_of(contents: dict[str, Any]) -> Grids:
+def coarse_shapes(contents: dict[str, Any]) -> list[list[tuple[int, ...]]] | None:
+    """For each leaf, the shapes of its coarse levels. None if the state has no scale."""
     if (scale := contents["trail"].get("scale")) is None:
         return None
-    coarse, units = scale.get("coarse", {}), scale["units"]
-    keys = map(str, range(len(units)))
-    return tuple(
-        halved_axes(units[k], coarse[k]["units"]["0"]) if k in coarse else () for k in keys
-    )
+
+    def of_leaf(index: int) -> list[tuple[int, ...]]:
+        units = scale.get("coarse", {}).get(str(index), {}).get("units", {})
+        return [jnp.shape(units[str(k)]) for k in range(len(units))]
+
+    return list(map(of_leaf, range(len(scale["units"]))))
+
+
+def fits_scale(contents: dict[str, Any], hierarchies: Hierarchies, x: Vector) -> bool:
+    wanted = [[kind.shape for kind in types] for types in hierarchies.coarse_types(x)]
+    return coarse_shapes(contents) == wanted
 
 
 def without_scale(contents: dict[str, Any]) -> dict[str, Any]:

@@ -75,7 +75,7 @@ def _pass(
     )
 
     descent = descent._replace(scale=scale and descent.scale and descent.scale.with_scalars(scale))
-    if descent.memory or any(algorithm.grids or ()):  # They need the step as bounds have left it.
+    if descent.memory or algorithm.has_levels:  # They need the step as bounds have left it.
         direction = algorithm.space.travelled(x, verdict.distance, descent.direction)
         descent = descent._replace(direction=direction)
     x = _move(algorithm, x, run.descent.direction, origin, verdict)

@@ -17,7 +17,6 @@ from jaxcg._first_order.control import DONE
 from jaxcg._first_order.state import Run, State, first_state, open_run, surveyed
 from jaxcg._first_order.stop.seam import Stop
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.scale import plain_scale
 from jaxcg._problem.staging import compiled
 from jaxcg._run import history
 from jaxcg._run.limits import Limits, Pause
@@ -68,8 +67,8 @@ class FirstOrder:
     def _resumed(self, saved: dict[str, Any], x: Vector, limits: Limits) -> State:
         """The call may ask for a scale that the state lacks, and for another kind of stop."""
         template = jax.eval_shape(FirstOrder._first_state, self, x)
-        grids = self.algorithm.grids
-        adds_scale = grids not in (None, formats.grids_of(saved))
+        hierarchies = self.algorithm.hierarchies
+        adds_scale = hierarchies is not None and not formats.fits_scale(saved, hierarchies, x)
         if adds_scale:
             saved = formats.without_scale(saved)
             template = template._replace(vectors=template.vectors._replace(scale=None))
@@ -80,10 +79,10 @@ class FirstOrder:
                 formats.without_stop(saved),
             )
         state = from_stored(saved, template)
-        if adds_scale:
-            scale = plain_scale(state.x, grids or ()).ready_for_survey()
+        if hierarchies and adds_scale:
+            scale = hierarchies.plain_scale(state.x).ready_for_survey()
             state = state._replace(vectors=state.vectors._replace(scale=scale))
-            if any(grids or ()):
+            if self.algorithm.has_levels:
                 state = compiled(surveyed, self.algorithm, state, limits.maxfev)
         if has_same_stop:
             return state
@@ -105,7 +104,7 @@ def _open(solver: FirstOrder, start: Start, resumed: State | None, limits: Limit
         )
     if start.counts is not None:
         state = state._replace(counts=start.counts)
-    elif any(algorithm.grids or ()):
+    elif algorithm.has_levels:
         state = surveyed(algorithm, state, limits.maxfev)
     rows = start.history or history.blank(solver.history_rows, vectors.scalar_dtype(state.x))
     run = open_run(algorithm, state, rows)

@@ -83,7 +83,7 @@ def first_state(algorithm: Algorithm, stop: Stop, x: Vector) -> State:
     x = algorithm.space.clip(x)
     scalars = blank_scalars(x, algorithm.search.window)
     is_preconditioned = algorithm.space.preconditioner is not None
-    descent = blank_vectors(x, algorithm.quasi_newton, is_preconditioned, algorithm.grids)
+    descent = blank_vectors(x, algorithm.quasi_newton, is_preconditioned, algorithm.hierarchies)
     descent = descent._replace(scale=descent.scale and descent.scale.ready_for_survey())
     size = vectors.norm(vectors.widen(x), jnp.inf)
     progress = blank_progress(scalars.value)._replace(first_size=size)
@@ -96,7 +96,7 @@ def first_state(algorithm: Algorithm, stop: Stop, x: Vector) -> State:
 
 
 def surveyed(algorithm: Algorithm, state: State, maxfev: Array | None) -> State:
-    """With a survey of its grids, if the budget leaves room for a solve after that."""
+    """With a survey of its cells, if the budget leaves room for a solve after that."""
     scale, counts = state.vectors.scale, state.counts
     assert scale is not None
     can_spare = jnp.bool_(True) if maxfev is None else maxfev > counts.nfev + MOST_GRADIENTS + 1

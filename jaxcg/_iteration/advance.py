@@ -11,10 +11,10 @@ from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Recurrence, choose_on_levels
-from jaxcg._iteration.learning import learn
 from jaxcg._iteration.line import TrialVectors
-from jaxcg._iteration.scale import Scale
 from jaxcg._iteration.state import DescentScalars, DescentVectors
+from jaxcg._scale.learning import learn
+from jaxcg._scale.scale import Scale
 from jaxcg.methods._pair import Pair
 
 
@@ -28,10 +28,10 @@ def form_direction(
 ) -> tuple[DescentScalars, DescentVectors]:
     """The vectors for the direction that `choose_direction` picked at `x`."""
     space, scale, request = algorithm.space, old.scale, recurrence.request
-    is_wanted = request.is_wanted
-    if scale and not scale.coarse:
+    hierarchies, is_wanted = algorithm.hierarchies, request.is_wanted
+    if hierarchies and scale and not scale.coarse:
         lesson = functools.partial(_unstopped_pair, algorithm, x, old, trial)
-        scale = learn(scale, request.has_pair, recurrence.trial_step, lesson)
+        scale = learn(hierarchies, scale, request.has_pair, recurrence.trial_step, lesson)
         # Always true. What overwrites the pair's vectors now waits for it, and XLA copies none.
         is_wanted &= scale.pairs >= 0
 
@@ -49,10 +49,12 @@ def form_direction(
     )
     y = vectors.subtract(new.gradient, old.gradient)
     coarse_y: Vector = []
-    if scale and scale.coarse:
-        scale, coarse_g, coarse_y = scale.at_gradient(new.gradient)
+    if hierarchies and scale and scale.coarse:
+        scale, coarse_g, coarse_y = hierarchies.at_gradient(scale, new.gradient)
         step = recurrence.products.step
-        scale = learn(scale, request.has_pair, step, lambda: (old.direction, y, coarse_y))
+        scale = learn(
+            hierarchies, scale, request.has_pair, step, lambda: (old.direction, y, coarse_y)
+        )
         new = new._replace(scale=scale)
     if old.memory is not None:
         pair = _pair(
@@ -92,6 +94,7 @@ def _on_levels(
     recurrence: Recurrence,
 ) -> tuple[DescentScalars, Vector]:
     """Levels change too much to wait for a line, so the rule is asked again in the new scale."""
+    assert algorithm.hierarchies is not None
     fine = len(d)
     pg, py = ([*scale.times(v[:fine]), *scale.coarse_times(v[fine:])] for v in (g, y))
     leaves = zip(g, y, pg, py, strict=True)
@@ -100,7 +103,8 @@ def _on_levels(
     scalars, recurrence, taken = algorithm.on_scalars(choose_on_levels, scalars, recurrence, sums)
     downhill = _downhill(recurrence, pg, py)
     direction = vectors.add_scaled(downhill[:fine], recurrence.beta, d)
-    return scalars, scale.add_prolonged(direction, vectors.scale(taken, downhill[fine:]))
+    coarse = vectors.scale(taken, downhill[fine:])
+    return scalars, algorithm.hierarchies.add_prolonged(scale, direction, coarse)
 
 
 def _unstopped_pair(
@@ -163,9 +167,9 @@ def _from_memory(
     """The quasi-Newton direction, if the memory has one that descends."""
     method: Any = algorithm.quasi_newton
     space, request, g = algorithm.space, recurrence.request, new.gradient
-    precondition = (
-        new.scale.on_all_levels if new.scale else functools.partial(space.precondition, x)
-    )
+    precondition = functools.partial(space.precondition, x)
+    if algorithm.hierarchies and new.scale:
+        precondition = functools.partial(algorithm.hierarchies.precondition, new.scale)
     memory = method.remember(new.memory, pair, precondition)
     direction = space.free_direction(x, g, memory.direction(g, precondition))
 

@@ -13,9 +13,9 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._base.xla import in_one_kernel
 from jaxcg._iteration.space import Space
-from jaxcg._problem.grids import Grids
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.staging import Staged, stage
+from jaxcg._scale.multilevel import Hierarchies
 from jaxcg.methods._rule import Coefficients, Products, Rule
 from jaxcg.methods._table import Method, QuasiNewton, scales_direction
 from jaxcg.searches._protocol import Search
@@ -29,12 +29,13 @@ _T = TypeVar("_T")
 class Algorithm:
     objective: Objective
     space: Space
+    hierarchies: Hierarchies | None
+    """Where the scale is learned, or None if it is not."""
     rule: Staged | None
     quasi_newton: QuasiNewton | None = field(metadata=_STATIC)
     """Takes the place of a rule."""
     search: Search = field(metadata=_STATIC)
     scales_direction: bool = field(metadata=_STATIC)
-    grids: Grids = field(metadata=_STATIC)
     guards_steps: bool = field(metadata=_STATIC)
     """Whether steps are kept from running away. A paper's own search runs as it was published."""
     measures_point: bool = field(metadata=_STATIC)
@@ -46,6 +47,10 @@ class Algorithm:
     """The coarsest machine epsilon that enters a value."""
     fuses: bool = field(metadata=_STATIC)
     """False where a decision may be differentiated, or may run a user's rule."""
+
+    @property
+    def has_levels(self) -> bool:
+        return self.hierarchies is not None and self.hierarchies.has_levels
 
     def on_scalars(self, function: Callable[..., _T], *inputs: Any) -> _T:
         """`function(self, *inputs)`, where that touches no vector."""
@@ -60,7 +65,7 @@ def assemble(
     search: Search,
     x: Vector,
     *,
-    grids: Grids,
+    hierarchies: Hierarchies | None,
     guards_steps: bool = True,
     measures_point: bool = False,
     norm: float = jnp.inf,
@@ -69,11 +74,11 @@ def assemble(
     return Algorithm(
         objective=objective,
         space=space,
+        hierarchies=hierarchies,
         rule=None if isinstance(method, QuasiNewton) else _stage_rule(method, x),
         quasi_newton=method if isinstance(method, QuasiNewton) else None,
         search=search,
         scales_direction=scales_direction(method),
-        grids=grids,
         guards_steps=guards_steps,
         measures_point=measures_point,
         norm=norm,

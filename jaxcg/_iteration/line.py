@@ -12,8 +12,8 @@ from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Sums, Vector
 from jaxcg._iteration import runaway
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.scale import Scale
 from jaxcg._iteration.state import DescentScalars, DescentVectors
+from jaxcg._scale.scale import Scale
 from jaxcg.searches._protocol import (
     ACCEPTED,
     LEAPT,

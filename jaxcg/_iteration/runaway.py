@@ -7,8 +7,8 @@ out on a plateau, or beyond a valley.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._iteration.scale import Scale
 from jaxcg._iteration.state import DescentScalars
+from jaxcg._scale.scale import Scale
 from jaxcg.methods._rule import Products
 from jaxcg.searches._protocol import (
     ACCEPTED,

@@ -8,8 +8,8 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
-from jaxcg._iteration.scale import Scale, first_scale
-from jaxcg._problem.grids import Grids
+from jaxcg._scale.multilevel import Hierarchies
+from jaxcg._scale.scale import Scale
 from jaxcg.methods._table import Memory, QuasiNewton
 
 
@@ -71,9 +71,12 @@ def blank_scalars(x: Vector, window: int) -> DescentScalars:
 
 
 def blank_vectors(
-    x: Vector, quasi_newton: QuasiNewton | None, preconditioned: bool, grids: Grids
+    x: Vector,
+    quasi_newton: QuasiNewton | None,
+    preconditioned: bool,
+    hierarchies: Hierarchies | None,
 ) -> DescentVectors:
     zeros = vectors.zeros_like(x)
     memory = None if quasi_newton is None else quasi_newton.empty_memory(zeros)
-    scale = None if grids is None else first_scale(x, grids)
+    scale = None if hierarchies is None else hierarchies.first_scale(x)
     return DescentVectors(zeros, zeros if preconditioned else None, zeros, memory, scale)

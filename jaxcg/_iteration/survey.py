@@ -10,18 +10,16 @@ and far more than other cells resist the first. A cell of stiff material resists
 """
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.scale import Scale, sizes_are_units
-from jaxcg._problem.grids import Axes
+from jaxcg._scale.multilevel import Hierarchies
+from jaxcg._scale.scale import Scale, sizes_are_units
 
 # A share of the start's largest entry that rounding does not swallow.
 _MOVE = 1e-3
@@ -47,9 +45,9 @@ def survey(
 ) -> tuple[Scale, Array]:
     """The scale that knows these cells, and the gradients spent. `size` is the largest of `x`."""
     evaluate, wide = algorithm.objective.with_gradient, vectors.widen(x)
-    assert evaluate is not None
+    assert evaluate is not None and algorithm.hierarchies is not None
     length = _MOVE * jnp.where(size > 0, size, 1)
-    rough, even = _moves(vectors.parts(wide), algorithm.grids or ())
+    rough, even = _moves(vectors.parts(wide), algorithm.hierarchies)
 
     def look(old: _Seen) -> _Seen:
         is_start, is_rough = old.gradients == _START, old.gradients == _ROUGH
@@ -82,14 +80,13 @@ def survey(
     return scale.with_cells(seen.is_used, units), seen.gradients
 
 
-def _moves(x: Vector, grids: Sequence[Axes]) -> tuple[Vector, Vector]:
-    """The rough one is a chessboard of random heights, which no stencil's symmetry can cancel."""
+def _moves(x: Vector, hierarchies: Hierarchies) -> tuple[Vector, Vector]:
+    """The rough one has random heights, so that no stencil's symmetry can cancel it."""
     rough, even = [], []
-    for random, axes in zip(vectors.random_like(x, jnp.int32(0)), grids, strict=True):
-        places = (jax.lax.broadcasted_iota(jnp.int32, random.shape, random.ndim + a) for a in axes)
-        height = (1 + jnp.abs(random)) / 2 * int(bool(axes))
-        rough.append(jnp.asarray(1 - 2 * (sum(places) % 2), height.dtype) * height)
-        even.append(jnp.sign(height))
+    leaves = zip(hierarchies.of_leaves, vectors.random_like(x, jnp.int32(0)), strict=True)
+    for hierarchy, random in leaves:
+        rough.append(hierarchy.rough_signs(random) * (1 + jnp.abs(random)) / 2)
+        even.append(jnp.abs(jnp.sign(rough[-1])))
     return rough, even
 
 

@@ -15,8 +15,9 @@ from jaxcg._iteration.algorithm import assemble
 from jaxcg._newton.loop import Setting
 from jaxcg._newton.solver import Newton
 from jaxcg._problem import options
-from jaxcg._problem.grids import Grids, by_shape, coupled_axes
 from jaxcg._problem.smoothness import Smoothness, smoothness
+from jaxcg._scale import choice as scales
+from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._solver.formats import Stage, state_of_stage
 from jaxcg._solver.problem import Problem
 from jaxcg.methods._automatic import as_stored, by_cost
@@ -123,7 +124,7 @@ def _first_order(
 ) -> Plan:
     saved = state_of_stage(problem.saved, stage)
     method = request.method or _automatic(problem, saved)
-    grids = _grids(problem, request, saved)
+    hierarchies = _hierarchies(problem, request, saved)
     stop: Stop = CheckedRest(isinstance(method, QuasiNewton), may_be_noisy)
     if problem.limits.tol is not None:
         stop = Tolerance()
@@ -135,14 +136,14 @@ def _first_order(
         method,
         request.search,
         problem.x,
-        grids=grids,
+        hierarchies=hierarchies,
         guards_steps=not request.is_published,
         measures_point=stop.measures_point,
         norm=problem.norm,
         fuses=request.name in (*METHODS, NEWTON),
     )
     name = name_of(method) if request.method is None else request.name
-    scale = "multilevel" if any(grids or ()) else grids is not None
+    scale = "multilevel" if algorithm.has_levels else hierarchies is not None
     return Plan({stage: FirstOrder(algorithm, problem.history_rows, stop)}, name, scale)
 
 
@@ -152,15 +153,15 @@ def _automatic(problem: Problem, saved: dict[str, Any] | None) -> Method:
     return by_cost(vectors.real_size(problem.x), problem.gradient_cost, problem.batch_size)
 
 
-def _grids(problem: Problem, request: Request, saved: dict[str, Any] | None) -> Grids:
+def _hierarchies(
+    problem: Problem, request: Request, saved: dict[str, Any] | None
+) -> Hierarchies | None:
     """A state goes on with the scale that it has, unless the call asks for more."""
-    x, packing = problem.x, problem.layout.packing
-    had = formats.grids_of(saved) if saved else None
-    if request.scale is None and (saved or request.is_published):
-        return had
+    x, packing, function = problem.x, problem.layout.packing, problem.objective.value
+    had = formats.coarse_shapes(saved) if saved else None
+    is_multilevel = options.is_multilevel(request.scale)
+    if had is not None and (request.scale is None or (is_multilevel and any(had))):
+        return scales.as_stored(had, x)
     if request.scale is None:
-        return coupled_axes(problem.objective.value, x, packing)
-    if not options.is_multilevel(request.scale):
-        return ((),) * len(x) if request.scale else None
-    alone = zip(by_shape(x), packing.groups, strict=True)
-    return had if any(had or ()) else tuple(() if group[1:] else axes for axes, group in alone)
+        return None if saved or request.is_published else scales.by_trace(function, x, packing)
+    return scales.as_asked(request.scale, x, packing)

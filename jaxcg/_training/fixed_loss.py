@@ -11,10 +11,10 @@ from jaxcg._base.vectors import Vector
 from jaxcg._iteration.advance import form_direction
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Request, choose_direction
-from jaxcg._iteration.learning import count_step
 from jaxcg._iteration.line import Step, compare, has_leapt, line_of, step_taken, value_at
-from jaxcg._iteration.scale import weigh_sizes
 from jaxcg._iteration.state import DescentScalars, DescentVectors
+from jaxcg._scale.learning import count_step
+from jaxcg._scale.scale import weigh_sizes
 from jaxcg._training.search import Searched, search_line
 from jaxcg._training.state import Carried, Given, Outcome, Stay, StepInfo
 from jaxcg.searches._protocol import FAILED, Line

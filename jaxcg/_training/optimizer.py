@@ -20,13 +20,13 @@ from jaxcg._iteration.algorithm import Algorithm, assemble
 from jaxcg._iteration.space import Space
 from jaxcg._iteration.state import blank_vectors
 from jaxcg._problem.bounds import as_box
-from jaxcg._problem.grids import Grids, by_shape
 from jaxcg._problem.objective import stage_objective, stage_preconditioner
 from jaxcg._problem.options import check_scale, is_multilevel
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.placement import with_transfers
 from jaxcg._problem.staging import compiled, with_derivative_rules
+from jaxcg._scale.choice import as_asked
 from jaxcg._training.formats import live_carried, stored_carried
 from jaxcg._training.state import Carried, Given, StepInfo, first_carried, map_vectors
 from jaxcg._training.update import update
@@ -109,14 +109,12 @@ def optimizer(
     check_scale(scale, preconditioner)
     bound_fn = value_fn
 
-    def grids(x: Vector) -> Grids:
-        return by_shape(x) if is_multilevel(scale) else () if scale else None
-
     def blank(x: Vector, method: Method) -> Carried:
         quasi_newton = method if isinstance(method, QuasiNewton) else None
+        hierarchies = as_asked(scale, x, Packing.apart(x))
         return first_carried(
             x,
-            blank_vectors(x, quasi_newton, preconditioner is not None, grids(x)),
+            blank_vectors(x, quasi_newton, preconditioner is not None, hierarchies),
             search.window,
         )
 
@@ -176,7 +174,7 @@ def optimizer(
             method,
             search,
             x,
-            grids=grids(x),
+            hierarchies=as_asked(scale, x, packing),
             guards_steps=not is_published(line_search),
         )
         given = Given(

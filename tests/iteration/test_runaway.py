@@ -10,7 +10,7 @@ from scalars import LINE, arrays, edit, expect
 import jaxcg
 from benchmarks import small_problems
 from jaxcg._iteration import runaway
-from jaxcg._iteration.scale import first_scale
+from jaxcg._scale.scale import first_scale
 from jaxcg.searches._protocol import ACCEPTED, LEAPT, NEEDS_SLOPE, Trial, first_state
 
 
@@ -110,7 +110,7 @@ def test_a_step_must_gain_two_fifths_of_what_its_slopes_imply():
 
 def test_an_early_step_extrapolates_far_only_on_a_parabola():
     def after(step, value, slope, **fields):
-        scale = edit(first_scale([jnp.ones(2)], [()]), **{"steps": 7} | fields)
+        scale = edit(first_scale([jnp.ones(2)]), **{"steps": 7} | fields)
         state, trial = first_state(LINE, LEAPT, 99), arrays(Trial(step, value, slope))
         return runaway.held_back(LINE, scale, state, state, trial)
 

@@ -10,6 +10,7 @@ LAYERS = [
     {"methods"},
     {"searches"},
     {"_problem"},
+    {"_scale"},
     {"_iteration"},
     {"_run"},
     {"_first_order", "_newton"},

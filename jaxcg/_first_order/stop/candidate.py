@@ -11,8 +11,8 @@ from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
 from jaxcg._first_order.stop.records import FEW_UNKNOWNS, Check, Comparison
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.scale import Scale
 from jaxcg._run.seam import Evaluation
+from jaxcg._scale.scale import Scale
 
 # An entry of the gradient may be this share of its response. Beyond a few unknowns the share
 # grows with √n, up to the last: each has only 1/n of the energy, and some hardly respond by chance.

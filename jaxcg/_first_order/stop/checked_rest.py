@@ -38,11 +38,11 @@ from jaxcg._first_order.stop.seam import Finding, Pass
 from jaxcg._first_order.stop.stages import Action, Stage
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import line_of
-from jaxcg._iteration.scale import Scale, scalars_for_growth, with_larger_units
 from jaxcg._run import history
 from jaxcg._run.limits import AT_REST, RUNNING, Limits
 from jaxcg._run.result import Status
 from jaxcg._run.seam import Evaluation
+from jaxcg._scale.scale import Scale, scalars_for_growth, with_larger_units
 from jaxcg.searches._protocol import Line, SearchState, Trial
 
 # A perturbation outweighs the noise that searches have seen, up to this share of the value.

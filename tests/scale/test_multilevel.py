@@ -16,11 +16,12 @@ from scalars import algorithm
 import jaxcg
 from jaxcg._first_order.state import first_state, surveyed
 from jaxcg._first_order.stop.tolerance import Tolerance
-from jaxcg._iteration import learning
-from jaxcg._iteration.pyramid import Pyramid
 from jaxcg._problem.grids import coupled_axes
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.staging import stage
+from jaxcg._scale import learning
+from jaxcg._scale.multilevel import Hierarchies
+from jaxcg._scale.pyramid import Pyramid
 
 RANDOM = np.random.default_rng(0)
 
@@ -59,20 +60,20 @@ def test_the_pyramid_is_linear_interpolation(shape, axes):
 
     @jax.jit
     def transfers(fine):
-        finest, details = pyramid.details(fine)
-        there_and_back = pyramid.prolong(pyramid.restrict(fine), fine)
+        smooth, details = pyramid.details(fine)
+        there_and_back = pyramid.prolong(pyramid.restrict(fine))
         return (
             there_and_back,
-            finest + pyramid.prolong(details, fine),
+            pyramid.prolong(details) - smooth,
             pyramid.details(0 * fine + 1),
         )
 
-    there_and_back, whole, (finest, (first, rest)) = transfers(fine)
+    there_and_back, difference, (smooth, (first, rest)) = transfers(fine)
     expected = sum(q @ (q.T @ fine.ravel()) for q in interpolations(shape, axes)[1:])
     np.testing.assert_allclose(there_and_back.ravel(), expected, atol=1e-9)
-    np.testing.assert_allclose(whole, fine, atol=1e-12)
+    np.testing.assert_allclose(difference, 0, atol=1e-12)
     # A constant has no detail, and is all on the coarsest level.
-    np.testing.assert_allclose([np.abs(finest).max(), np.abs(first).max()], 0, atol=1e-12)
+    np.testing.assert_allclose([np.abs(smooth - 1).max(), np.abs(first).max()], 0, atol=1e-12)
     assert np.count_nonzero(np.abs(rest) > 1e-12) == interpolations(shape, axes)[-1].shape[1]
 
 
@@ -146,7 +147,7 @@ def test_that_is_found_within_a_thousandth_of_the_start(start, jitter):
     x = [jnp.full(20, start, float)]
     # Its gradient is zero where an entry has moved by more than 0.77 of that, as half do.
     near = algorithm(fun=lambda u: jnp.minimum(abs(u - start), 0.77 * jitter).sum(), n=20)
-    near = dataclasses.replace(near, grids=((-1,),))
+    near = dataclasses.replace(near, hierarchies=Hierarchies((Pyramid((20,), (-1,)),)))
     state = surveyed(near, first_state(near, Tolerance(), x), None)
     assert 7 <= state.vectors.scale.coarse[0].is_used.sum() <= 11 and state.counts.njev <= 3
 

@@ -8,7 +8,6 @@ the others in a row. The small ones are reached by one matrix product for each a
 import functools
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,31 +24,21 @@ from jaxcg._problem.grids import Axes
 _SMALL_SIDE, _SMALL_CELLS, _SMALL_SHARE = 128, 1024, 1 / 200
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Pyramid:
+    """A `Hierarchy`."""
+
     shape: tuple[int, ...]
     axes: Axes
 
     def restrict(self, fine: Array) -> Vector:
-        """`Qᵀ fine` for every level."""
-        return _unplaced(self._restrict, fine, None)
-
-    def prolong(self, coarse: Vector, like: Array) -> Array:
-        """The sum over the levels of `Q coarse`."""
-        return _unplaced(self._prolong, coarse, like)
-
-    def details(self, fine: Array) -> tuple[Array, Vector]:
-        """What each level's local means add to the next one's. Prolonged, they sum to `fine`."""
-        means, coarse = _unplaced(self._details, fine, None)
-        return fine - _unplaced(lambda means: self._doubled(means, self.shape), means, fine), coarse
-
-    def _restrict(self, fine: Array) -> Vector:
         levels = [fine]
         for _ in self._shapes:
             levels.append(self._halved(levels[-1]))
         return _packed([*levels[1:-1], self._by_blocks(levels[-1], "sums")])
 
-    def _prolong(self, coarse: Vector) -> Array:
+    def prolong(self, coarse: Vector) -> Array:
         middle = self._shapes[1:-1]
         *pieces, blocks = jnp.split(coarse[1], np.cumsum([math.prod(s) for s in middle], dtype=int))
         total = self._times(
@@ -59,13 +48,20 @@ class Pyramid:
             total = level + self._doubled(total, level.shape)
         return self._doubled(total, self.shape)
 
-    def _details(self, fine: Array) -> tuple[Array, Vector]:
+    def details(self, fine: Array) -> tuple[Array, Vector]:
         means = [fine]
         for _ in self._shapes:
             means.append(self._means(means[-1]))
         details = [a - self._doubled(b, a.shape) for a, b in itertools.pairwise(means[1:])]
         small = self._by_blocks(means[-1], "means") - self._by_blocks(means[-1], "coarser")
-        return means[1], _packed([*details, small])
+        return self._doubled(means[1], self.shape), _packed([*details, small])
+
+    def rough_signs(self, random: Array) -> Array:
+        """A chessboard."""
+        places = (
+            jax.lax.broadcasted_iota(jnp.int32, self.shape, random.ndim + a) for a in self.axes
+        )
+        return jnp.asarray(1 - 2 * (sum(places) % 2), random.dtype)
 
     def _means(self, array: Array) -> Array:
         sums = self._halved(array)
@@ -137,15 +133,6 @@ class Pyramid:
             )
             array = jnp.moveaxis(product, -1, axis)
         return array
-
-
-def _unplaced(function: Callable[[Any], Any], operand: Any, like: Array | None) -> Any:
-    """Explicit mesh axes refuse to slice. The result is split as `like` is, or not at all."""
-    mesh = jax.typeof(jax.tree.leaves(operand)[0]).sharding.mesh
-    if not mesh.explicit_axes:
-        return function(operand)
-    place = jax.NamedSharding(mesh, jax.P()) if like is None else jax.typeof(like).sharding
-    return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=place)(operand)
 
 
 def _packed(levels: Vector) -> Vector:

@@ -1,14 +1,13 @@
 """The learned scale: a diagonal that stands in for the inverse Hessian. `learning.py` finds it.
 
-A grid has one on every level of a pyramid, and their sum `Σ Q D Qᵀ` is Bramble, Pasciak and Xu's
-preconditioner.
+A leaf with coarse levels has one on each of them too, and `multilevel.py` puts those together.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -17,8 +16,6 @@ from jaxcg._base import vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Sums, Vector
 from jaxcg._base.xla import in_one_kernel
-from jaxcg._iteration.pyramid import Pyramid
-from jaxcg._problem.grids import Axes
 
 # The power that puts the coarse levels to use.
 ALL_LEVELS = 3
@@ -63,7 +60,7 @@ class Scale(NamedTuple):
     next_pair: Array
     """The count of steps at which a pair is next learned from."""
     coarse: list[Levels | None] | None = None
-    """For each leaf, if any is a grid."""
+    """For each leaf, if any has coarse levels."""
     lag: Array | None = None
     """The gradient's square, over what a good pace would have made it."""
     tried: Array | None = None
@@ -81,42 +78,14 @@ class Scale(NamedTuple):
         parts = vectors.parts(vector)
         return vectors.from_parts(vectors.multiply(self.diagonal(parts), parts), vector)
 
-    def restricted(self, vector: Vector) -> Vector:
-        """`Qᵀ vector`, with two arrays for each grid."""
-        parts = self.unpinned(vectors.parts(vector))
-        return [v for index, grid in self.pyramids().items() for v in grid.restrict(parts[index])]
-
-    def details(self, step: Vector) -> tuple[Vector, Vector]:
-        """The finest level's share of a step, and the coarse levels'. A pinned cell is all fine."""
-        unpinned = self.unpinned(step)
-        finest, coarse = list(unpinned), []
-        for index, grid in self.pyramids().items():
-            finest[index], details = grid.details(unpinned[index])
-            coarse += details
-        return vectors.add(self.unpinned(finest), vectors.subtract(step, unpinned)), coarse
-
     def unpinned(self, parts: Vector) -> Vector:
         """Real leaves, with zeros in the pinned cells."""
-        return list(map(_unpinned, self.coarse, parts)) if self.coarse else parts
-
-    def at_gradient(self, gradient: Vector) -> tuple["Scale", Vector, Vector]:
-        """The scale that has seen it, the gradient restricted, and how that has changed."""
-        new = self.restricted(gradient)
-        change = vectors.subtract(new, self.of_levels("gradient"))
-        return self.with_levels(gradient=new), new, change
+        return list(map(unpinned, self.coarse, parts)) if self.coarse else parts
 
     def coarse_times(self, restricted: Vector) -> Vector:
         units = vectors.cast_like(self.of_levels("units"), restricted)
         factor = jnp.where(self.power == ALL_LEVELS, self.factor, 0)
         return vectors.multiply(vectors.multiply(vectors.scale(factor, units), units), restricted)
-
-    def add_prolonged(self, vector: Vector, coarse: Vector) -> Vector:
-        parts = vectors.parts(vector)
-        for k, (index, grid) in enumerate(self.pyramids().items()):
-            leaf, levels = parts[index], _grids(self.coarse)[k]
-            added = _unpinned(levels, grid.prolong(coarse[2 * k : 2 * k + 2], leaf))
-            parts[index] = leaf + jnp.where(levels.is_used | (leaf != 0), added, 0)
-        return vectors.from_parts(parts, vector)
 
     def with_cells(self, is_used: Vector, units: Vector) -> "Scale":
         """With what `survey` has found. A cell is pinned if its unit is below 1."""
@@ -139,9 +108,6 @@ class Scale(NamedTuple):
         ]
         return self._replace(coarse=coarse, has_pins=jnp.bool_(False)) if coarse else self
 
-    def on_all_levels(self, vector: Vector) -> Vector:
-        return self.add_prolonged(self.times(vector), self.coarse_times(self.restricted(vector)))
-
     def scalars(self) -> "Scale":
         return self._replace(units=[], weights=[], coarse=None)
 
@@ -149,44 +115,27 @@ class Scale(NamedTuple):
         return other._replace(units=self.units, weights=self.weights, coarse=self.coarse)
 
     def of_levels(self, field: str) -> Vector:
-        return [array for levels in _grids(self.coarse) for array in getattr(levels, field)]
+        """That field's arrays, for all leaves in turn."""
+        return [array for levels in self.coarse or [] if levels for array in getattr(levels, field)]
 
     def with_levels(self, **fields: Vector) -> "Scale":
-        changed = (
-            levels._replace(**{name: v[2 * k : 2 * k + 2] for name, v in fields.items()})  # type: ignore[arg-type]
-            for k, levels in enumerate(_grids(self.coarse))
-        )
-        return self._replace(coarse=self.coarse and [own and next(changed) for own in self.coarse])
+        """The inverse of `of_levels`."""
+        arrays = {name: iter(vector) for name, vector in fields.items()}
 
-    def pyramids(self) -> dict[int, Pyramid]:
-        return {
-            index: Pyramid(unit.shape, halved_axes(unit, levels.units[0]))
-            for index, (unit, levels) in enumerate(zip(self.units, self.coarse or [], strict=False))
-            if levels
-        }
+        def changed(levels: Any) -> Levels:
+            count = len(levels.units)
+            return levels._replace(**{k: [*itertools.islice(v, count)] for k, v in arrays.items()})
+
+        return self._replace(coarse=self.coarse and [own and changed(own) for own in self.coarse])
 
 
-def _unpinned(levels: Levels | None, leaf: Array) -> Array:
+def unpinned(levels: Levels | None, leaf: Array) -> Array:
     if levels is None or levels.is_pinned is None:
         return leaf
     return jnp.where(levels.is_pinned, 0, leaf)
 
 
-def halved_axes(fine: Array, coarse: Array) -> Axes:
-    return tuple(axis for axis in range(-fine.ndim, 0) if fine.shape[axis] != coarse.shape[axis])
-
-
-def _grids(coarse: list[Levels | None] | None) -> list[Levels]:
-    return list(filter(None, coarse or []))
-
-
-def plain_scale(x: Vector, grids: Sequence[Axes] = ()) -> Scale:
-    """The identity, for a run that is under way."""
-    scale = first_scale(vectors.zeros_like(x), grids)
-    return scale._replace(power=jnp.int32(0), factor=jnp.ones_like(scale.factor))
-
-
-def first_scale(x: Vector, grids: Sequence[Axes]) -> Scale:
+def first_scale(x: Vector, coarse_types: Sequence[list[Any]] = ()) -> Scale:
     """It has the sizes of `x` on trial, until `weigh_sizes` has seen a gradient."""
     sizes = [jnp.abs(part) for part in vectors.parts(vectors.widen(x))]
 
@@ -199,19 +148,19 @@ def first_scale(x: Vector, grids: Sequence[Axes]) -> Scale:
     units = [jnp.where(u > 0, as_unit(u), 1) for u in vectors.scale(inverse, sizes)]
     zero, none, weights = jnp.zeros_like(factor), jnp.int32(0), [0 * unit for unit in units]
     scale = Scale(units, weights, none + 2, factor, zero + 1, [zero, zero], none, none, none)
-    if not any(grids):
+    if not any(coarse_types):
         return scale
-    parts = zip(vectors.parts(vectors.widen(x)), units, grids, strict=True)
-    coarse = [_first_levels(*leaf) if leaf[2] else None for leaf in parts]
+    leaves = zip(units, coarse_types, strict=True)
+    coarse = [_first_levels(unit, types) if types else None for unit, types in leaves]
     return scale._replace(coarse=coarse, gains=[zero] * ALL_LEVELS, lag=zero + 1, tried=none)
 
 
-def _first_levels(leaf: Array, unit: Array, axes: Axes) -> Levels:
+def _first_levels(unit: Array, types: list[Any]) -> Levels:
     """With the least unit, so that no coarse cell moves a small unknown too far."""
-    blank, least = jax.eval_shape(Pyramid(leaf.shape, axes).restrict, leaf), jnp.min(unit)
-    units = [jnp.broadcast_to(least, kind.shape) for kind in blank]
+    least = jnp.min(unit)
+    units = [jnp.broadcast_to(least, kind.shape) for kind in types]
     zeros = vectors.zeros_like(units)
-    return Levels(units, zeros, vectors.cast_like(zeros, blank), unit > 0)
+    return Levels(units, zeros, vectors.cast_like(zeros, types), unit > 0)
 
 
 def sizes_are_units(scale: Scale, gg: Array, plain_gg: Array) -> Array:

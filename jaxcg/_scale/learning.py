@@ -7,7 +7,7 @@ Before a pair is learned from, it tests what was learned so far. A diagonal `D` 
 multiple of `s` makes `(s·D⁻¹s)(y·Dy)` least. So the units are used in full, by half or not at all,
 whichever has kept that product lowest.
 
-On the levels of a grid, `s` is each level's detail of the step, and `y` is `Qᵀy`.
+On coarse levels, `s` is each level's detail of the step, and `y` is `Qᵀy`.
 
 The diagonal changes a little at a time, with no restart. Conjugate gradients bear that well,
 whereas each restart throws their work away.
@@ -25,7 +25,8 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._base.xla import in_one_kernel
-from jaxcg._iteration.scale import ALL_LEVELS, Scale, as_unit, limited_factor
+from jaxcg._scale.multilevel import Hierarchies
+from jaxcg._scale.scale import ALL_LEVELS, Scale, as_unit, limited_factor
 from jaxcg.methods._rule import Products
 
 # The k-th pair leaves k/(k + 6) of the earlier ones, so memory grows and the diagonal settles.
@@ -74,7 +75,11 @@ def count_step(scale: Scale, has_pair: Array, p: Products) -> Scale:
 
 
 def learn(
-    old: Scale, has_pair: Array, step: Array, pair: Callable[[], tuple[Vector, Vector, Vector]]
+    hierarchies: Hierarchies,
+    old: Scale,
+    has_pair: Array,
+    step: Array,
+    pair: Callable[[], tuple[Vector, Vector, Vector]],
 ) -> Scale:
     """`pair` gives the direction, the change of gradient over `step`, and that change restricted.
     It is not computed unless a pair is due."""
@@ -87,7 +92,7 @@ def learn(
         units = [jnp.where(is_blank, 1, unit) for unit in [*old.units, *old.of_levels("units")]]
         terms, fine, y = list(map(_moments, units, d, y)), len(d), [*y, *coarse_y]
         if old.coarse:
-            finest, details = old.details(d)
+            finest, details = hierarchies.details(old, d)
             # Until the levels are tried, the diagonal answers for the whole step.
             d = [*vectors.where(jnp.asarray(old.lag) > 1, finest, d), *details]
         # The moments of all levels together are those of one more power.

@@ -7,18 +7,22 @@ import pytest
 import reference
 from scalars import PRODUCTS, SUMS, arrays, edit, expect
 
-from jaxcg._iteration import learning, scale
-from jaxcg._iteration.pyramid import Pyramid
+from jaxcg._scale import learning, scale
+from jaxcg._scale.hierarchy import Diagonal
+from jaxcg._scale.multilevel import Hierarchies
+from jaxcg._scale.pyramid import Pyramid
 
 YES, NO = arrays((True, False))
-PLAIN = scale.plain_scale([jnp.zeros(4)])
-GRID = scale.plain_scale([jnp.zeros(9)], [(-1,)])
+DIAGONAL, LINE = Hierarchies((Diagonal(),)), Hierarchies((Pyramid((9,), (-1,)),))
+PLAIN = DIAGONAL.plain_scale([jnp.zeros(4)])
+GRID = LINE.plain_scale([jnp.zeros(9)])
 
 
 def taught(old, d, y, has_pair=YES, step=1.0):
     d, y = [jnp.asarray(d, float)], [jnp.asarray(y, float)]
-    restricted = old.restricted(y) if old.coarse else []
-    return learning.learn(old, has_pair, jnp.float64(step), lambda: (d, y, restricted))
+    levels = LINE if old.coarse else DIAGONAL
+    restricted = levels.restricted(old, y)
+    return learning.learn(levels, old, has_pair, jnp.float64(step), lambda: (d, y, restricted))
 
 
 def test_with_its_level_a_units_square_is_an_inverse_curvature():
@@ -125,13 +129,13 @@ def test_until_then_the_diagonal_answers_for_the_whole_step():
 
 
 def test_the_sizes_of_the_start_are_the_first_units():
-    first = scale.first_scale([jnp.array([-6.0, 8, 0, 0])], [()])
+    first = scale.first_scale([jnp.array([-6.0, 8, 0, 0])])
     expect(first, units__0=[1.2, 1.6, 1, 1], factor=0.25, power=2, level=1, weights__0=0)
-    expect(scale.first_scale([jnp.array([1.0, 7, 7, 1])], [()]), units__0=[0.2, 1.4, 1.4, 0.2])
-    expect(scale.first_scale([jnp.array([-0.6, 0.8, 0, 0])], [()]), factor=0.0025)
+    expect(scale.first_scale([jnp.array([1.0, 7, 7, 1])]), units__0=[0.2, 1.4, 1.4, 0.2])
+    expect(scale.first_scale([jnp.array([-0.6, 0.8, 0, 0])]), factor=0.0025)
     for size in (0, 1e200):
-        expect(scale.first_scale([jnp.full(4, size, float)], [()]), factor=0.01)
-    grid = scale.first_scale([jnp.arange(1.0, 10)], [(-1,)])
+        expect(scale.first_scale([jnp.full(4, size, float)]), factor=0.01)
+    grid = LINE.first_scale([jnp.arange(1.0, 10)])
     assert all((units == grid.units[0][0]).all() for units in grid.of_levels("units"))
     assert grid.coarse[0].is_used.all()
 
@@ -171,20 +175,23 @@ def test_growth_multiplies_the_diagonal_by_its_square(power):
 
 def test_each_of_two_grids_has_its_own_levels():
     ramps = [jnp.arange(9.0), jnp.ones(4), jnp.arange(9.0) ** 2]
-    both = scale.plain_scale(ramps, [(-1,), (), (-1,)]).at_gradient(ramps)[0]
-    moved = edit(both, power=3).on_all_levels(ramps)
+    three = Hierarchies(LINE.of_leaves + DIAGONAL.of_leaves + LINE.of_leaves)
+    both = three.at_gradient(three.plain_scale(ramps), ramps)[0]
+    moved = three.precondition(edit(both, power=3), ramps)
     for k in (0, 2):
-        alone = GRID.at_gradient([ramps[k]])[0]
+        alone = LINE.at_gradient(GRID, [ramps[k]])[0]
         chex.assert_trees_all_equal(both.coarse[k].gradient, alone.coarse[0].gradient)
-        chex.assert_trees_all_equal(moved[k], edit(alone, power=3).on_all_levels([ramps[k]])[0])
+        chex.assert_trees_all_equal(
+            moved[k], LINE.precondition(edit(alone, power=3), [ramps[k]])[0]
+        )
     assert both.coarse[1] is None and (moved[1] == 1).all()
 
 
 def test_levels_move_no_entry_that_the_loss_ignores():
     ones = [jnp.ones(9)]
     used = GRID.ready_for_survey().with_cells([jnp.arange(9) % 3 > 0], [jnp.ones(9)])
-    assert (GRID.on_all_levels(ones)[0] == 1).all()
-    moved = edit(used, power=3).on_all_levels([jnp.eye(9)[3]])[0]
+    assert (LINE.precondition(GRID, ones)[0] == 1).all()
+    moved = LINE.precondition(edit(used, power=3), [jnp.eye(9)[3]])[0]
     assert np.flatnonzero(moved == 0).tolist() == [0, 6] and moved[3] > 1
 
 

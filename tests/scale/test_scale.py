@@ -8,8 +8,8 @@ import reference
 from common import iterates, logistic_problem, sharing, train
 
 import jaxcg
-from jaxcg._iteration.learning import learn
-from jaxcg._iteration.scale import plain_scale
+from jaxcg._scale.learning import learn
+from jaxcg._scale.multilevel import Hierarchies
 
 LOSS, START = logistic_problem()
 RANDOM = np.random.default_rng(0)
@@ -22,11 +22,12 @@ def badly_scaled(x, units=UNITS):
 
 
 def taught(pairs):
-    scale = plain_scale([jnp.zeros(len(pairs[0][0]))])
+    x = [jnp.zeros(len(pairs[0][0]))]
+    scale = Hierarchies.diagonal(x).plain_scale(x)
     for s, y in pairs:
         pair = [jnp.asarray(s)], [jnp.asarray(y)], []
         yes = jnp.bool_(True)
-        scale = learn(scale, yes, jnp.float64(1), lambda pair=pair: pair)
+        scale = learn(Hierarchies.diagonal(x), scale, yes, jnp.float64(1), lambda pair=pair: pair)
         scale = scale._replace(next_pair=scale.steps)
     return scale
 

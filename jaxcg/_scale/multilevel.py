@@ -1,0 +1,115 @@
+"""The scale on whole vectors: each leaf's transfers, without the entries that must be left alone.
+
+The coarse levels of all leaves make one list of arrays, in the order of the leaves.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
+from jaxcg._scale.hierarchy import Diagonal, Hierarchy
+from jaxcg._scale.scale import Levels, Scale, first_scale, unpinned
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Hierarchies:
+    """One for each leaf."""
+
+    of_leaves: tuple[Hierarchy, ...]
+
+    @staticmethod
+    def diagonal(x: Vector) -> "Hierarchies":
+        return Hierarchies((Diagonal(),) * len(x))
+
+    @property
+    def has_levels(self) -> bool:
+        return any(not isinstance(hierarchy, Diagonal) for hierarchy in self.of_leaves)
+
+    def coarse_types(self, x: Vector) -> list[list[Any]]:
+        """For each leaf, the shapes and dtypes of its coarse levels."""
+
+        def restricted(hierarchies: Hierarchies, x: Vector) -> list[Vector]:
+            leaves = zip(hierarchies.of_leaves, vectors.parts(vectors.widen(x)), strict=True)
+            return [_restricted(*leaf) for leaf in leaves]
+
+        return jax.eval_shape(restricted, self, x) if self.has_levels else [[] for _ in x]
+
+    def first_scale(self, x: Vector) -> Scale:
+        return first_scale(x, self.coarse_types(x))
+
+    def plain_scale(self, x: Vector) -> Scale:
+        """The identity, for a run that is under way."""
+        scale = self.first_scale(vectors.zeros_like(x))
+        return scale._replace(power=jnp.int32(0), factor=jnp.ones_like(scale.factor))
+
+    def precondition(self, scale: Scale, vector: Vector) -> Vector:
+        """`vector` times the scale on all levels."""
+        coarse = scale.coarse_times(self.restricted(scale, vector))
+        return self.add_prolonged(scale, scale.times(vector), coarse)
+
+    def restricted(self, scale: Scale, vector: Vector) -> Vector:
+        """`Qᵀ vector`"""
+        parts = scale.unpinned(vectors.parts(vector))
+        return [
+            array
+            for index, hierarchy, _ in self._with_levels(scale)
+            for array in _restricted(hierarchy, parts[index])
+        ]
+
+    def at_gradient(self, scale: Scale, gradient: Vector) -> tuple[Scale, Vector, Vector]:
+        """The scale that has seen it, the gradient restricted, and how that has changed."""
+        new = self.restricted(scale, gradient)
+        change = vectors.subtract(new, scale.of_levels("gradient"))
+        return scale.with_levels(gradient=new), new, change
+
+    def add_prolonged(self, scale: Scale, vector: Vector, coarse: Vector) -> Vector:
+        parts, arrays = vectors.parts(vector), iter(coarse)
+        for index, hierarchy, levels in self._with_levels(scale):
+            leaf, own = parts[index], list(itertools.islice(arrays, len(levels.units)))
+            added = unpinned(levels, _unplaced(hierarchy.prolong, own, _place_of(leaf)))
+            parts[index] = leaf + jnp.where(levels.is_used | (leaf != 0), added, 0)
+        return vectors.from_parts(parts, vector)
+
+    def details(self, scale: Scale, step: Vector) -> tuple[Vector, Vector]:
+        """The finest level's share of a step, and the coarse levels'. A pinned cell is all fine."""
+        finest, coarse = list(step), []
+        for index, hierarchy, levels in self._with_levels(scale):
+            leaf = step[index]
+            places = _place_of(leaf), _everywhere(leaf)
+            smooth, details = _unplaced(hierarchy.details, unpinned(levels, leaf), places)
+            finest[index] = leaf - unpinned(levels, smooth)
+            coarse += details
+        return finest, coarse
+
+    def _with_levels(self, scale: Scale) -> Iterator[tuple[int, Hierarchy, Levels]]:
+        for index, levels in enumerate(scale.coarse or []):
+            if levels:
+                yield index, self.of_leaves[index], levels
+
+
+def _restricted(hierarchy: Hierarchy, leaf: Array) -> Vector:
+    return _unplaced(hierarchy.restrict, leaf, _everywhere(leaf))
+
+
+def _unplaced(function: Callable[[Any], Any], operand: Any, places: Any) -> Any:
+    """Explicit mesh axes refuse to slice, so leave them to the compiler up to the results."""
+    axes = jax.tree.leaves(places)[0].mesh.explicit_axes
+    if not axes:
+        return function(operand)
+    return jax.sharding.auto_axes(function, axes=axes, out_sharding=places)(operand)
+
+
+def _place_of(leaf: Array) -> Any:
+    return jax.typeof(leaf).sharding
+
+
+def _everywhere(leaf: Array) -> Any:
+    return _place_of(leaf).update(spec=jax.P())
