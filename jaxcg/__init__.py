@@ -9,6 +9,7 @@ import sys
 from jaxcg import methods, searches
 from jaxcg._problem.bounds import Bounds
 from jaxcg._run.result import Iteration, Result, Status
+from jaxcg._scale.graph import Graph
 from jaxcg._solver.minimize import minimize
 from jaxcg._training.factories import (
     ali,
@@ -49,6 +50,7 @@ for _module in ("_result", "_minimize", "_solver.result"):
 __all__ = [
     "METHODS",
     "Bounds",
+    "Graph",
     "Iteration",
     "OptimizerState",
     "Result",

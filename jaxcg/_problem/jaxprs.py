@@ -12,6 +12,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 # These differ on every trace, and matter only to a derivative, which is staged separately.
 _DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+# These run their one inner jaxpr once, on their own operands.
+CALLS = frozenset({"jit", "closed_call", "checkpoint", "remat2", "shard_map"})
 
 
 def inner_jaxprs(equation: Any) -> Iterator[Any]:
@@ -19,6 +21,11 @@ def inner_jaxprs(equation: Any) -> Iterator[Any]:
         for item in value if isinstance(value, tuple | list) else [value]:
             if isinstance(item, ClosedJaxpr | Jaxpr):
                 yield item if isinstance(item, Jaxpr) else item.jaxpr
+
+
+def shape_of(variable: Any) -> tuple[Any, ...]:
+    """A token has none."""
+    return getattr(variable.aval, "shape", ())
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

@@ -66,28 +66,12 @@ def check_functions(fun: Any, jac: Any, callback: Any) -> None:
         raise TypeError(f"`callback` must be a function of one argument, not {callback!r}.")
 
 
-def check_scale(scale: Any, preconditioner: Any) -> None:
-    if not (scale is None or isinstance(scale, bool | np.bool_) or is_multilevel(scale)):
-        raise TypeError(
-            f"`scale` must be True, False, None or 'multilevel', not {scale!r}. Give scales that "
-            "you know as preconditioner=lambda x, v: scales**2 * v."
-        )
-    if scale and preconditioner is not None:
-        raise ValueError(
-            f"scale={scale!r} learns a preconditioner, so it takes none too. Leave one out."
-        )
-
-
 def reject_for_newton(given: dict[str, Any]) -> None:
     for name in (name for name, option in given.items() if option is not None):
         raise ValueError(
             f"method='newton' takes no `{name}`, since the Hessian sets its steps. Leave that out, "
             "or use another method."
         )
-
-
-def is_multilevel(scale: Any) -> bool:
-    return isinstance(scale, str) and scale.lower() == "multilevel"
 
 
 def as_norm(norm: Any) -> float:

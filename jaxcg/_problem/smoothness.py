@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jaxcg._problem.jaxprs import inner_jaxprs
+from jaxcg._problem.jaxprs import CALLS, inner_jaxprs
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.staging import CACHED_PROGRAMS
 
@@ -46,7 +46,6 @@ _PIECEWISE = frozenset(
     "abs argmax argmin ceil clamp cummax cummin eig eigh floor ge gt le lt max min "  # noqa: SIM905
     "reduce_precision reduce_window_max reduce_window_min rem round sign sort svd top_k".split()
 )
-_CALLS = frozenset({"jit", "closed_call", "checkpoint", "remat2", "shard_map"})
 
 
 def smoothness(objective: Objective, leaves: int) -> Smoothness:
@@ -97,7 +96,7 @@ def _follow(jaxpr: Any, inputs: Sequence[_Mark]) -> list[_Mark]:
         is_positive = not isinstance(eqn.invars[0], Literal) and eqn.invars[0] in positive
         if name == "exp" or (name == "reduce_sum" and is_positive):
             positive.add(eqn.outvars[0])
-        if name in _CALLS:
+        if name in CALLS:
             outgoing = _follow(next(inner_jaxprs(eqn)), incoming)
         elif is_positive and _asks_for_sign(eqn):  # As logsumexp does.
             outgoing = incoming[:1]

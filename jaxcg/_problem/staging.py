@@ -12,7 +12,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxcg._base.checks import is_traced
 from jaxcg._problem.jaxprs import equations, fingerprint, opened
 
 # Enough for a program that alternates between a dozen objectives.
@@ -51,7 +53,15 @@ def stage(function: Callable[..., Any], *inputs: Any, numbers_too: bool = False)
         closed = _reading_copies(closed, inputs)
     jaxpr, captured = opened(closed, numbers_too=numbers_too)
     program = _Program(jaxpr, fingerprint(jaxpr), jax.tree.structure(outputs))
-    return Staged(program, list(map(jnp.asarray, captured)))
+    return Staged(program, list(map(_as_array, captured)))
+
+
+def _as_array(constant: Any) -> Any:
+    """Under `jit`, JAX would hide NumPy's index arrays, in which a mesh is looked for."""
+    array = jnp.asarray(constant)
+    is_index = jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool
+    is_hidden = is_traced(array) and not is_traced(constant)
+    return np.asarray(constant, array.dtype) if is_index and is_hidden else array
 
 
 def stage_on(known: tuple[Any, ...], function: Callable[..., Any], *inputs: Any) -> Staged:

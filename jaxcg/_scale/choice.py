@@ -1,41 +1,142 @@
-"""Which hierarchy each leaf gets."""
+"""Which hierarchy each leaf gets. docs/grids.md has the rules in words."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from jaxcg._base.vectors import Vector
-from jaxcg._problem.grids import Axes, by_shape, coupled_axes
-from jaxcg._problem.options import is_multilevel
-from jaxcg._problem.packing import Packing
+from jaxcg._problem.cells import indexed_leaves
+from jaxcg._problem.grids import Grid, grids_of, long_axes
+from jaxcg._problem.packing import LEAST_FOR_GRID, Packing
 from jaxcg._problem.staging import Staged
+from jaxcg._problem.views import View
+from jaxcg._scale.discovery import Mesh, cells_in, mesh_of
+from jaxcg._scale.graph import Graph, meshes_for
 from jaxcg._scale.hierarchy import Diagonal, Hierarchy
+from jaxcg._scale.mesh import MeshLevels
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._scale.pyramid import Pyramid
+from jaxcg._scale.reshaped import Reshaped
+
+# A smaller leaf gains too little by a mesh's levels to pay for compiling them.
+_LEAST_FOR_MESH = 1000
+
+
+def check_scale(scale: Any, preconditioner: Any) -> None:
+    if not (scale is None or isinstance(scale, bool | np.bool_) or asks_for_levels(scale)):
+        raise TypeError(
+            f"`scale` must be True, False, None, 'multilevel' or a jaxcg.Graph, not {scale!r}. "
+            "Give scales that you know as preconditioner=lambda x, v: scales**2 * v."
+        )
+    if scale and preconditioner is not None:
+        raise ValueError(
+            f"scale={scale!r} learns a preconditioner, so it takes none too. Leave one out."
+        )
+
+
+def asks_for_levels(scale: Any) -> bool:
+    return isinstance(scale, Graph) or (isinstance(scale, str) and scale.lower() == "multilevel")
 
 
 def by_trace(function: Staged, x: Vector, packing: Packing) -> Hierarchies:
-    """Levels for the leaves whose neighbouring entries `function` couples."""
-    return Hierarchies(tuple(map(_pyramid, x, coupled_axes(function, x, packing))))
+    """Levels for the large leaves whose neighbouring entries `function` couples."""
+    found = _Trace(function, x, packing, LEAST_FOR_GRID, _LEAST_FOR_MESH)
+    return _for_each(x, packing, found.layout)
 
 
-def as_asked(scale: Any, x: Vector, packing: Packing) -> Hierarchies | None:
-    if not is_multilevel(scale):
+def as_asked(
+    scale: Any, x: Vector, packing: Packing, function: Staged | None = None
+) -> Hierarchies | None:
+    """With "multilevel" a leaf's own shape is its grid, unless `function` shows a better one."""
+    if not asks_for_levels(scale):
         return Hierarchies.diagonal(x) if scale else None
-    leaves = zip(x, by_shape(x), packing.groups, strict=True)
-    return Hierarchies(tuple(_pyramid(v, () if group[1:] else axes) for v, axes, group in leaves))
+    if isinstance(scale, Graph):
+        return _for_each(x, packing, meshes_for(scale, _wholes(x)).get)
+    trace = function and _Trace(function, x, packing)
+
+    def layout(whole: View) -> Grid | Mesh | None:
+        own, found = Grid(whole, long_axes(whole.shape)), trace and trace.layout(whole)
+        if isinstance(found, Mesh) and found.view == whole:
+            return found
+        return found if found and found.view != whole and len(own.axes) == 1 else own
+
+    return _for_each(x, packing, layout)
 
 
-def as_stored(coarse_shapes: list[list[tuple[int, ...]]], x: Vector) -> Hierarchies:
-    """A state does not hold its transfers, but the shapes of a pyramid's levels tell its axes."""
+def as_stored(
+    coarse_shapes: list[list[tuple[int, ...]]], x: Vector, packing: Packing, function: Staged
+) -> Hierarchies:
+    """A state does not hold its transfers. The shapes of its levels tell a leaf's own pyramid, and
+    anything else is found again."""
+    if not any(coarse_shapes):
+        return Hierarchies.diagonal(x)
+    trace = _Trace(function, x, packing)
 
-    def of_leaf(leaf: Any, shapes: list[tuple[int, ...]]) -> Hierarchy:
-        axes = range(-leaf.ndim, 0) if shapes else ()
-        return _pyramid(leaf, tuple(a for a in axes if leaf.shape[a] != shapes[0][a]))
+    def layout(whole: View) -> Grid | Mesh | None:
+        shapes, leaf = coarse_shapes[whole.leaf], x[whole.leaf]
+        if shapes[1:] and len(shapes[0]) == len(_parts(leaf)) + leaf.ndim:
+            halved = [a for a in range(-leaf.ndim, 0) if shapes[0][a] != leaf.shape[a]]
+            if all(shapes[0][axis] == (leaf.shape[axis] + 1) // 2 for axis in halved):
+                return Grid(whole, tuple(halved))
+        return trace.layout(whole) if shapes else None
 
-    return Hierarchies(tuple(map(of_leaf, x, coarse_shapes)))
+    return _for_each(x, packing, layout)
 
 
-def _pyramid(leaf: Any, axes: Axes) -> Hierarchy:
-    parts = (2,) if jnp.iscomplexobj(leaf) else ()
-    return Pyramid((*parts, *leaf.shape), axes) if axes else Diagonal()
+class _Trace:
+    """What an objective does with the leaves that are not joined, and have so many entries."""
+
+    def __init__(
+        self, function: Staged, x: Vector, packing: Packing, for_grid: int = 0, for_mesh: int = 0
+    ) -> None:
+        self._function, self._count, self._for_mesh = function, len(x), for_mesh
+        alone = [whole for whole in _wholes(x) if not packing.groups[whole.leaf][1:]]
+        large = tuple(whole for whole in alone if whole.size >= for_grid)
+        self._grids = grids_of(function.program, len(x), large, for_grid) if large else {}
+
+    def layout(self, whole: View) -> Grid | Mesh | None:
+        """A grid of two or more axes says more than indices do. One of one axis may be only the
+        chain within a graph, as in a robot's path."""
+        grid, program = self._grids.get(whole.leaf), self._function.program
+        if (grid and len(grid.axes) > 1) or whole.size < max(self._for_mesh, 2):
+            return grid
+        if whole.leaf not in indexed_leaves(program, self._count):
+            return grid
+        cells = cells_in(self._function, self._count, whole)
+        return grid if cells is None or (grid and cells.lie_along_band) else mesh_of(cells) or grid
+
+
+def _wholes(x: Vector) -> list[View]:
+    return [View(index, 0, leaf.shape) for index, leaf in enumerate(x)]
+
+
+def _for_each(
+    x: Vector, packing: Packing, layout: Callable[[View], Grid | Mesh | None]
+) -> Hierarchies:
+    """Leaves that are joined have no levels."""
+    return Hierarchies(
+        tuple(
+            _hierarchy(leaf, None if group[1:] else layout(whole))
+            for leaf, whole, group in zip(x, _wholes(x), packing.groups, strict=True)
+        )
+    )
+
+
+def _hierarchy(leaf: Array, layout: Grid | Mesh | None) -> Hierarchy:
+    if layout is None or (isinstance(layout, Grid) and not layout.axes):
+        return Diagonal()
+    view, parts = layout.view, _parts(leaf)
+    if isinstance(layout, Grid):
+        levels: Hierarchy = Pyramid((*parts, *view.shape), layout.axes)
+    else:
+        transfers = jax.tree.map(jnp.asarray, layout.transfers)
+        levels = MeshLevels(transfers, (*parts, *view.shape), layout.node_axis)
+    return levels if view.shape == leaf.shape else Reshaped(levels, view, leaf.shape, parts)
+
+
+def _parts(leaf: Array) -> tuple[int, ...]:
+    return (2,) if jnp.iscomplexobj(leaf) else ()

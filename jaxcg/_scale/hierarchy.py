@@ -8,6 +8,9 @@ transfers `Q` and nothing that is learned, so all kinds share one way of learnin
 |---|---|
 | `Diagonal` | none |
 | `Pyramid` | a grid with half the cells along each axis, again and again |
+| `MeshLevels` | aggregates of neighbouring nodes, then aggregates of those |
+
+`Reshaped` lets either of the last two serve a leaf that the objective sees in another shape.
 """
 
 from dataclasses import dataclass

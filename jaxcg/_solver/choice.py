@@ -17,6 +17,7 @@ from jaxcg._newton.solver import Newton
 from jaxcg._problem import options
 from jaxcg._problem.smoothness import Smoothness, smoothness
 from jaxcg._scale import choice as scales
+from jaxcg._scale.graph import Graph
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._solver.formats import Stage, state_of_stage
 from jaxcg._solver.problem import Problem
@@ -42,12 +43,12 @@ class Request(NamedTuple):
     """None where the choice among the first-order methods is ours."""
     search: Search
     is_published: bool
-    scale: bool | str | None
+    scale: bool | str | Graph | None
     has_first_order_options: bool
 
     @staticmethod
     def of(method: Any, line_search: Any, scale: Any, preconditioner: Any) -> "Request":
-        options.check_scale(scale, preconditioner)
+        scales.check_scale(scale, preconditioner)
         name, chosen = resolve_method(method)
         given = {"line_search": line_search, "preconditioner": preconditioner, "scale": scale}
         if name == NEWTON:
@@ -159,9 +160,9 @@ def _hierarchies(
     """A state goes on with the scale that it has, unless the call asks for more."""
     x, packing, function = problem.x, problem.layout.packing, problem.objective.value
     had = formats.coarse_shapes(saved) if saved else None
-    is_multilevel = options.is_multilevel(request.scale)
+    is_multilevel = isinstance(request.scale, str)
     if had is not None and (request.scale is None or (is_multilevel and any(had))):
-        return scales.as_stored(had, x)
+        return scales.as_stored(had, x, packing, function)
     if request.scale is None:
         return None if saved or request.is_published else scales.by_trace(function, x, packing)
-    return scales.as_asked(request.scale, x, packing)
+    return scales.as_asked(request.scale, x, packing, function)

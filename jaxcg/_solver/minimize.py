@@ -11,6 +11,7 @@ from jaxcg._problem import options
 from jaxcg._problem.placement import with_transfers
 from jaxcg._run.result import Iteration, Result
 from jaxcg._run.watching import Watcher
+from jaxcg._scale.graph import Graph
 from jaxcg._solver import formats
 from jaxcg._solver.choice import Request, choose
 from jaxcg._solver.finish import finish
@@ -39,7 +40,7 @@ def minimize(
     progress: bool = False,
     history: bool | int = False,
     state: dict[str, Any] | None = None,
-    scale: bool | str | None = None,
+    scale: bool | str | Graph | None = None,
     bounds: Any = None,
     **unsupported: Any,
 ) -> Result:
@@ -75,8 +76,9 @@ def minimize(
         state: `result.state` of an earlier call, to go on from there. `x0` then gives only the
             structure. Counts go on too, while budgets apply to each call.
         scale: True learns each unknown's scale during the solve, and "multilevel" does so on
-            every level of a grid too. None is the latter where `fun` couples the neighbours in a
-            large leaf, and else True. It is False with a preconditioner or the "published" search.
+            every level of a grid or mesh too. None is the latter where `fun` couples the neighbours
+            in a large leaf, and else True. It is False with a preconditioner or the "published"
+            search. A `Graph` names a mesh that cannot be read from `fun`.
         bounds: `jaxcg.Bounds(lower, upper)`, or one of SciPy's forms. `fun` is never called outside
             them, and the stopping tests apply to the projected gradient.
         **unsupported: only there to explain what replaces SciPy's other arguments.

@@ -16,6 +16,7 @@ from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout, as_parameters
 from jaxcg._problem.placement import batch_size, placed_for
 from jaxcg._run.limits import Limits
+from jaxcg._scale.choice import asks_for_levels
 from jaxcg._solver import formats
 
 
@@ -68,7 +69,7 @@ def prepare(
     parameters = as_parameters(x0)
     layout = Layout.of(parameters)
     leaves = layout.flatten(parameters, "`x0`")
-    packing = (Packing.apart if options.is_multilevel(scale) else Packing.of)(leaves)
+    packing = (Packing.apart if asks_for_levels(scale) else Packing.of)(leaves)
     packing = packing if saved is None else formats.packing_of(saved, leaves)
     layout, given = replace(layout, packing=packing), packing.join(leaves)
     dtype = vectors.scalar_dtype(given)

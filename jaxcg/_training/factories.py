@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypedDict, TypeVar, Unpack
 
 from optax import GradientTransformationExtraArgs as _Optimizer
 
+from jaxcg._scale.graph import Graph
 from jaxcg._training.optimizer import optimizer
 from jaxcg.methods import CMLS, DL, LBFGS, MDY, MLS
 from jaxcg.searches._protocol import Search
@@ -36,7 +37,7 @@ class _Settings(TypedDict, total=False):
     value_fn: Callable[..., Any] | None
     has_aux: bool | None
     preconditioner: Callable[[Any, Any], Any] | None
-    scale: bool | str | None
+    scale: bool | str | Graph | None
     bounds: Any
 
 

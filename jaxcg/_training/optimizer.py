@@ -21,12 +21,12 @@ from jaxcg._iteration.space import Space
 from jaxcg._iteration.state import blank_vectors
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.objective import stage_objective, stage_preconditioner
-from jaxcg._problem.options import check_scale, is_multilevel
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.placement import with_transfers
 from jaxcg._problem.staging import compiled, with_derivative_rules
-from jaxcg._scale.choice import as_asked
+from jaxcg._scale.choice import as_asked, asks_for_levels, check_scale
+from jaxcg._scale.graph import Graph
 from jaxcg._training.formats import live_carried, stored_carried
 from jaxcg._training.state import Carried, Given, StepInfo, first_carried, map_vectors
 from jaxcg._training.update import update
@@ -66,7 +66,7 @@ def optimizer(
     value_fn: Callable[..., Any] | None = None,
     has_aux: bool | None = None,
     preconditioner: Callable[[Any, Any], Any] | None = None,
-    scale: bool | str | None = False,
+    scale: bool | str | Graph | None = False,
     bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Any method as an optax optimizer, with a line search in place of a learning rate.
@@ -83,7 +83,7 @@ def optimizer(
         has_aux: whether the loss returns (value, aux). With None, a pair is taken to be that.
         preconditioner: `(params, vector) -> vector`, a stand-in for the inverse Hessian.
         scale: learn each parameter's scale while the loss stays the same, or with "multilevel" on
-            every level of a grid too. It adds to the state.
+            every level of a grid too, or with a `Graph` on those of a mesh. It adds to the state.
         bounds: `jaxcg.Bounds(lower, upper)`. `params + updates` then lies within them.
 
     Example:
@@ -154,7 +154,7 @@ def optimizer(
         layout, x = _flatten(params)
         method = as_stored(state.carried) if fixed_method is None else fixed_method
         template = jax.eval_shape(lambda x: blank(x, method), x)
-        packing = Packing.apart(x) if is_multilevel(scale) else _packing(x, template)
+        packing = Packing.apart(x) if asks_for_levels(scale) else _packing(x, template)
         layout, x = replace(layout, packing=packing), packing.join(x)
         objective = stage_objective(
             loss,

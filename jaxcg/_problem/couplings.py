@@ -1,0 +1,234 @@
+"""What each operation of an objective does with the nodes of a leaf, and which of them it couples.
+
+Where the entries of several nodes meet in one result, those nodes make a *cell*. The result then
+belongs to one of them, which stands for all. docs/grids.md lists the forms that this can read.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcg._problem.jaxprs import shape_of
+from jaxcg._problem.rearranging import (
+    NO_NODE,
+    REARRANGING,
+    compact,
+    flat_places,
+    indexed_places,
+    rearranged,
+)
+
+Nodes = np.ndarray | None
+"""The compact node numbers of a variable, or None if it belongs to no node."""
+
+# More entries than this meet only in sums over terms and in dense products, which are no cells.
+_WIDEST_CELL = 64
+_REDUCTIONS = frozenset({"reduce_sum", "reduce_prod", "reduce_max", "reduce_min"})
+# The operations that need index arrays, and which of their operands those are.
+INDEX_OPERANDS = {
+    **dict.fromkeys(["gather", "scatter", "scatter-add", "scatter_add"], (1,)),
+    **dict.fromkeys(["scatter-sub", "scatter-mul", "scatter-min", "scatter-max"], (1,)),
+    **dict.fromkeys(["coo_matvec", "coo_matmat", "csr_matvec", "csr_matmat"], (1, 2)),
+    "bcoo_dot_general": (1,),
+    "bcsr_dot_general": (1, 2),
+}
+
+
+class Couplings:
+    """Collects the cells as it is shown one equation after another."""
+
+    def __init__(self) -> None:
+        self.tables: list[np.ndarray] = []
+        """Each row of each is a cell."""
+        self._seen: dict[Hashable, Any] = {}
+        self._read: dict[int, np.ndarray] = {}
+        """The nodes of the arrays that were read by index, by their number."""
+
+    def results(self, eqn: Any, operands: list[Nodes], indices: list[np.ndarray]) -> list[Nodes]:
+        """`indices` are the values of its `INDEX_OPERANDS`."""
+        name = eqn.primitive.name
+        if name in REARRANGING:
+            return [*rearranged(eqn, operands)]
+        if name in _REDUCTIONS:
+            return [self._reduced(operands[0], eqn.params["axes"])]
+        if name == "dot_general":
+            return [self._product(eqn, operands)]
+        if name == "gather":
+            return [self._gathered(eqn, operands[0], indices[0])]
+        if name.startswith("scatter"):
+            return [self._scattered(eqn, operands[0], operands[2], indices[0])]
+        if name in INDEX_OPERANDS:
+            return [self._sparse_product(eqn, operands[-1], indices)]
+        return [self.in_place(eqn, operands, result) for result in eqn.outvars]
+
+    def in_place(self, eqn: Any, operands: list[Nodes], result: Any) -> Nodes:
+        """Any other operation is taken to work entry by entry, or else on the trailing axes alone,
+        as a determinant does."""
+        shape, met = shape_of(result), None
+        for nodes, operand in zip(operands, eqn.invars, strict=True):
+            if nodes is not None and not _broadcasts(operand.aval.shape, shape):
+                shared = _shared_axes(operand.aval.shape, shape)
+                nodes = self._reduced(nodes, range(shared, nodes.ndim))
+                nodes = (
+                    None if nodes is None else np.expand_dims(nodes, [*range(shared, len(shape))])
+                )
+            met = self._meet(met, nodes)
+        return met
+
+    def _meet(self, one: Nodes, other: Nodes) -> Nodes:
+        if one is None or other is None:
+            return other if one is None else one
+        one, other = sorted([one, other], key=np.size)
+        if math.prod(np.broadcast_shapes(one.shape, other.shape)) > _WIDEST_CELL * one.size:
+            return other
+        if _identity(one) != _identity(other) and self._is_new(one, other):
+            self._add_pairs(*np.broadcast_arrays(one, other))
+        return one if one.min() > NO_NODE else np.where(one > NO_NODE, one, other)
+
+    def _add_pairs(self, one: np.ndarray, other: np.ndarray) -> None:
+        is_pair = (one != other) & (one > NO_NODE) & (other > NO_NODE)
+        if is_pair.any():
+            self.tables.append(np.stack([one[is_pair], other[is_pair]], axis=1))
+
+    def _reduced(self, nodes: Nodes, axes: Sequence[int]) -> Nodes:
+        if nodes is None:
+            return None
+        width = math.prod(nodes.shape[axis] for axis in axes)
+        if width > _WIDEST_CELL or nodes.size == width > 1:  # The latter is a short sum of terms.
+            return None
+        rows = np.moveaxis(nodes, list(axes), range(-len(axes), 0))
+        rows = rows.reshape(*rows.shape[: nodes.ndim - len(axes)], width)
+        if width > 1 and rows.min() == NO_NODE:
+            rows = np.where(rows > NO_NODE, rows, rows.max(axis=-1, keepdims=True))
+        if width > 1 and self._is_new(table := rows.reshape(-1, width)):
+            self.tables.append(table if table.min() > NO_NODE else table[table[:, 0] > NO_NODE])
+        return rows[..., 0]
+
+    def _product(self, eqn: Any, operands: list[Nodes]) -> Nodes:
+        """As a product entry by entry and a sum. Its axes are the batch's, those that each side has
+        to itself, and the summed ones."""
+        summed, batch = eqn.params["dimension_numbers"]
+        own = [
+            [a for a in range(v.aval.ndim) if a not in (*summed[side], *batch[side])]
+            for side, v in enumerate(eqn.invars)
+        ]
+        met = None
+        for side, nodes in enumerate(operands):
+            if nodes is not None:
+                first = len(batch[0]) + (0 if side else len(own[0]))
+                nodes = nodes.transpose([*batch[side], *own[side], *summed[side]])
+                others = range(first, first + len(own[1 - side]))
+                met = self._meet(met, np.expand_dims(nodes, list(others)))
+        rank = eqn.outvars[0].aval.ndim
+        return self._reduced(met, range(rank, rank + len(summed[0])))
+
+    def _gathered(self, eqn: Any, source: Nodes, indices: np.ndarray) -> Nodes:
+        if source is None or source.ndim == 0:
+            return None
+        numbers, shape = eqn.params["dimension_numbers"], eqn.outvars[0].aval.shape
+        places = indexed_places(numbers, indices, shape, source.ndim)
+        self._read[source.size] = source.ravel()
+        flat = flat_places(places, eqn.invars[0].aval.shape, source.shape)
+        return np.asarray(np.append(source, np.int32(NO_NODE))[flat])
+
+    def _scattered(self, eqn: Any, old: Nodes, updates: Nodes, indices: np.ndarray) -> Nodes:
+        shape, numbers = eqn.invars[0].aval.shape, eqn.params["dimension_numbers"]
+        if updates is None or not shape:
+            return old
+        places = indexed_places(numbers, indices, eqn.invars[2].aval.shape, len(shape))
+        sides = tuple(
+            side if _tells_apart(place, updates) or (old is not None and old.shape[a] > 1) else 1
+            for a, (side, place) in enumerate(zip(shape, places, strict=True))
+        )
+        targets, updates = np.broadcast_arrays(flat_places(places, shape, sides), updates)
+        before = None if old is None else np.broadcast_to(old, sides).ravel()
+        if eqn.primitive.name != "scatter":
+            return self._collected(before, math.prod(sides), targets, updates).reshape(sides)
+        after = _with_spare_entry(before, math.prod(sides))
+        after[targets] = updates
+        return after[:-1].reshape(sides)
+
+    def _sparse_product(self, eqn: Any, dense: Nodes, indices: list[np.ndarray]) -> Nodes:
+        entries = _entries(eqn, indices)
+        if dense is None or entries is None:
+            return None
+        rows, columns, summed_axis, row_axis = entries
+        source = np.moveaxis(dense, summed_axis, 0).reshape(dense.shape[summed_axis], -1)[:, 0]
+        shape = eqn.outvars[0].aval.shape
+        self._read[source.size] = source
+        is_stored = (rows < shape[row_axis]) & (columns < source.size)
+        nodes = self._collected(None, shape[row_axis], rows[is_stored], source[columns[is_stored]])
+        return nodes.reshape([side if a == row_axis else 1 for a, side in enumerate(shape)])
+
+    def _collected(
+        self, old: Nodes, size: int, targets: np.ndarray, terms: np.ndarray
+    ) -> np.ndarray:
+        """The nodes of `size` sums, to which `terms` are added. If there is a sum for each entry of
+        an array that was read, as in a product with a square matrix, it belongs to that entry."""
+        known = _with_spare_entry(self._read.get(size) if old is None else old, size)
+        nodes = _with_spare_entry(None, size)
+        nodes[targets] = terms
+        nodes = np.where(known > NO_NODE, known, nodes)
+        nodes[-1] = NO_NODE
+        self._add_pairs(nodes[targets], terms)
+        return nodes[:-1]
+
+    def _is_new(self, *arrays: np.ndarray) -> bool:
+        """The same nodes meet many times. The arrays are kept, so that no address is used again."""
+        key = frozenset(map(_identity, arrays))
+        return self._seen.setdefault(key, arrays) is arrays
+
+
+def _identity(array: np.ndarray) -> Hashable:
+    array = compact(array)
+    steps = tuple(s if side > 1 else 0 for s, side in zip(array.strides, array.shape, strict=True))
+    return array.ctypes.data, array.shape, steps
+
+
+def _broadcasts(shape: Sequence[int], result: Sequence[int]) -> bool:
+    return len(shape) == len(result) and all(
+        a in (1, b) for a, b in zip(shape, result, strict=True)
+    )
+
+
+def _shared_axes(one: Sequence[int], other: Sequence[int]) -> int:
+    pairs = enumerate(zip(one, other, strict=False))
+    return next((axis for axis, (a, b) in pairs if a != b), min(len(one), len(other)))
+
+
+def _tells_apart(place: np.ndarray, nodes: np.ndarray) -> bool:
+    """Whether the place and the node change along the same axis."""
+    return any(min(sides) > 1 for sides in zip(place.shape, nodes.shape, strict=True))
+
+
+def _with_spare_entry(nodes: Nodes, size: int) -> np.ndarray:
+    """A copy, whose last entry takes what is scattered out of range."""
+    if nodes is None:
+        return np.full(size + 1, NO_NODE, np.int32)
+    return np.append(nodes, np.int32(NO_NODE))
+
+
+def _entries(eqn: Any, indices: list[np.ndarray]) -> tuple[Any, Any, int, int] | None:
+    """Of a sparse matrix times a dense array: the row and column of each entry, the axis of the
+    dense array that is summed over, and that of the result which has the rows."""
+    if any(math.prod(array.shape[: eqn.invars[0].aval.ndim - 1]) > 1 for array in indices):
+        return None  # It is a batch of matrices, or one of blocks.
+    if len(indices) == 1:
+        if indices[0].shape[-1] != 2:
+            return None
+        rows, columns = indices[0].reshape(-1, 2).T
+    elif "csr" in eqn.primitive.name:
+        columns, starts = (array.ravel() for array in indices)
+        rows = np.repeat(np.arange(starts.size - 1), np.diff(starts))
+        columns = columns[: rows.size]
+    else:
+        rows, columns = indices
+    is_transposed, summed_axis, row_axis = eqn.params.get("transpose"), 0, 0
+    if "dimension_numbers" in eqn.params:
+        (of_matrix, of_dense), (batch, _) = eqn.params["dimension_numbers"]
+        if len(of_dense) != 1:
+            return None
+        is_transposed, summed_axis, row_axis = of_matrix[0] == len(batch), of_dense[0], len(batch)
+    return *((columns, rows) if is_transposed else (rows, columns)), summed_axis, row_axis

@@ -1,0 +1,87 @@
+"""The shapes in which an objective sees a leaf, as when it reshapes a flat vector to a grid."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from jaxcg._problem.jaxprs import inner_jaxprs, shape_of
+
+# These keep an array's shape, but not the places of its entries.
+_REORDERING = frozenset({"dot_general", "fft", "gather", "rev", "sort", "transpose"})
+
+
+class View(NamedTuple):
+    """Consecutive entries of a leaf, from `start` on, in another shape."""
+
+    leaf: int
+    """Which of the unknowns' leaves."""
+    start: int
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def views_of(jaxpr: Any, leaves: int) -> dict[Any, View]:
+    """The variables that reshaping or cutting makes of the last so many inputs."""
+    inputs, made = jaxpr.invars[-leaves:], dict[Any, View]()
+    _follow(jaxpr, {id(v): View(k, 0, v.aval.shape) for k, v in enumerate(inputs)}, made)
+    return made
+
+
+def stacked(views: Iterable[View]) -> dict[View, View]:
+    """For each view, it and those of its shape that come right after it, along a new first axis.
+    A flat vector often holds several fields in this way."""
+    known, stacks = set(views), {}
+    for view in sorted(known):
+        count = 1
+        while view._replace(start=view.start + count * view.size) in known:
+            count += 1
+        stacks[view] = view._replace(shape=(count, *view.shape)) if count > 1 else view
+    return stacks
+
+
+def _follow(jaxpr: Any, known: dict[int, View], made: dict[Any, View]) -> None:
+    """`known` has the variables that hold a view's entries, or functions of them, in place."""
+
+    def hand_on(sources: Sequence[Any], targets: Sequence[Any]) -> None:
+        """Calls and loops take their operands last."""
+        for source, target in zip(sources[::-1], targets[::-1], strict=False):
+            known.pop(id(target), None)
+            if id(source) in known and known[id(source)].shape == shape_of(target):
+                known[id(target)] = known[id(source)]
+
+    for eqn in jaxpr.eqns:
+        views = {known[id(v)] for v in eqn.invars if id(v) in known}
+        for result in eqn.outvars:  # A function that is called twice has the same variables.
+            known.pop(id(result), None)
+        for body in inner_jaxprs(eqn) if views else []:
+            hand_on(eqn.invars, body.invars)
+            _follow(body, known, made)
+            hand_on(body.outvars, eqn.outvars)
+        if len(views) != 1:
+            continue
+        (view,) = views
+        for result, start in zip(eqn.outvars, _starts(eqn, view), strict=False):
+            shape = shape_of(result)
+            if all(isinstance(side, int) and side > 0 for side in shape):
+                known[id(result)] = View(view.leaf, view.start + start, shape)
+                if shape != view.shape:
+                    made[result] = known[id(result)]
+
+
+def _starts(eqn: Any, view: View) -> list[int]:
+    """Where in `view` each result begins, if the results are runs of its entries."""
+    name, params, shape = eqn.primitive.name, eqn.params, shape_of(eqn.outvars[0])
+    row = math.prod(view.shape[1:])
+    if name == "reshape":
+        order = params["dimensions"]
+        return [0] if order is None or list(order) == sorted(order) else []
+    if name == "slice" and shape[1:] == view.shape[1:]:
+        is_run = params["strides"] is None or params["strides"][0] == 1
+        return [params["start_indices"][0] * row] if is_run else []
+    if name == "split" and params["axis"] == 0:
+        return [int(sum(params["sizes"][:k])) * row for k in range(len(params["sizes"]))]
+    keeps_places = name not in _REORDERING and not any(inner_jaxprs(eqn))
+    return [0] if keeps_places and shape == view.shape else []

@@ -1,0 +1,47 @@
+"""Levels for a leaf that the objective sees in another shape, or only in part."""
+
+import math
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base.vectors import Vector
+from jaxcg._problem.views import View
+from jaxcg._scale.hierarchy import Hierarchy
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Reshaped:
+    """A `Hierarchy`. Entries outside the view are on the finest level alone."""
+
+    inner: Hierarchy
+    view: View = field(metadata={"static": True})
+    shape: tuple[int, ...] = field(metadata={"static": True})
+    """The leaf's."""
+    parts: tuple[int, ...] = field(metadata={"static": True})
+    """The axis that comes before both shapes if the leaf is complex."""
+
+    def restrict(self, fine: Array) -> Vector:
+        return self.inner.restrict(self._viewed(fine))
+
+    def prolong(self, coarse: Vector) -> Array:
+        return self._as_leaf(self.inner.prolong(coarse))
+
+    def details(self, fine: Array) -> tuple[Array, Vector]:
+        smooth, details = self.inner.details(self._viewed(fine))
+        return self._as_leaf(smooth), details
+
+    def rough_signs(self, random: Array) -> Array:
+        return self._as_leaf(self.inner.rough_signs(self._viewed(random)))
+
+    def _viewed(self, leaf: Array) -> Array:
+        start, flat = self.view.start, leaf.reshape(*self.parts, -1)
+        return flat[..., start : start + self.view.size].reshape(*self.parts, *self.view.shape)
+
+    def _as_leaf(self, viewed: Array) -> Array:
+        margins = self.view.start, math.prod(self.shape) - self.view.start - self.view.size
+        flat = jnp.pad(viewed.reshape(*self.parts, -1), [*[(0, 0)] * len(self.parts), margins])
+        return flat.reshape(*self.parts, *self.shape)
