@@ -20,7 +20,8 @@ from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._problem.staging import compiled
 from jaxcg._run import history
 from jaxcg._run.limits import Limits, Pause
-from jaxcg._run.seam import Evaluation, Outcome, Start
+from jaxcg._run.seam import Evaluation, Outcome, Scaling, Start
+from jaxcg._scale.multilevel import Multilevel
 
 
 @jax.tree_util.register_dataclass
@@ -55,11 +56,13 @@ class FirstOrder:
     def blank_state(self, x: Vector) -> dict[str, Any]:
         return to_stored(jax.eval_shape(FirstOrder._first_state, self, x))
 
-    def units(self, run: Run) -> Vector | None:
+    def scaling(self, run: Run) -> Scaling:
         if (scale := run.descent.scale) is None:
-            return None
+            return Scaling(None)
         unscaled = scale._replace(factor=jnp.ones_like(scale.factor))
-        return list(map(jnp.sqrt, unscaled.diagonal(vectors.to_real(run.x))))
+        units = list(map(jnp.sqrt, unscaled.diagonal(vectors.to_real(run.x))))
+        hierarchies = self.algorithm.hierarchies if self.algorithm.has_levels else None
+        return Scaling(units, hierarchies and Multilevel(hierarchies, unscaled))
 
     def _first_state(self, x: Vector) -> State:
         return first_state(self.algorithm, self.stop, x)

@@ -20,7 +20,7 @@ from jaxcg._problem.staging import compiled
 from jaxcg._run import history
 from jaxcg._run.limits import Limits, Pause, no_counts
 from jaxcg._run.result import Iteration, Status
-from jaxcg._run.seam import Curvature, Evaluation, Outcome, Start, admit
+from jaxcg._run.seam import Curvature, Evaluation, Outcome, Scaling, Start, admit
 
 # Another compilation may round a value differently, by up to so many times its scatter.
 _SAME_VALUE = 100
@@ -58,10 +58,10 @@ class Newton:
     def blank_state(self, x: Vector) -> dict[str, Any]:
         return to_stored(jax.eval_shape(_first_state, self.setting, x))
 
-    def units(self, run: Run) -> Vector:
+    def scaling(self, run: Run) -> Scaling:
         stiffness = row_norms(run.state.model.products)
         like = vectors.to_real(run.state.point.x)
-        return vectors.join(like)[1](1 / jnp.where(stiffness > 0, stiffness, 1))
+        return Scaling(vectors.join(like)[1](1 / jnp.where(stiffness > 0, stiffness, 1)))
 
 
 def _first_state(setting: Setting, x: Vector) -> State:

@@ -11,6 +11,7 @@ from jaxcg._base.vectors import Vector
 from jaxcg._problem.box import Box
 from jaxcg._run.limits import RUNNING, Counts, Limits, Pause
 from jaxcg._run.result import Iteration, Status
+from jaxcg._scale.multilevel import Multilevel
 
 
 class Evaluation(NamedTuple):
@@ -39,6 +40,15 @@ class Curvature(NamedTuple):
     hess_inv: Array
     """In the order of `vectors.join`."""
     standard_errors: Vector
+
+
+class Scaling(NamedTuple):
+    """What a solver has learned of the Hessian, which speeds up a linear solve with it."""
+
+    units: Vector | None
+    """A length for each real unknown, in which the Hessian is better conditioned."""
+    multilevel: Multilevel | None = None
+    """Its finest level is the squares of the units."""
 
 
 class Outcome(NamedTuple):
@@ -92,8 +102,8 @@ class Solver(Protocol):
     def blank_state(self, x: Vector) -> dict[str, Any]:
         """The shapes and dtypes of the state that it would store."""
 
-    def units(self, run: Any) -> Vector | None:
-        """A length for each real unknown, in which the Hessian is better conditioned."""
+    def scaling(self, run: Any) -> Scaling:
+        """For the derivatives of the solution."""
 
 
 def admit(box: Box | None, given: Vector) -> tuple[Vector, Array, Array]:

@@ -24,8 +24,9 @@ from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import Outcome, Run, Solver
 
 _NEVER = LARGEST_COUNT
-# Short enough for a bar and for Ctrl-C, and long enough for a pause to cost nothing.
-_SECONDS_PER_PIECE = 0.25
+# A piece is short enough for a bar, or else for Ctrl-C. Each takes its scratch memory anew, which
+# can cost a large solve a twentieth of a second.
+_SECONDS_PER_PIECE, _SECONDS_WITHOUT_BAR = 0.25, 1.0
 # Before any time has been measured, and where processes must agree and so cannot go by a clock.
 _FIRST_PIECE, _FIXED_PIECE, _LONGEST_PIECE = 2, 50, 1e6
 
@@ -88,9 +89,8 @@ class Watcher:
         now = time.perf_counter()
         rate = (nfev - self._nfev) / max(now - self._clock, 1e-6)
         self._clock, self._nfev = now, nfev
-        return (
-            _FIRST_PIECE if is_first else int(np.clip(rate * _SECONDS_PER_PIECE, 1, _LONGEST_PIECE))
-        )
+        seconds = _SECONDS_PER_PIECE if self.progress else _SECONDS_WITHOUT_BAR
+        return _FIRST_PIECE if is_first else int(np.clip(rate * seconds, 1, _LONGEST_PIECE))
 
 
 def drive(
@@ -125,7 +125,7 @@ def _advance(solver: Solver, run: Run, origin: Vector, limits: Limits, pause: Pa
 def _from_host(
     solver: Solver, run: Run, origin: Vector, limits: Limits, layout: Layout, watcher: Watcher
 ) -> tuple[Run, bool]:
-    """A plain call returns to Python several times a second, where Ctrl-C can reach it."""
+    """A plain call returns to Python every second or sooner, where Ctrl-C can reach it."""
     pause, seen = Pause(np.int32(0), np.int32(0)), int(run.counts.nit)
     is_first, stopped = True, False
     while True:

@@ -68,9 +68,14 @@ def count_step(scale: Scale, has_pair: Array, p: Products) -> Scale:
     if scale.lag is not None:
         is_fair = scale.gains[2] > scale.gains[1] - _HOPELESS
         is_fair = (scale.power == 0) | (is_fair & (scale.pairs > 1))
+        if scale.awake_for is not None:
+            is_fair &= scale.awake_for > 0  # Levels that have just woken have no pair to go by.
         lag = scale.lag * (p.gg / p.pp / _GOOD_PACE)
         lag = jnp.clip(lag, _MOST_AHEAD, jnp.where(is_fair, 2.0, 1.0))
         scale = scale._replace(lag=jnp.where(has_pair & (scale.lag <= 1), lag, scale.lag))
+    if scale.awake_for is not None:
+        awake_for = jnp.where(jnp.asarray(scale.lag) >= 1, scale.awake_for + 1, 0)
+        scale = scale._replace(awake_for=awake_for)
     return scale._replace(steps=scale.steps + has_pair.astype(jnp.int32))
 
 

@@ -37,10 +37,13 @@ class Levels(NamedTuple):
     is_used: Array
     """On the finest level, whether the loss is known to depend on the entry."""
     is_pinned: Array | None = None
-    """Whether a large weight holds it in place. Only `minimize` looks for such entries."""
+    """Whether a large weight holds it in place. None where no survey looks for that."""
 
 
-@stored_as("units weights power factor level gains pairs steps next_pair coarse lag tried has_pins")
+@stored_as(
+    "units weights power factor level gains pairs steps next_pair coarse lag tried has_pins "
+    "awake_for"
+)
 class Scale(NamedTuple):
     """The diagonal `factor · units^power`. The parts of a complex entry have a unit each."""
 
@@ -67,6 +70,9 @@ class Scale(NamedTuple):
     """Pairs since the coarse levels went on trial."""
     has_pins: Array | None = None
     """Whether any cell is pinned. The units then stay in use, though pairs may not show why."""
+    awake_for: Array | None = None
+    """A mesh's levels cost nearly as much as a gradient, so they *sleep* while a run keeps a good
+    pace. This counts the gradients in a row that they have seen. Other levels never sleep."""
 
     def diagonal(self, like: Vector) -> Vector:
         """For real leaves, in their precision."""
@@ -101,7 +107,7 @@ class Scale(NamedTuple):
         return optax.tree.where(has_pins, pinned.with_levels(units=ones), new)
 
     def ready_for_survey(self) -> "Scale":
-        """With room for what that finds, which the optax form's state does not have."""
+        """With room for what that finds, which the optax form's state has only for a mesh."""
         coarse = [
             levels and levels._replace(is_pinned=jnp.zeros_like(levels.is_used))
             for levels in self.coarse or []

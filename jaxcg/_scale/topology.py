@@ -90,10 +90,18 @@ class Neighbourhoods:
         is_reached = np.zeros(self._cells_of.shape[0], bool)
         front, is_reached[start] = np.array([start]), True
         for _ in range(steps):
-            met = self._nodes_of[self._cells_of[front].indices].indices
+            met = _columns_in(self._nodes_of, _columns_in(self._cells_of, front))
             was_reached = is_reached.copy()
             is_reached[met] = True
             front = np.flatnonzero(is_reached != was_reached)
             if not front.size or np.count_nonzero(is_reached) >= goal:
                 return False
         return True
+
+
+def _columns_in(matrix: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
+    """`matrix[rows].indices`, in a fraction of the time."""
+    starts = matrix.indptr[rows]
+    lengths = matrix.indptr[rows + 1] - starts
+    shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+    return matrix.indices[np.arange(shifts.size) + shifts]

@@ -18,7 +18,7 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.space import Space
 from jaxcg._problem.objective import Objective
-from jaxcg._run.seam import Evaluation
+from jaxcg._run.seam import Evaluation, Scaling
 from jaxcg._solver import hessian
 
 
@@ -35,14 +35,14 @@ class _Found(NamedTuple):
     x: Vector
     gradient: Vector
     converged: Array
-    units: Vector | None
+    scaling: Scaling
 
 
 def attach(
-    model: Model, x: Vector, at_x: Evaluation, converged: Array, units: Vector | None
+    model: Model, x: Vector, at_x: Evaluation, converged: Array, scaling: Scaling
 ) -> tuple[Vector, Evaluation]:
     """The same results, as functions of the arrays that the objective and the bounds use."""
-    found = _Found(x, at_x.gradient, converged, units)
+    found = _Found(x, at_x.gradient, converged, scaling)
     x = _solution(model, found)
     value = _value(model, found._replace(x=x), at_x.value)
     aux = None if at_x.aux is None else _aux(model, x, converged, at_x.aux)
@@ -58,7 +58,8 @@ def _solution(model: Model, found: _Found) -> Vector:
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     model, found = primals
     x = _solution(model, found)
-    units = found.units or _ones_like(found.x)
+    units, multilevel = found.scaling.units or _ones_like(found.x), found.scaling.multilevel
+    stays = _stays(model, found)
     origin = vectors.zeros_like(units)
 
     def point(model: Model, move: Vector) -> Vector:
@@ -68,12 +69,17 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
 
     def residual(model: Model, move: Vector) -> Vector:
         gradient = vectors.to_real(model.objective.gradient(point(model, move)))
-        leaves = zip(_is_held(model, found), move, units, gradient, strict=True)
+        leaves = zip(stays, move, units, gradient, strict=True)
         return [jnp.where(is_held, m, u * g) for is_held, m, u, g in leaves]
 
     def precondition(vector: Vector) -> Vector:
-        whole = vectors.from_parts(vector, vectors.widen(x))
-        return vectors.to_real(model.space.precondition(x, whole))
+        if multilevel is None:
+            whole = vectors.from_parts(vector, vectors.widen(x))
+            return vectors.to_real(model.space.precondition(x, whole))
+        gradient = [jnp.where(s, 0, v / u) for s, v, u in zip(stays, vector, units, strict=True)]
+        move = vectors.to_real(multilevel.times(vectors.from_parts(gradient, vectors.widen(x))))
+        leaves = zip(stays, vector, move, units, strict=True)
+        return [jnp.where(s, v, m / u) for s, v, m, u in leaves]
 
     def feasible(move: Vector) -> Vector:
         if model.space.box is None:
@@ -84,7 +90,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
 
     eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in vectors.widen(x))
     system = hessian.System(partial(residual, model), precondition, feasible, origin, eps)
-    is_valid = found.converged & hessian.is_regular(system, _is_held(model, found))
+    is_valid = found.converged & hessian.is_regular(system, stays)
 
     def change(along: Callable[..., Any]) -> Vector:
         move = hessian.solve(system, along(lambda a: residual(a, origin)), is_valid)
@@ -135,6 +141,19 @@ def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 def _ones_like(x: Vector) -> Vector:
     return [leaf + 1 for leaf in vectors.zeros_like(jax.lax.stop_gradient(vectors.to_real(x)))]
+
+
+def _stays(model: Model, found: _Found) -> Vector:
+    """The entries that are no part of the linear system: those on a bound, and those of a grid or
+    mesh that the loss ignores, such as a masked boundary. They would make the Hessian singular."""
+    is_held, multilevel = _is_held(model, found), found.scaling.multilevel
+    if multilevel is None:
+        return is_held
+    objective, x = jax.lax.stop_gradient((model.objective, found.x))
+    random = vectors.random_like(vectors.parts(vectors.widen(x)), jnp.int32(0))
+    (response,) = jax.vjp(objective.gradient, x)[1](vectors.from_parts(random, vectors.widen(x)))
+    leaves = zip(is_held, multilevel.seemed_unused(), vectors.parts(response), strict=True)
+    return [held | (seemed_unused & (change == 0)) for held, seemed_unused, change in leaves]
 
 
 def _is_held(model: Model, found: _Found) -> Vector:

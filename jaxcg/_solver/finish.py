@@ -31,7 +31,7 @@ def finish(problem: Problem, plan: Plan, solution: Solution, name: str) -> Resul
     if is_traced(objective, problem.space):
         converged = outcome.status == Status.CONVERGED.value
         model = derivatives.Model(objective, problem.space)
-        x, found = derivatives.attach(model, x, found, converged, solution.units())
+        x, found = derivatives.attach(model, x, found, converged, solution.scaling())
     return Result(
         x=layout.unflatten(shard_like(x, problem.given)),
         fun=found.value,

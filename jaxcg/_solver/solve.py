@@ -13,10 +13,9 @@ import numpy as np
 import optax
 
 from jaxcg._base.checks import is_traced
-from jaxcg._base.vectors import Vector
 from jaxcg._run.limits import AT_REST, Limits
 from jaxcg._run.result import Status
-from jaxcg._run.seam import Outcome, Start
+from jaxcg._run.seam import Outcome, Scaling, Start
 from jaxcg._run.watching import Watcher, close_after, drive
 from jaxcg._solver import formats
 from jaxcg._solver.choice import Plan
@@ -34,8 +33,8 @@ _INTERRUPTED = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED_BY
 class Solution(NamedTuple):
     outcome: Outcome
     state: dict[str, Any]
-    units: Callable[[], Vector | None]
-    """Only derivatives need them, so they are computed on demand."""
+    scaling: Callable[[], Scaling]
+    """Only derivatives need it, so it is computed on demand."""
 
 
 def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
@@ -72,7 +71,7 @@ def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
     interrupted = _choose(_is_among(outcome.status, _INTERRUPTED), last, Stage.FIRST)
     state = formats.joined(states, outcome, interrupted, last)
     chosen = Stage.NEWTON if Stage.NEWTON in runs else min(runs)
-    return Solution(outcome, state, lambda: solvers[chosen].units(runs[chosen]))
+    return Solution(outcome, state, lambda: solvers[chosen].scaling(runs[chosen]))
 
 
 def _state_to_resume(saved: dict[str, Any] | None, stage: Stage, resumes: Any) -> tuple[Any, Any]:

@@ -13,8 +13,9 @@ from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.direction import Request, choose_direction
 from jaxcg._iteration.line import Step, compare, has_leapt, line_of, step_taken, value_at
 from jaxcg._iteration.state import DescentScalars, DescentVectors
+from jaxcg._iteration.survey import survey
 from jaxcg._scale.learning import count_step
-from jaxcg._scale.scale import weigh_sizes
+from jaxcg._scale.scale import Scale, weigh_sizes
 from jaxcg._training.search import Searched, search_line
 from jaxcg._training.state import Carried, Given, Outcome, Stay, StepInfo
 from jaxcg.searches._protocol import FAILED, Line
@@ -32,6 +33,7 @@ def follow_method(
     algorithm: Algorithm, x: Vector, old: Carried, last: StepInfo, given: Given, value: Array
 ) -> Outcome:
     space = algorithm.space
+    old, surveyed = _after_survey(algorithm, x, old)
     # An earlier member of a chain may have changed the updates. It has not changed the line.
     is_plain = jnp.bool_(True)
     if given.gradient is not None:
@@ -69,8 +71,8 @@ def follow_method(
     )
     info = StepInfo(
         step=size,
-        nfev=searched.nfev + taken.nfev,
-        njev=searched.njev,
+        nfev=surveyed + searched.nfev + taken.nfev,
+        njev=surveyed + searched.njev,
         restarts=last.restarts + (old.has_started & (scalars.since_restart == 0)).astype(jnp.int32),
         failed=failed,
         objective_changed=jnp.bool_(False),
@@ -86,6 +88,20 @@ def follow_method(
         value=jnp.where(is_cached, taken.reached_value, jnp.inf),
         gradient=gradient or given.cached_gradient,
     )
+
+
+def _after_survey(algorithm: Algorithm, x: Vector, old: Carried) -> tuple[Carried, Array]:
+    """And the gradients spent. It comes before the first step, if the scale has room for it."""
+    scale = old.vectors.scale
+    if scale is None or scale.has_pins is None:
+        return old, jnp.int32(0)
+
+    def look() -> tuple[Scale, Array]:
+        size = vectors.norm(vectors.widen(x), jnp.inf)
+        return survey(algorithm, x, scale, size, jnp.bool_(True))
+
+    found, spent = shards.switch(old.has_started, [look, lambda: (scale, jnp.int32(0))], like=x)
+    return old._replace(vectors=old.vectors._replace(scale=found)), spent
 
 
 def _next_direction(

@@ -108,15 +108,16 @@ def optimizer(
     search = resolve_search("backtracking" if line_search is None else line_search, name)
     check_scale(scale, preconditioner)
     bound_fn = value_fn
+    # The layout of a grid's state is fixed, and has no room for what a survey finds.
+    is_surveyed = isinstance(scale, Graph)
 
     def blank(x: Vector, method: Method) -> Carried:
         quasi_newton = method if isinstance(method, QuasiNewton) else None
         hierarchies = as_asked(scale, x, Packing.apart(x))
-        return first_carried(
-            x,
-            blank_vectors(x, quasi_newton, preconditioner is not None, hierarchies),
-            search.window,
-        )
+        descent = blank_vectors(x, quasi_newton, preconditioner is not None, hierarchies)
+        if descent.scale and is_surveyed:
+            descent = descent._replace(scale=descent.scale.ready_for_survey())
+        return first_carried(x, descent, search.window)
 
     @with_transfers
     def init_fn(params: optax.Params) -> OptimizerState:
@@ -162,7 +163,7 @@ def optimizer(
             x,
             kwargs=_accepted(loss, keywords),
             has_aux=has_aux,
-            differentiate=search.uses_slopes,
+            differentiate=search.uses_slopes or is_surveyed,
             name="value_fn",
         )
         if is_traced(objective, x):  # The caller may be differentiating through the update.
