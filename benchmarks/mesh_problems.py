@@ -185,7 +185,7 @@ def friends(nodes: int) -> Problem:
 
 
 def smoothing(nodes: int) -> Problem:
-    """A noisy step over a cloud of points. Each node is tied to its datum, so levels gain nothing."""
+    """A noisy step over a cloud of points. Each is tied to its datum, so levels gain nothing."""
 
     def loss(values: Array, pairs: Array, data: Array) -> Array:
         roughness = jnp.sum((values[pairs[:, 0]] - values[pairs[:, 1]]) ** 2)

@@ -61,8 +61,9 @@ class FirstOrder:
             return Scaling(None)
         unscaled = scale._replace(factor=jnp.ones_like(scale.factor))
         units = list(map(jnp.sqrt, unscaled.diagonal(vectors.to_real(run.x))))
-        hierarchies = self.algorithm.hierarchies if self.algorithm.has_levels else None
-        return Scaling(units, hierarchies and Multilevel(hierarchies, unscaled))
+        if (hierarchies := self.algorithm.hierarchies) is None or not hierarchies.has_levels:
+            return Scaling(units)
+        return Scaling(units, Multilevel(hierarchies, unscaled))
 
     def _first_state(self, x: Vector) -> State:
         return first_state(self.algorithm, self.stop, x)
