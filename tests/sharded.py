@@ -15,6 +15,7 @@ import jaxcg
 
 RANDOM = np.random.default_rng(0)
 WEIGHTS, ROWS = RANDOM.uniform(1, 30, (64, 12)), RANDOM.normal(size=(256, 6))
+EDGES = RANDOM.permutation(1200)[np.arange(1199)[:, None] + [0, 1]]
 # The answer of each check on one device.
 ALONE = {}
 
@@ -109,6 +110,29 @@ def check_all():
     np.testing.assert_allclose(result.x, ALONE["grid"].x, atol=1e-6)
     gathered = re.findall(r"\[([\d,]+)\]\S* all-gather", program.as_text())
     assert all(np.prod(np.int_(shape.split(","))) < grid.size / 2 for shape in gathered), gathered
+
+    def net(u):
+        def stretch(u):
+            return jnp.sum(jnp.diff(u[EDGES]) ** 2) + jnp.sum(jnp.cosh(u - WEIGHTS[0, 0])) / 1e4
+
+        return (jax.sharding.auto_axes(stretch, out_sharding=P()) if is_split(u) else stretch)(u)
+
+    def is_split(u):
+        return any(jax.typeof(u).sharding.spec)
+
+    def on_mesh(u, scale=None):
+        return jaxcg.minimize(net, u, method="mls", tol=0, maxiter=12, scale=scale)
+
+    start = np.sin(np.arange(1200.0))
+    if "mesh" not in ALONE:
+        ALONE["mesh"] = on_mesh(start)
+    with jax.set_mesh(MESH):
+        spread_nodes = place(start, "rows")
+        results = on_mesh(spread_nodes), jax.jit(on_mesh)(spread_nodes, jaxcg.Graph(EDGES))
+    for result in results:
+        assert result.state["mls"]["trail"]["scale"]["power"] == 3
+        assert result.x.sharding.is_equivalent_to(spread_nodes.sharding, 1)
+        np.testing.assert_allclose(result.x, ALONE["mesh"].x, atol=1e-5)
 
     # A few unknowns are gathered.
     for method in ("auto", "ssbroyden"):

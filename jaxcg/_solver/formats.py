@@ -43,7 +43,7 @@ def solver_contents(stored: Any, method: str) -> dict[str, Any]:
     """What a state that `method` stored holds, in the current format."""
     if not isinstance(stored, dict) or "format" not in stored:
         raise TypeError("`state` must be `result.state` of an earlier call to `minimize`.")
-    if not is_traced(stored["format"]) and stored["format"] > SOLVER_FORMAT:
+    if not is_traced(stored["format"]) and np.any(np.asarray(stored["format"]) > SOLVER_FORMAT):
         raise ValueError(f"`state` has format {stored['format']}. Upgrade jaxcg to read it.")
     if method not in stored:
         (other,) = stored.keys() - {"format"}

@@ -7,9 +7,12 @@ import pytest
 
 from jaxcg._problem import options
 from jaxcg._problem.cost import cost, known_size
-from jaxcg._problem.grids import by_shape, coupled_axes
+from jaxcg._problem.grids import long_axes
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.staging import stage
+from jaxcg._scale.choice import by_trace
+from jaxcg._scale.hierarchy import Diagonal
+from jaxcg._scale.pyramid import Pyramid
 from jaxcg.methods import LBFGS, MLS
 from jaxcg.methods._automatic import by_cost, by_size
 from jaxcg.methods._dense import DenseBFGS
@@ -91,7 +94,7 @@ def test_a_few_leaves_that_may_be_grids_stay_apart():
 
 
 def test_short_axes_hold_components():
-    assert by_shape(leaves((9, 8, 9), (8,))) == ((-3, -1), ())
+    assert long_axes((9, 8, 9)) == (-3, -1) and long_axes((8,)) == ()
 
 
 @pytest.mark.parametrize(("side", "shift"), [(1000, 32), (80, 20)])
@@ -99,9 +102,10 @@ def test_slices_that_are_far_apart_are_no_neighbours(side, shift):
     x = leaves((side, 70))
 
     def axes(k):
-        return coupled_axes(stage(lambda x: x[0][k:] - x[0][:-k], x), x, Packing.apart(x))
+        staged = stage(lambda x: x[0][k:] - x[0][:-k], x)
+        return by_trace(staged, x, Packing.apart(x)).of_leaves
 
-    assert (axes(shift), axes(shift + 1)) == (((-2,),), ((),))
+    assert (axes(shift), axes(shift + 1)) == ((Pyramid((side, 70), (-2,)),), (Diagonal(),))
 
 
 def test_the_budgets_and_the_history_that_are_not_given():

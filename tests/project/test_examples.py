@@ -27,6 +27,7 @@ def best_ridge_penalty():
 
 IS_RIGHT = {
     "inpaint": lambda gain: gain > 12,
+    "finite_elements": lambda force: force == pytest.approx(1, abs=1e-3),
     # The letters' frequencies alone give 3.1.
     "flax_transformer": lambda loss: loss < 2.7,
     "photon_counts": lambda gain: gain > 2,

@@ -16,9 +16,9 @@ from scalars import algorithm
 import jaxcg
 from jaxcg._first_order.state import first_state, surveyed
 from jaxcg._first_order.stop.tolerance import Tolerance
-from jaxcg._problem.grids import coupled_axes
-from jaxcg._problem.packing import Packing
+from jaxcg._problem.grids import grids_of
 from jaxcg._problem.staging import stage
+from jaxcg._problem.views import View
 from jaxcg._scale import learning
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._scale.pyramid import Pyramid
@@ -251,7 +251,6 @@ ROWS = jnp.arange(300) % 70
         ((5000,), lambda x: jax.lax.scan(lambda total, v: (total + v, total), 0.0, x)[1], ()),
         ((70, 80), lambda u: jnp.roll(u, 1, 0) - jnp.roll(u, -1, 0), (-2,)),
         ((60, 60), jnp.diff, ()),
-        ((5600,), lambda x: jnp.diff(x.reshape(70, 80)), ()),
         ((70, 80), lambda w: jnp.diff(jnp.ones((70, 70)) @ w, axis=0), ()),
         ((70, 80), lambda e: e[ROWS] * e[ROWS[::-1]], ()),
         ((70, 80), lambda e: e[:, :40] * e[:, 40:], ()),
@@ -260,6 +259,61 @@ ROWS = jnp.arange(300) % 70
     ],
 )
 def test_which_axes_the_default_call_halves(shape, function, halved):
-    x = [np.zeros(shape)]
-    staged = stage(lambda x: jnp.sum(function(x[0]) ** 2), x)
-    assert coupled_axes(staged, x, Packing.apart(x)) == (halved,)
+    assert grid_in(function, shape) == (((0, 0, shape), halved) if halved else None)
+
+
+def grid_in(function, shape):
+    x = np.zeros(shape)
+    large = (View(0, 0, shape),) if x.size >= 4096 else ()
+    return grids_of(stage(lambda x: jnp.sum(function(x) ** 2), x).program, 1, large, 4096).get(0)
+
+
+def both_ways(u):
+    return jnp.sum(jnp.diff(u, axis=0) ** 2) + jnp.sum(jnp.diff(u, axis=1) ** 2)
+
+
+def two_fields(x):
+    return sum(both_ways(part.reshape(70, 80)) for part in jnp.split(x, [5600]))
+
+
+@pytest.mark.parametrize(
+    ("shape", "function", "start", "view", "halved"),
+    [
+        ((5600,), lambda x: both_ways(x.reshape(70, 80)), 0, (70, 80), (-2, -1)),
+        ((5600,), lambda x: both_ways(x.reshape(70, 80, order="F")), 0, (80, 70), (-2, -1)),
+        ((5600,), jax.jit(lambda x: both_ways(jnp.exp(x).reshape(70, 80))), 0, (70, 80), (-2, -1)),
+        ((5600,), lambda x: both_ways(x.reshape(70, 80)) + jnp.diff(x), 0, (70, 80), (-2, -1)),
+        ((5600, 1), lambda x: jnp.diff(x.reshape(70, 80)), 0, (70, 80), (-1,)),
+        ((5603,), lambda x: x[0] * both_ways(x[2:-1].reshape(70, 80)), 2, (70, 80), (-2, -1)),
+        ((11200,), two_fields, 0, (2, 70, 80), (-2, -1)),
+        ((11200,), lambda x: both_ways(x.reshape(70, 80, 2)), 0, (70, 80, 2), (-3, -2)),
+        ((70, 80), lambda u: both_ways(u.ravel().reshape(70, 80)), 0, (70, 80), (-2, -1)),
+        ((5600,), lambda x: x.reshape(70, 80) @ jnp.ones((80, 80)), None, None, None),
+        ((5600,), lambda x: both_ways(jnp.sort(x).reshape(70, 80)), None, None, None),
+    ],
+)
+def test_the_grid_that_a_leaf_is_reshaped_to(shape, function, start, view, halved):
+    assert grid_in(function, shape) == (view and ((0, start, view), halved))
+
+
+@pytest.mark.parametrize("method", ["auto", "mls"])
+def test_a_flat_vector_takes_the_steps_of_its_grid(method):
+    options = {"method": method, "tol": 1e-8}
+    shaped = jaxcg.minimize(membrane, np.zeros((70, 80)), **options)
+
+    def solve(**more):
+        return jaxcg.minimize(
+            lambda x: membrane(x.reshape(70, 80)), np.zeros(5600), **options, **more
+        )
+
+    flat = solve(maxiter=1000, state=solve(maxiter=7).state)
+    assert flat.scale == "multilevel" and (flat.nit, flat.njev - 1) == (shaped.nit, shaped.njev)
+    np.testing.assert_allclose(flat.x, shaped.x.ravel(), atol=1e-9)
+
+
+def test_a_complex_grid_within_a_flat_vector():
+    def loss(x):
+        return membrane(x[1:].reshape(64, 65)) + jnp.abs(x[0] - 2j) ** 2
+
+    result = jaxcg.minimize(loss, np.full(4161, 1j), method="mls", tol=1e-7)
+    assert result.success and result.njev < 100 and result.x[0] == pytest.approx(2j)
