@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax.experimental import topologies
 
 import jaxcg
+from benchmarks.mesh_problems import jittered_box, triangulate
 from benchmarks.peers import optax_lbfgs
 from benchmarks.tables import print_table
 from benchmarks.workloads import quartic_loss
@@ -106,23 +107,37 @@ def work(program: Program, name: str, n: int) -> Work:
     return Work(kernels, numbers, waits)
 
 
+def _costliest_branches(program: Program, name: str, n: int) -> list[Work]:
+    """Of each choice within a computation, however deep."""
+    found = []
+    for instruction in program[name].values():
+        for names in re.findall(r"branch_computations=\{(.*?)\}", instruction.attributes):
+            branch = max(names.split(", "), key=lambda branch: work(program, branch, n))
+            found += [work(program, branch, n), *_costliest_branches(program, branch, n)]
+    return found
+
+
 def _compiled(solver: str, n: int, **options: Any) -> Any:
     description = Path(__file__).with_name("a100.txtpb").read_text()
     topology = topologies.get_topology_desc(
         platform="cuda", target_config=description, topology="1x1x1"
     )
     # Given as a grid, the same objective shows what the levels add.
-    shape = (math.isqrt(n),) * 2 if options.get("scale") else (n,)
-    vector = jax.ShapeDtypeStruct(
-        shape, jnp.float32, sharding=jax.sharding.SingleDeviceSharding(topology.devices[0])
+    shape = (math.isqrt(n),) * 2 if options.get("scale") == "multilevel" else (n,)
+    place = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    vector = jax.ShapeDtypeStruct(shape, jnp.float32, sharding=place)
+    graph = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place),
+        options.pop("graph", None),
     )
 
-    def solve(x0: jax.Array, weights: jax.Array) -> jax.Array:
+    def solve(x0: jax.Array, weights: jax.Array, graph: jaxcg.Graph | None) -> jax.Array:
         if solver == "optax_lbfgs":
             return optax_lbfgs(lambda x: quartic_loss(x, weights), x0, 1e-4, 2000).x
-        return jaxcg.minimize(quartic_loss, x0, weights, method=solver, tol=1e-4, **options).x
+        settings = options | ({"scale": graph} if graph else {})
+        return jaxcg.minimize(quartic_loss, x0, weights, method=solver, tol=1e-4, **settings).x
 
-    return jax.jit(solve).lower(vector, vector).compile()
+    return jax.jit(solve).lower(vector, vector, graph).compile()
 
 
 def row(label: str, solver: str, n: int = LARGE, **options: Any) -> list[Any]:
@@ -131,13 +146,7 @@ def row(label: str, solver: str, n: int = LARGE, **options: Any) -> list[Any]:
     program = parse(compiled.as_text())
     main = max(_loops(program, "entry"), key=lambda name: len(program[name]))
     outer, inner = work(program, main, n), [work(program, b, n) for b in _loops(program, main)]
-    branches = [
-        work(program, name, n)
-        for instruction in program[main].values()
-        for names in re.findall(r"branch_computations=\{(.*?)\}", instruction.attributes)
-        for name in names.split(", ")
-    ]
-    branch = max(branches, default=Work(0, 0, 0))
+    branches = _costliest_branches(program, main, n)
     scratch = compiled.memory_analysis().temp_size_in_bytes / (4 * n)
     turns = " + ".join(f"{w.kernels}, {w.numbers / n:.0f}" for w in inner)
     return [
@@ -146,7 +155,7 @@ def row(label: str, solver: str, n: int = LARGE, **options: Any) -> list[Any]:
         outer.kernels,
         round(outer.numbers / n),
         outer.waits + 1,
-        f"{branch.kernels}, {branch.numbers / n:.0f}",
+        " + ".join(f"{w.kernels}, {w.numbers / n:.0f}" for w in branches),
         turns,
         round(scratch),
     ]
@@ -158,6 +167,8 @@ def rows(methods: list[str]) -> Iterator[list[Any]]:
     yield row("mls, multilevel", "mls", scale="multilevel")
     yield row("mls, multilevel, bounded", "mls", scale="multilevel", bounds=jaxcg.Bounds(0.0, 0.9))
     yield row("mls, multilevel", "mls", MEGAPIXEL, scale="multilevel")
+    points = jittered_box(MEGAPIXEL, 1, 1)
+    yield row("mls, on a mesh", "mls", len(points), graph=jaxcg.Graph(triangulate(points).cells))
     for method in methods:
         yield row(method, method)
         yield row(f"{method}, bounded", method, bounds=jaxcg.Bounds(0.0, 0.9))
@@ -174,7 +185,7 @@ if __name__ == "__main__":
         "kernels",
         "vectors moved",
         "waits",
-        "branch: kernels, vectors",
+        "branches: kernels, vectors",
         "inner loops: kernels, vectors",
         "scratch",
     ]
