@@ -20,7 +20,8 @@ from jaxcg._problem import staging
 
 def _compiled(problem: Problem, wrap: Callable[..., Any] = lambda f: f) -> Any:
     def solve(x0: jax.Array, *args: Any) -> jax.Array:
-        return jaxcg.minimize(problem.fun, x0, args, method="mls", tol=1e-6, maxiter=60).x
+        options: Any = {"method": "mls", "scale": True, "tol": 1e-6, "maxiter": 60}
+        return jaxcg.minimize(problem.fun, x0, args, **options).x
 
     return jax.jit(wrap(solve)).lower(problem.x0, *problem.args).compile()
 

@@ -33,7 +33,8 @@ class Candidate(NamedTuple):
     value: Array
     gradient: Vector
     response: Vector
-    """For each real unknown, the most that its gradient has since differed from the candidate's."""
+    """For each real unknown, the most that its gradient has since differed from the candidate's.
+    It stays zero for one that the loss ignores."""
     start: Vector
     """Where the solve began."""
 

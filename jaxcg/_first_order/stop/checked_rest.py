@@ -107,6 +107,7 @@ class CheckedRest(Rest):
         return memory, finding._replace(is_stalled=rests)
 
     def best_point(self, run: Run, x: Vector, found: Evaluation) -> tuple[Vector, Evaluation]:
+        """The aux data are only a placeholder: `FirstOrder.close` drops them."""
         kept = run.candidate.x, Evaluation(run.candidate.value, found.aux, run.candidate.gradient)
         return optax.tree.where(self.is_checking(run.control.stop), kept, (x, found))
 
@@ -169,7 +170,7 @@ class CheckedRest(Rest):
         has_budget = spare_evaluations(limits, old.counts.nfev, old.descent.estimated) > 0
         is_resting = old.status == AT_REST
         acts = memory.wants_turn & has_budget & (is_resting | (old.status == RUNNING))
-        lacks_budget = memory.wants_turn & is_resting
+        lacks_budget = memory.wants_turn & is_resting & ~has_budget
         idle = old._replace(
             status=jnp.where(lacks_budget, Status.MAX_EVALUATIONS.value, old.status)
         )

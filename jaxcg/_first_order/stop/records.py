@@ -28,7 +28,7 @@ class Check(NamedTuple):
 
     stage: Array
     value: Array
-    """The candidate's."""
+    """The candidate's, once a round has begun."""
     wanted_energy: Array
     """Of this round's full perturbation."""
     energy: Array
@@ -48,7 +48,7 @@ class Check(NamedTuple):
     retries: Array
     """At this candidate, with a larger perturbation."""
     rounds: Array
-    """Begun since the last clear gain."""
+    """Begun since the last clear gain. The count also picks the perturbation's random numbers."""
 
 
 def first_check(zero: Array) -> Check:
@@ -66,7 +66,7 @@ class Comparison(NamedTuple):
     rising: Array
     """Positive if an entry's gradient has just changed more than ever, as on a way down."""
     growth: Array
-    """The largest factor by which an unknown's learned unit is too small."""
+    """The largest factor by which a steep entry's learned unit is too small, or zero if none is."""
     height: Array
     """Above the candidate, by the trapezoid rule. That holds where values differ by rounding."""
     energy: Array
@@ -101,7 +101,7 @@ class Solve(NamedTuple):
     may_iterate: Array
     first_value: Array
     first_size: Array
-    """The largest entry of the start."""
+    """The largest entry of the start. A start of zeros gives no measure of what is far out."""
     usual_energy: Array
     """A small share of the loss's size, which counts some of the decrease so far."""
     strict_energy: Array

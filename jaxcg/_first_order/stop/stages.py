@@ -73,7 +73,8 @@ class Facts(NamedTuple):
     may_iterate: Array
     """`maxiter` leaves room for one more iteration."""
     stationary: Array
-    """The loss is smooth, and each entry of the gradient is small here or at the candidate."""
+    """The loss is smooth, and each entry of the gradient is small here or at the candidate. A loss
+    that has vanished passes for that too."""
     hidden: Array
     """Some unknown's learned unit is so much too small that the solver cannot move it."""
     confirmed: Array
@@ -91,8 +92,8 @@ class Facts(NamedTuple):
 
 def transition(stage: Array, facts: Facts) -> tuple[Array, Array]:
     """The action and the next stage. The first row that fits counts, and if none does, nothing
-    happens. A run that ends keeps its stage, so that a resumed one goes on from there. After a
-    failure it begins anew at the candidate."""
+    happens. A run that ends has a stage too, from which a resumed one goes on. After a failure it
+    stands at the candidate, so it must not skip the full perturbation."""
     descending, small, full, returning = Stage
     f = facts
     passes = f.returned & f.confirmed
@@ -107,7 +108,7 @@ def transition(stage: Array, facts: Facts) -> tuple[Array, Array]:
         (small,      f.wrong_length & f.may_resize,           Action.RESIZE,       small),
         (small,      True,                                    Action.STRETCH,      full),
 
-        (full,       f.outside_domain & ~f.may_resize,        Action.FAIL,         full),
+        (full,       f.outside_domain & ~f.may_resize,        Action.FAIL,         small),
         (full,       f.outside_domain,                        Action.RESIZE,       small),
         (full,       True,                                    Action.RELEASE,      returning),
 
