@@ -5,7 +5,9 @@ follow from arrays that are not traced themselves. Whatever cannot be followed j
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +18,15 @@ from jax.extend.core import Literal
 from jaxcg._base.checks import is_traced
 from jaxcg._problem.couplings import INDEX_OPERANDS, Couplings, Nodes
 from jaxcg._problem.grids import long_axes
-from jaxcg._problem.jaxprs import CALLS, inner_jaxprs, shape_of
+from jaxcg._problem.jaxprs import CALLS, has_known_entries, inner_jaxprs, shape_of
 from jaxcg._problem.staging import CACHED_PROGRAMS, Staged
 
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _CONTROL_FLOW = frozenset({"cond", "scan", "while"})
+_COPYING = frozenset({"reshape", "tile", *INDEX_OPERANDS})
+# These bound the memory. No mesh needs an array of so many times its unknowns, or so many indexings
+# to show its cells. A search among all pairs has the first, and unrolled time steps the second.
+_LARGEST, _MOST_INDEXINGS = 512, 64
 
 
 class _Known(NamedTuple):
@@ -63,54 +69,98 @@ def _is_dense_product(eqn: Any) -> bool:
 def cells_of(function: Staged, index: int, nodes: np.ndarray) -> list[np.ndarray]:
     """Tables with a row of node numbers for each cell. `nodes` numbers the entries of that input of
     `function` which `index` names, counted from the end."""
-    jaxpr, couplings = function.program.jaxpr, Couplings()
+    jaxpr = function.program.jaxpr
     inputs = [_Known() if is_traced(array) else _constant(array) for array in function.captured]
     inputs += [_Known()] * (len(jaxpr.invars) - len(inputs))
     inputs[index] = _Known(nodes)
-    _follow(jaxpr, inputs, couplings)
-    return couplings.tables
+    reader = _Reader(Couplings(nodes.max() + 1), _LARGEST * jaxpr.invars[index].aval.size)
+    reader.follow(jaxpr, inputs)
+    return reader.couplings.tables()
 
 
-def _follow(jaxpr: Any, inputs: Sequence[_Known], couplings: Couplings) -> list[_Known]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+@dataclass
+class _Reader:
+    couplings: Couplings
+    largest: int
+    """The most entries of an array that is computed or copied."""
+    indexings: int = 0
 
-    def read(atom: Any) -> _Known:
-        return _constant(atom.val) if isinstance(atom, Literal) else known.get(atom, _Known())
+    def follow(self, jaxpr: Any, inputs: Sequence[_Known]) -> list[_Known]:
+        known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    for eqn in jaxpr.eqns:
-        results = _results(eqn, list(map(read, eqn.invars)), couplings)
-        known.update(zip(eqn.outvars, results, strict=False))
-    return list(map(read, jaxpr.outvars))
+        def read(atom: Any) -> _Known:
+            return _constant(atom.val) if isinstance(atom, Literal) else known.get(atom, _Known())
+
+        for eqn in jaxpr.eqns:
+            results = self._results(eqn, list(map(read, eqn.invars)))
+            pairs = zip(eqn.outvars, results, strict=False)
+            known.update((v, result) for v, result in pairs if has_known_entries(v))
+        return list(map(read, jaxpr.outvars))
+
+    def _results(self, eqn: Any, operands: list[_Known]) -> Sequence[_Known]:
+        name, nodes = eqn.primitive.name, [operand.nodes for operand in operands]
+        if name in CALLS or name in _WITH_RULES:
+            return self._inside(eqn, next(inner_jaxprs(eqn)), operands)
+        sizes = [math.prod(shape_of(variable)) for variable in (*eqn.invars, *eqn.outvars)]
+        if not all(isinstance(size, int) for size in sizes):  # `jax.export` has left one open.
+            return []
+        is_small = max(sizes, default=0) <= self.largest
+        if all(own is None for own in nodes):
+            return _constants(eqn, operands) if is_small and name not in _CONTROL_FLOW else []
+        if name in _CONTROL_FLOW:
+            return self._in_control_flow(eqn, operands)
+        if not any(map(has_known_entries, eqn.outvars)) or (name in _COPYING and not is_small):
+            return []
+        self.indexings += name in INDEX_OPERANDS
+        if self.indexings > _MOST_INDEXINGS:
+            return []
+        indices: Any = [_as_indices(operands[k]) for k in INDEX_OPERANDS.get(name, ())]
+        if any(array is None for array in indices):
+            return []
+        return list(map(_Known, self.couplings.results(eqn, nodes, indices)))
+
+    def _in_control_flow(self, eqn: Any, operands: list[_Known]) -> list[_Known]:
+        """One turn, or each branch, shows what is coupled. What they give is no constant."""
+        name = eqn.primitive.name
+        bodies = [eqn.params["body_jaxpr"].jaxpr] if name == "while" else list(inner_jaxprs(eqn))
+        if name == "scan" and _scans_over_mesh(eqn, bodies[0], operands):
+            bodies = [_all_turns(eqn, bodies[0])]
+        branches = [self._inside(eqn, body, operands) for body in bodies]
+        return [
+            _Known(next((own.nodes for own in results if own.nodes is not None), None))
+            for results in zip(*branches, strict=True)
+        ]
+
+    def _inside(self, eqn: Any, body: Any, operands: list[_Known]) -> list[_Known]:
+        """Calls and loops take their operands last. Of one that they cut up, nothing is known."""
+
+        def handed_on(known: list[_Known], sources: Sequence[Any], targets: Sequence[Any]) -> Any:
+            pairs = zip(known, sources, targets, strict=True)
+            return [own if shape_of(a) == shape_of(b) else _Known() for own, a, b in pairs]
+
+        skipped = len(operands) - len(body.invars)
+        inputs = handed_on(operands[skipped:], eqn.invars[skipped:], body.invars)
+        return handed_on(self.follow(body, inputs), body.outvars, eqn.outvars)
 
 
-def _results(eqn: Any, operands: list[_Known], couplings: Couplings) -> Sequence[_Known]:
-    name, nodes = eqn.primitive.name, [operand.nodes for operand in operands]
-    if name in CALLS or name in _WITH_RULES:
-        return _inside(eqn, next(inner_jaxprs(eqn)), operands, couplings)
-    if all(own is None for own in nodes):
-        return [] if name in _CONTROL_FLOW else _constants(eqn, operands)
-    if not all(map(_has_known_entries, [*eqn.invars, *eqn.outvars])):
-        return []
-    if name in _CONTROL_FLOW:  # One turn, or each branch, shows what is coupled.
-        bodies = [eqn.params["body_jaxpr"].jaxpr] if name == "while" else inner_jaxprs(eqn)
-        last = [_inside(eqn, body, operands, couplings) for body in bodies][-1]
-        return [_Known(result.nodes) for result in last]
-    indices = [_as_indices(operands[k]) for k in INDEX_OPERANDS.get(name, ())]
-    if any(array is None for array in indices):
-        return []
-    return list(map(_Known, couplings.results(eqn, nodes, indices)))  # type: ignore[arg-type]
+def _is_scanned(outer: Any, inner: Any) -> bool:
+    return len(shape_of(outer)) > len(shape_of(inner))
 
 
-def _inside(eqn: Any, body: Any, operands: list[_Known], couplings: Couplings) -> list[_Known]:
-    """Calls and loops take their operands last. Of one that they cut up, nothing is known."""
+def _scans_over_mesh(eqn: Any, body: Any, operands: list[_Known]) -> bool:
+    """Whether each turn gets its own nodes or indices, as in `lax.map` over the cells."""
+    return any(
+        own.nodes is not None or (own.value and jnp.issubdtype(outer.aval.dtype, jnp.integer))
+        for own, outer, inner in zip(operands, eqn.invars, body.invars, strict=True)
+        if _is_scanned(outer, inner)
+    )
 
-    def handed_on(known: list[_Known], sources: Sequence[Any], targets: Sequence[Any]) -> Any:
-        pairs = zip(known, sources, targets, strict=True)
-        return [own if shape_of(a) == shape_of(b) else _Known() for own, a, b in pairs]
 
-    skipped = len(operands) - len(body.invars)
-    inputs = handed_on(operands[skipped:], eqn.invars[skipped:], body.invars)
-    return handed_on(_follow(body, inputs, couplings), body.outvars, eqn.outvars)
+def _all_turns(eqn: Any, body: Any) -> Any:
+    """The body of a scan for all of its turns at once, each with the first carry."""
+    axes = [0 if _is_scanned(a, b) else None for a, b in zip(eqn.invars, body.invars, strict=True)]
+    turns = jax.vmap(functools.partial(jax.core.eval_jaxpr, body, []), tuple(axes))
+    return jax.make_jaxpr(turns)(*(variable.aval for variable in eqn.invars)).jaxpr
 
 
 def _constant(value: Any) -> _Known:
@@ -141,8 +191,3 @@ def _as_indices(operand: _Known) -> np.ndarray | None:
             return np.asarray(operand.value()).astype(np.int32, copy=False)
     except Exception:  # It may lie on another host, or need an operation that only `jit` has.
         return None
-
-
-def _has_known_entries(variable: Any) -> bool:
-    """False if it is empty, or if `jax.export` has left its size open."""
-    return all(isinstance(side, int) and side > 0 for side in shape_of(variable))

@@ -6,7 +6,7 @@ belongs to one of them, which stands for all. docs/grids.md lists the forms that
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ Nodes = np.ndarray | None
 
 # More entries than this meet only in sums over terms and in dense products, which are no cells.
 _WIDEST_CELL = 64
+_MOST_COMPONENTS = 8
 _REDUCTIONS = frozenset({"reduce_sum", "reduce_prod", "reduce_max", "reduce_min"})
 # The operations that need index arrays, and which of their operands those are.
 INDEX_OPERANDS = {
@@ -39,12 +40,24 @@ INDEX_OPERANDS = {
 class Couplings:
     """Collects the cells as it is shown one equation after another."""
 
-    def __init__(self) -> None:
-        self.tables: list[np.ndarray] = []
-        """Each row of each is a cell."""
+    def __init__(self, nodes: int) -> None:
+        self._tables: list[np.ndarray] = []
         self._seen: dict[Hashable, Any] = {}
-        self._read: dict[int, np.ndarray] = {}
-        """The nodes of the arrays that were read by index, by their number."""
+        self._sources: dict[int, np.ndarray] = {}
+        """The nodes of the latest array of each size that was read by index."""
+        self._components = np.zeros(nodes, np.int8)
+        """Where the numbers are those of single unknowns, which of its node's each is."""
+
+    def tables(self) -> list[np.ndarray]:
+        """Each row of each is a cell. Each component has cells of its own, so that no aggregate
+        mixes a move east with a move north."""
+        if not self._components.any():
+            return self._tables
+        return [
+            _filled(np.where(self._components[table] == component, table, NO_NODE))
+            for table in self._tables
+            for component in range(self._components.max() + 1)
+        ]
 
     def results(self, eqn: Any, operands: list[Nodes], indices: list[np.ndarray]) -> list[Nodes]:
         """`indices` are the values of its `INDEX_OPERANDS`."""
@@ -83,14 +96,14 @@ class Couplings:
         one, other = sorted([one, other], key=np.size)
         if math.prod(np.broadcast_shapes(one.shape, other.shape)) > _WIDEST_CELL * one.size:
             return other
-        if _identity(one) != _identity(other) and self._is_new(one, other):
+        if _identity(one) != _identity(other) and self._note_first_meeting(one, other):
             self._add_pairs(*np.broadcast_arrays(one, other))
         return one if one.min() > NO_NODE else np.where(one > NO_NODE, one, other)
 
     def _add_pairs(self, one: np.ndarray, other: np.ndarray) -> None:
         is_pair = (one != other) & (one > NO_NODE) & (other > NO_NODE)
         if is_pair.any():
-            self.tables.append(np.stack([one[is_pair], other[is_pair]], axis=1))
+            self._tables.append(np.stack([one[is_pair], other[is_pair]], axis=1))
 
     def _reduced(self, nodes: Nodes, axes: Sequence[int]) -> Nodes:
         if nodes is None:
@@ -100,11 +113,9 @@ class Couplings:
             return None
         rows = np.moveaxis(nodes, list(axes), range(-len(axes), 0))
         rows = rows.reshape(*rows.shape[: nodes.ndim - len(axes)], width)
-        if width > 1 and rows.min() == NO_NODE:
-            rows = np.where(rows > NO_NODE, rows, rows.max(axis=-1, keepdims=True))
-        if width > 1 and self._is_new(table := rows.reshape(-1, width)):
-            self.tables.append(table if table.min() > NO_NODE else table[table[:, 0] > NO_NODE])
-        return rows[..., 0]
+        if width > 1 and self._note_first_meeting(table := rows.reshape(-1, width)):
+            self._tables.append(_filled(table))
+        return rows[..., 0] if rows.min() > NO_NODE else rows.max(axis=-1)
 
     def _product(self, eqn: Any, operands: list[Nodes]) -> Nodes:
         """As a product entry by entry and a sum. Its axes are the batch's, those that each side has
@@ -129,7 +140,8 @@ class Couplings:
             return None
         numbers, shape = eqn.params["dimension_numbers"], eqn.outvars[0].aval.shape
         places = indexed_places(numbers, indices, shape, source.ndim)
-        self._read[source.size] = source.ravel()
+        self._sources[source.size] = source.ravel()
+        self._note_components(source, numbers.start_index_map)
         flat = flat_places(places, eqn.invars[0].aval.shape, source.shape)
         return np.asarray(np.append(source, np.int32(NO_NODE))[flat])
 
@@ -157,7 +169,7 @@ class Couplings:
         rows, columns, summed_axis, row_axis = entries
         source = np.moveaxis(dense, summed_axis, 0).reshape(dense.shape[summed_axis], -1)[:, 0]
         shape = eqn.outvars[0].aval.shape
-        self._read[source.size] = source
+        self._sources[source.size] = source
         is_stored = (rows < shape[row_axis]) & (columns < source.size)
         nodes = self._collected(None, shape[row_axis], rows[is_stored], source[columns[is_stored]])
         return nodes.reshape([side if a == row_axis else 1 for a, side in enumerate(shape)])
@@ -167,7 +179,7 @@ class Couplings:
     ) -> np.ndarray:
         """The nodes of `size` sums, to which `terms` are added. If there is a sum for each entry of
         an array that was read, as in a product with a square matrix, it belongs to that entry."""
-        known = _with_spare_entry(self._read.get(size) if old is None else old, size)
+        known = _with_spare_entry(self._sources.get(size) if old is None else old, size)
         nodes = _with_spare_entry(None, size)
         nodes[targets] = terms
         nodes = np.where(known > NO_NODE, known, nodes)
@@ -175,10 +187,27 @@ class Couplings:
         self._add_pairs(nodes[targets], terms)
         return nodes[:-1]
 
-    def _is_new(self, *arrays: np.ndarray) -> bool:
-        """The same nodes meet many times. The arrays are kept, so that no address is used again."""
+    def _note_first_meeting(self, *arrays: np.ndarray) -> bool:
+        """Whether these nodes have not met before, as most have."""
         key = frozenset(map(_identity, arrays))
-        return self._seen.setdefault(key, arrays) is arrays
+        is_first = key not in self._seen
+        self._seen[key] = arrays  # While they are kept, no other array can have their address.
+        return is_first
+
+    def _note_components(self, source: np.ndarray, indexed_axes: Sequence[int]) -> None:
+        """The short axes of an array that is read by index hold components."""
+        sides = [1 if axis in indexed_axes else side for axis, side in enumerate(source.shape)]
+        if 1 < math.prod(sides) <= _MOST_COMPONENTS:
+            components = np.broadcast_to(np.arange(math.prod(sides)).reshape(sides), source.shape)
+            self._components[source[source > NO_NODE]] = components[source > NO_NODE]
+
+
+def _filled(table: np.ndarray) -> np.ndarray:
+    """The rows that have a node, with their gaps filled by one of them."""
+    if not table.size or table.min() > NO_NODE:
+        return table
+    table = np.where(table > NO_NODE, table, table.max(axis=1, keepdims=True))
+    return table[table[:, 0] > NO_NODE]
 
 
 def _identity(array: np.ndarray) -> Hashable:
@@ -210,25 +239,37 @@ def _with_spare_entry(nodes: Nodes, size: int) -> np.ndarray:
     return np.append(nodes, np.int32(NO_NODE))
 
 
-def _entries(eqn: Any, indices: list[np.ndarray]) -> tuple[Any, Any, int, int] | None:
-    """Of a sparse matrix times a dense array: the row and column of each entry, the axis of the
-    dense array that is summed over, and that of the result which has the rows."""
-    if any(math.prod(array.shape[: eqn.invars[0].aval.ndim - 1]) > 1 for array in indices):
-        return None  # It is a batch of matrices, or one of blocks.
-    if len(indices) == 1:
-        if indices[0].shape[-1] != 2:
-            return None
-        rows, columns = indices[0].reshape(-1, 2).T
-    elif "csr" in eqn.primitive.name:
-        columns, starts = (array.ravel() for array in indices)
-        rows = np.repeat(np.arange(starts.size - 1), np.diff(starts))
-        columns = columns[: rows.size]
-    else:
+class _Entries(NamedTuple):
+    """Of a sparse matrix that multiplies a dense array."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    summed_axis: int
+    """Of the dense array."""
+    row_axis: int
+    """Of the product."""
+
+
+def _entries(eqn: Any, indices: list[np.ndarray]) -> _Entries | None:
+    """None for a batch of matrices, and for a matrix of blocks."""
+    name, batch_rank = eqn.primitive.name, eqn.invars[0].aval.ndim - 1
+    if any(math.prod(array.shape[:batch_rank]) > 1 for array in indices):
+        return None
+    if name.startswith("coo"):
         rows, columns = indices
+    elif name.startswith(("csr", "bcsr")):
+        starts = indices[1].ravel()
+        rows = np.repeat(np.arange(starts.size - 1), np.diff(starts))
+        columns = indices[0].ravel()[: rows.size]
+    elif indices[0].shape[-1] == 2:
+        rows, columns = indices[0].reshape(-1, 2).T
+    else:
+        return None
     is_transposed, summed_axis, row_axis = eqn.params.get("transpose"), 0, 0
-    if "dimension_numbers" in eqn.params:
+    if name.endswith("dot_general"):
         (of_matrix, of_dense), (batch, _) = eqn.params["dimension_numbers"]
         if len(of_dense) != 1:
             return None
         is_transposed, summed_axis, row_axis = of_matrix[0] == len(batch), of_dense[0], len(batch)
-    return *((columns, rows) if is_transposed else (rows, columns)), summed_axis, row_axis
+    rows, columns = (columns, rows) if is_transposed else (rows, columns)
+    return _Entries(rows, columns, summed_axis, row_axis)

@@ -28,6 +28,11 @@ def shape_of(variable: Any) -> tuple[Any, ...]:
     return getattr(variable.aval, "shape", ())
 
 
+def has_known_entries(variable: Any) -> bool:
+    """False if it is empty, or if `jax.export` has left its size open."""
+    return all(isinstance(side, int) and side > 0 for side in shape_of(variable))
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """All of them, however deep."""
     for equation in jaxpr.eqns:

@@ -46,6 +46,7 @@ def _slice(arrays: list[np.ndarray], params: Any, shape: Shape) -> np.ndarray:
 
 def _joined(arrays: Sequence[np.ndarray], axis: int) -> np.ndarray:
     """The other axes stay compact where they are so in every piece."""
+    arrays = [array for array in arrays if array.size]
     sides = np.max([compact(array).shape for array in arrays], axis=0)
     cut = tuple(slice(None if a == axis else side) for a, side in enumerate(sides))
     return np.concatenate([array[cut] for array in arrays], axis)

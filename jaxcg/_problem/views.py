@@ -1,10 +1,11 @@
 """The shapes in which an objective sees a leaf, as when it reshapes a flat vector to a grid."""
 
 import math
+import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from jaxcg._problem.jaxprs import inner_jaxprs, shape_of
+from jaxcg._problem.jaxprs import has_known_entries, inner_jaxprs, shape_of
 
 # These keep an array's shape, but not the places of its entries.
 _REORDERING = frozenset({"dot_general", "fft", "gather", "rev", "sort", "transpose"})
@@ -33,13 +34,10 @@ def views_of(jaxpr: Any, leaves: int) -> dict[Any, View]:
 def stacked(views: Iterable[View]) -> dict[View, View]:
     """For each view, it and those of its shape that come right after it, along a new first axis.
     A flat vector often holds several fields in this way."""
-    known, stacks = set(views), {}
-    for view in sorted(known):
-        count = 1
-        while view._replace(start=view.start + count * view.size) in known:
-            count += 1
-        stacks[view] = view._replace(shape=(count, *view.shape)) if count > 1 else view
-    return stacks
+    counts: dict[View, int] = {}
+    for view in sorted(set(views), reverse=True):
+        counts[view] = 1 + counts.get(view._replace(start=view.start + view.size), 0)
+    return {v: v._replace(shape=(n, *v.shape)) if n > 1 else v for v, n in counts.items()}
 
 
 def _follow(jaxpr: Any, known: dict[int, View], made: dict[Any, View]) -> None:
@@ -60,12 +58,12 @@ def _follow(jaxpr: Any, known: dict[int, View], made: dict[Any, View]) -> None:
             hand_on(eqn.invars, body.invars)
             _follow(body, known, made)
             hand_on(body.outvars, eqn.outvars)
-        if len(views) != 1:
+        if len(views) != 1 or not eqn.outvars:
             continue
         (view,) = views
         for result, start in zip(eqn.outvars, _starts(eqn, view), strict=False):
             shape = shape_of(result)
-            if all(isinstance(side, int) and side > 0 for side in shape):
+            if isinstance(start, int) and has_known_entries(result):
                 known[id(result)] = View(view.leaf, view.start + start, shape)
                 if shape != view.shape:
                     made[result] = known[id(result)]
@@ -80,8 +78,13 @@ def _starts(eqn: Any, view: View) -> list[int]:
         return [0] if order is None or list(order) == sorted(order) else []
     if name == "slice" and shape[1:] == view.shape[1:]:
         is_run = params["strides"] is None or params["strides"][0] == 1
-        return [params["start_indices"][0] * row] if is_run else []
+        return [_as_int(params["start_indices"][0]) * row] if is_run else []
     if name == "split" and params["axis"] == 0:
-        return [int(sum(params["sizes"][:k])) * row for k in range(len(params["sizes"]))]
+        return [_as_int(sum(params["sizes"][:k])) * row for k in range(len(params["sizes"]))]
     keeps_places = name not in _REORDERING and not any(inner_jaxprs(eqn))
     return [0] if keeps_places and shape == view.shape else []
+
+
+def _as_int(size: Any) -> Any:
+    """Unless `jax.export` has left it open."""
+    return int(size) if isinstance(size, numbers.Integral) else size

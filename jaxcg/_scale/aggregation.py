@@ -18,6 +18,8 @@ from jaxcg._scale.topology import is_no_hub
 # The share of a node's weight that goes to its neighbours' aggregates.
 _SMOOTHING = 2 / 3
 _NO_AGGREGATE = -1
+# Listing a cell's pairs is faster than a sparse product, but wide cells repeat most of theirs.
+_WIDEST_BY_PAIRS = 4
 
 
 def transfers_of(tables: Sequence[np.ndarray], nodes: int) -> tuple[Transfer, ...]:
@@ -37,14 +39,25 @@ def transfers_of(tables: Sequence[np.ndarray], nodes: int) -> tuple[Transfer, ..
 
 def _adjacency(tables: Sequence[np.ndarray], nodes: int) -> sparse.csr_array:
     """Ones for the nodes that share a cell. Hubs have no neighbours."""
-    pairs = [[t[:, k].ravel() for k in np.triu_indices(t.shape[1], 1)] for t in tables]
-    first, second = (np.concatenate(ends, dtype=np.int32) for ends in zip(*pairs, strict=True))
-    if not (is_kept := is_no_hub(tables, nodes)).all():
-        second = np.where(is_kept[first] & is_kept[second], second, first)
-    half = _summed(np.ones(first.size, np.float32), first, second, first != second, nodes)
+    half: Any = sum(_pairs_in(table, nodes) for table in tables)
     adjacency = half + half.T
+    if not (is_kept := is_no_hub(tables, nodes)).all():
+        adjacency.data *= np.repeat(is_kept, np.diff(adjacency.indptr)) & is_kept[adjacency.indices]
+        adjacency.eliminate_zeros()
     adjacency.data[:] = 1
     return adjacency
+
+
+def _pairs_in(table: np.ndarray, nodes: int) -> sparse.csr_array:
+    """An entry for each two nodes that share a row, in one order at least."""
+    table, width = table.astype(np.int32, copy=False), table.shape[1]
+    if width <= _WIDEST_BY_PAIRS:
+        first, second = (table[:, columns].ravel() for columns in np.triu_indices(width, 1))
+    else:
+        entries = np.ones(table.size, bool), table.ravel(), np.arange(0, table.size + 1, width)
+        incidence = sparse.csr_array(entries, shape=(len(table), nodes))
+        first, second = (incidence.T @ incidence).nonzero()
+    return _summed(np.ones(first.size, np.float32), first, second, first != second, nodes)
 
 
 def _summed(

@@ -1,5 +1,6 @@
 """Which hierarchy each leaf gets. docs/grids.md has the rules in words."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxcg._problem.grids import Grid, grids_of, long_axes
 from jaxcg._problem.packing import LEAST_FOR_GRID, Packing
 from jaxcg._problem.staging import Staged
 from jaxcg._problem.views import View
-from jaxcg._scale.discovery import Mesh, cells_in, mesh_of
+from jaxcg._scale.discovery import Cells, Mesh, cells_in, mesh_of
 from jaxcg._scale.graph import Graph, meshes_for
 from jaxcg._scale.hierarchy import Diagonal, Hierarchy
 from jaxcg._scale.mesh import MeshLevels
@@ -96,18 +97,32 @@ class _Trace:
         self._function, self._count, self._for_mesh = function, len(x), for_mesh
         alone = [whole for whole in _wholes(x) if not packing.groups[whole.leaf][1:]]
         large = tuple(whole for whole in alone if whole.size >= for_grid)
-        self._grids = grids_of(function.program, len(x), large, for_grid) if large else {}
+        self._grids: dict[int, Grid] = {}
+        with _if_readable():
+            self._grids = grids_of(function.program, len(x), large, for_grid) if large else {}
 
     def layout(self, whole: View) -> Grid | Mesh | None:
         """A grid of two or more axes says more than indices do. One of one axis may be only the
         chain within a graph, as in a robot's path."""
-        grid, program = self._grids.get(whole.leaf), self._function.program
-        if (grid and len(grid.axes) > 1) or whole.size < max(self._for_mesh, 2):
+        grid = self._grids.get(whole.leaf)
+        if grid and len(grid.axes) > 1:
             return grid
-        if whole.leaf not in indexed_leaves(program, self._count):
+        cells = self._cells(whole)
+        if cells is None or (grid and cells.lie_along_band):
             return grid
-        cells = cells_in(self._function, self._count, whole)
-        return grid if cells is None or (grid and cells.lie_along_band) else mesh_of(cells) or grid
+        return mesh_of(cells) or grid
+
+    def _cells(self, whole: View) -> Cells | None:
+        if whole.size >= max(self._for_mesh, 2):
+            with _if_readable():
+                if whole.leaf in indexed_leaves(self._function.program, self._count):
+                    return cells_in(self._function, self._count, whole)
+        return None
+
+
+def _if_readable() -> contextlib.suppress:
+    """A trace may hold any library's operations. Levels only save time, so must stop no solve."""
+    return contextlib.suppress(Exception)
 
 
 def _wholes(x: Vector) -> list[View]:

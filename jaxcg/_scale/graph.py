@@ -85,8 +85,8 @@ def _as_tables(cells: Any) -> list[np.ndarray]:
             "A Graph needs the node numbers themselves, and these are traced. Make it outside "
             "`jit`, and pass it in as an argument."
         )
-    is_several = isinstance(cells, list | tuple) and len(cells) > 0 and np.ndim(cells[0]) == 2
     try:
+        is_several = isinstance(cells, list | tuple) and len(cells) > 0 and np.ndim(cells[0]) == 2
         tables = [np.asarray(table) for table in (cells if is_several else [cells])]
     except ValueError as error:
         raise ValueError(

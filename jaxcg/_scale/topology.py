@@ -13,12 +13,14 @@ from scipy import sparse
 _HUB = 20
 # Walks start at so many nodes, and most must agree. Degrees are measured at the larger number.
 _WALKS, _SAMPLES = 5, 32
+# Levels would not pay for a smaller share of the nodes.
+_LEAST_SHARE = 0.1
 # A wide graph takes this many times as long to cross as a random one with the same degree.
 _DETOUR = 1.8
 # A walk has crossed the graph when it has reached half of the nodes, or so many.
 _ENOUGH_NODES = 20_000
-# A chain does not branch at all, and would have to be followed to its end.
-_LEAST_BRANCHING = 1.25
+# A chain does not branch at all. With this, about thirty steps make any graph wide.
+_LEAST_BRANCHING = 1.6
 # The unknowns of one node share this much of their neighbours. A node has so many at most.
 _SHARED_NEIGHBOURS, _MOST_COMPONENTS = 0.8, 6
 
@@ -51,7 +53,7 @@ class Neighbourhoods:
         That is what slows a solver down, and what levels cure. Among words, ratings or friends, the
         number of nodes within reach multiplies with each step. Groups run out of nodes at once.
         """
-        if self._linked.size < _SAMPLES:
+        if self._linked.size < max(_SAMPLES, _LEAST_SHARE * self._cells_of.shape[0]):
             return False
         degree = self._around(self._sample(_SAMPLES)).nnz / _SAMPLES - 1
         goal = min(self._linked.size / 2, _ENOUGH_NODES)

@@ -1,5 +1,7 @@
 """Reading a mesh's cells from an objective, however its indices are written."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,6 +67,13 @@ FORMS = {
     "a loop": lambda x: jax.lax.fori_loop(0, 3, lambda _, u: u - laplacian(u) / 9, x),
     "while": lambda x: jax.lax.while_loop(lambda u: u[0] > 1, laplacian, x),
     "a branch": lambda x: jax.lax.cond(x[0] > 0, stretch, lambda x: 2 * stretch(x), x),
+    "a map": lambda x: jax.lax.map(lambda t: jnp.var(x[t]), jnp.asarray(TRIANGLES), batch_size=256),
+    "a scan": lambda x: jax.lax.scan(lambda s, e: (s + x[e[0]] * x[e[1]], 0), 0.0, ON_DEVICE)[0],
+    "a map over values": lambda x: jax.lax.map(jnp.prod, x[TRIANGLES]),
+    "one branch": lambda x: stretch(jax.lax.cond(x[0] > 0, jnp.zeros_like, jnp.sin, x)),
+    "the other": lambda x: stretch(jax.lax.cond(x[0] > 0, jnp.sin, jnp.zeros_like, x)),
+    "an empty piece": lambda x: stretch(jnp.concatenate(jnp.split(x, [NODES]))),
+    "a print": lambda x: jax.debug.print("{}", x) or stretch(x),
     "a product mask": lambda x: stretch(x * IS_FREE),
     "where": lambda x: stretch(jnp.where(IS_FREE, x, 1)),
     "a short sum beside it": lambda x: stretch(x).sum() + jnp.sum(x[FIRST[:9]] ** 2),
@@ -86,7 +95,6 @@ def test_a_form_gives_the_edges_of_the_mesh(form):
     [
         stretch,
         lambda u: jax.vmap(area)(u[TRIANGLES]),
-        lambda u: jnp.linalg.det(jnp.pad(u, [(0, 0), (0, 1)])[TRIANGLES]),
         lambda u: jnp.linalg.norm(jnp.stack([u[FIRST], u[SECOND]]).sum(axis=0), axis=-1),
         lambda u: stretch(jnp.pad(u, [(0, 0), (0, 1)]) @ np.eye(3)),
         lambda u: stretch(u[:, 0]) + stretch(u[:, 1]),
@@ -98,6 +106,14 @@ def test_a_form_gives_the_edges_of_the_mesh(form):
 )
 def test_nodes_with_components(function):
     np.testing.assert_array_equal(found(function, (NODES, 2)), EDGES)
+
+
+def test_corners_that_meet_only_the_first_give_the_edges_from_it():
+    def volume(u):
+        return jnp.linalg.det(u[TRIANGLES][:, 1:] - u[TRIANGLES][:, :1])
+
+    expected = pairs_in(TRIANGLES[:, [0, 1]], TRIANGLES[:, [0, 2]])
+    np.testing.assert_array_equal(found(volume, (NODES, 2)), expected)
 
 
 FREE = np.flatnonzero(IS_FREE)
@@ -125,15 +141,50 @@ def test_unknowns_at_the_free_nodes_alone(extend, couple):
 
 
 @pytest.mark.parametrize(
+    "energy",
+    [
+        lambda corners: jnp.sum(jnp.einsum("dk,cke->cde", np.ones((2, 3)), corners) ** 2, (1, 2)),
+        lambda corners: jnp.square(corners.reshape(-1, 6) @ np.ones(6)),
+    ],
+)
+def test_free_unknowns_of_several_components_make_a_mesh_for_each(energy):
+    """The boundary may slide east, so the unknowns do not come in pairs."""
+    is_free = np.c_[np.ones(NODES, bool), IS_FREE]
+    numbers, free = np.cumsum(is_free).reshape(-1, 2) - 1, np.flatnonzero(is_free)
+
+    def loss(x):
+        return energy(jnp.zeros(2 * NODES).at[free].set(x).reshape(-1, 2)[TRIANGLES])
+
+    expected = pairs_in(numbers[EDGES, 0], numbers[EDGES[IS_FREE[EDGES].all(axis=1)], 1])
+    np.testing.assert_array_equal(found(loss, free.shape), expected)
+
+
+def test_unrolled_steps_are_followed_only_so_far():
+    def steps(u):
+        return functools.reduce(lambda u, _: u - laplacian(u) / 9, range(100), u)
+
+    tables = cells_of(stage(steps, np.zeros(NODES)), -1, np.arange(NODES, dtype=np.int32))
+    assert len(tables) <= 32 and np.array_equal(pairs_in(*tables), EDGES)
+
+
+@pytest.mark.parametrize(
     "function",
     [
+        lambda x: x[jnp.argmin(jnp.abs(jnp.arange(NODES)[:, None] - jnp.arange(NODES) - 1), 1)] * x,
         lambda x: x[FIRST] ** 2 + jnp.sum(x[SECOND]),
         lambda x: jnp.ones((70, NODES)) @ x[PLACE],
         lambda x: x[PLACE, None] * x,
         lambda x: x[jnp.argsort(x)] * x,
         lambda x: x[jax.pure_callback(lambda: 1 / 0, jax.ShapeDtypeStruct((NODES,), "int32"))] * x,
     ],
-    ids=["separate terms", "a dense matrix", "all pairs", "moving indices", "a callback"],
+    ids=[
+        "a search",
+        "separate terms",
+        "a dense matrix",
+        "all pairs",
+        "moving indices",
+        "a callback",
+    ],
 )
 def test_what_is_no_cell(function):
     assert found(function).size == 0

@@ -48,9 +48,10 @@ STARS = np.c_[np.arange(3000), 3000 + np.arange(3000) // 30]
         ([TRIANGLES + 1, EDGES + NODES + 1], 2 * NODES + 2, [0, 2 * NODES + 1], 2),
         ([TRIANGLES, HUB], NODES + 1, [NODES], 1),
         ([STARS], 3100, [], 100),
+        ([np.arange(500)[:, None] + np.arange(9)], 508, [], 1),
         ([np.array([[0, 0, 1], [2, 2, 2]])], 3, [2], 1),
     ],
-    ids=["triangles", "two parts", "a hub", "stars", "repeats"],
+    ids=["triangles", "two parts", "a hub", "stars", "wide cells", "repeats"],
 )
 def test_levels_halve_down_to_a_node_for_each_part_and_keep_constants(
     tables, nodes, isolated, parts

@@ -287,3 +287,21 @@ def test_a_graph_in_the_wrong_place():
             jaxcg.mls(scale=GRAPH).init(jnp.zeros(shape))
     with pytest.raises(ValueError, match="Leave one out"):
         jaxcg.minimize(membrane, START, scale=GRAPH, preconditioner=lambda x, v: v)
+
+
+def test_a_trace_that_cannot_be_read_gets_the_diagonal(monkeypatch):
+    monkeypatch.setattr(discovery, "cells_of", None)
+    assert kind_of(stretch, (NODES,)) == ("Diagonal", None)
+
+
+def test_operations_without_results_and_open_sizes_leave_a_grid_as_it_is():
+    def solve(rows):
+        def loss(x):
+            jax.debug.print("{}", x[:3])
+            return jnp.sum(jnp.diff(x) ** 2) + jnp.split(x, [rows.shape[0]])[0].sum()
+
+        scales.append(jaxcg.minimize(loss, np.zeros(5000), method="mls", tol=1).scale)
+
+    scales, shape = [], jax.export.symbolic_shape("rows", constraints=["rows <= 100"])
+    jax.eval_shape(solve, jax.ShapeDtypeStruct(shape, float))
+    assert scales == ["multilevel"]
