@@ -15,7 +15,8 @@ import jaxcg
 
 RANDOM = np.random.default_rng(0)
 WEIGHTS, ROWS = RANDOM.uniform(1, 30, (64, 12)), RANDOM.normal(size=(256, 6))
-EDGES = RANDOM.permutation(1200)[np.arange(1199)[:, None] + [0, 1]]
+PATH = RANDOM.permutation(1200)
+EDGES = PATH[np.arange(1199)[:, None] + [0, 1]]
 # The answer of each check on one device.
 ALONE = {}
 
@@ -112,18 +113,14 @@ def check_all():
     assert all(np.prod(np.int_(shape.split(","))) < grid.size / 2 for shape in gathered), gathered
 
     def net(u):
-        def stretch(u):
-            return jnp.sum(jnp.diff(u[EDGES]) ** 2) + jnp.sum(jnp.cosh(u - WEIGHTS[0, 0])) / 1e4
-
-        return (jax.sharding.auto_axes(stretch, out_sharding=P()) if is_split(u) else stretch)(u)
-
-    def is_split(u):
-        return any(jax.typeof(u).sharding.spec)
+        is_split = any(jax.typeof(u).sharding.spec)
+        ends = u.at[EDGES].get(out_sharding=P() if is_split else None)
+        return jnp.sum(jnp.diff(ends) ** 2) + jnp.sum(jnp.cosh(u - np.arange(1200) / 600)) / 1e4
 
     def on_mesh(u, scale=None):
         return jaxcg.minimize(net, u, method="mls", tol=0, maxiter=12, scale=scale)
 
-    start = np.sin(np.arange(1200.0))
+    start = np.zeros(1200)
     if "mesh" not in ALONE:
         ALONE["mesh"] = on_mesh(start)
     with jax.set_mesh(MESH):

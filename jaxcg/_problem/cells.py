@@ -23,6 +23,7 @@ from jaxcg._problem.staging import CACHED_PROGRAMS, Staged
 
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _CONTROL_FLOW = frozenset({"cond", "scan", "while"})
+_PLACING = frozenset({"device_put", "mesh_cast", "pvary", "reshard", "sharding_constraint"})
 _COPYING = frozenset({"reshape", "tile", *INDEX_OPERANDS})
 # These bound the memory. No mesh needs an array of so many times its unknowns, or so many indexings
 # to show its cells. A search among all pairs has the first, and unrolled time steps the second.
@@ -170,6 +171,8 @@ def _constant(value: Any) -> _Known:
 def _constants(eqn: Any, operands: list[_Known]) -> list[_Known]:
     """The results, if they follow from constants without a call to the user's own code."""
     name, values = eqn.primitive.name, [operand.value for operand in operands]
+    if name in _PLACING:
+        return operands
     if name == "bcoo_transpose":  # Its indices do not depend on its data, which may be traced.
         values[0] = functools.partial(jnp.zeros, shape_of(eqn.invars[0]), eqn.invars[0].aval.dtype)
     if None in values or eqn.effects or "callback" in name:
@@ -177,7 +180,9 @@ def _constants(eqn: Any, operands: list[_Known]) -> list[_Known]:
 
     @functools.cache
     def results() -> Any:
-        computed = eqn.primitive.bind(*(value() for value in values if value), **eqn.params)
+        arrays = (np.asarray(value()) for value in values if value)
+        unplaced = {k: None if k.endswith("sharding") else v for k, v in eqn.params.items()}
+        computed = eqn.primitive.bind(*arrays, **unplaced)
         return computed if eqn.primitive.multiple_results else [computed]
 
     return [_Known(value=lambda k=k: results()[k]) for k in range(len(eqn.outvars))]  # type: ignore[misc]

@@ -156,12 +156,19 @@ def _restricted(hierarchy: Hierarchy, leaf: Array) -> Vector:
     return _unplaced(hierarchy.restrict, leaf, _everywhere(leaf))
 
 
-def _unplaced(function: Callable[[Any], Any], operand: Any, places: Any) -> Any:
-    """Explicit mesh axes refuse to slice, so leave them to the compiler up to the results."""
+def _unplaced(transfer: Any, operand: Any, places: Any) -> Any:
+    """A hierarchy's method. Explicit mesh axes refuse to slice, so leave them to the compiler."""
     axes = jax.tree.leaves(places)[0].mesh.explicit_axes
     if not axes:
-        return function(operand)
-    return jax.sharding.auto_axes(function, axes=axes, out_sharding=places)(operand)
+        return transfer(operand)
+
+    def unbound(hierarchy: Hierarchy, operand: Any) -> Any:
+        return getattr(hierarchy, transfer.__name__)(operand)
+
+    # Its arrays must go in as arguments, to be freed of those axes too.
+    return jax.sharding.auto_axes(unbound, axes=axes, out_sharding=places)(
+        transfer.__self__, operand
+    )
 
 
 def _place_of(leaf: Array) -> Any:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental import sparse as jsparse
-from meshes import EDGES, IS_FREE, LAPLACIAN, NODES, TRIANGLES, differences, pairs_in
 from scipy import sparse
+from square_mesh import EDGES, IS_FREE, LAPLACIAN, NODES, TRIANGLES, differences, pairs_in
 
 from jaxcg._problem.cells import cells_of, indexed_leaves
 from jaxcg._problem.rearranging import flat_places, indexed_places

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from meshes import EDGES, LAPLACIAN, NODES, TRIANGLES, pairs_in
 from scipy import sparse
+from square_mesh import EDGES, LAPLACIAN, NODES, TRIANGLES, pairs_in
 
 from benchmarks.applied_problems import zipf
 from benchmarks.mesh_problems import friends, jittered_box, nearest_pairs, triangulate

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import iterates, train
-from meshes import EDGES, IS_FREE, LAPLACIAN, LOAD, NODES, POINTS, TRIANGLES, membrane, sag
 from scipy import sparse
+from square_mesh import EDGES, IS_FREE, LAPLACIAN, LOAD, NODES, POINTS, TRIANGLES, membrane, sag
 
 import jaxcg
 from benchmarks import mesh_problems
