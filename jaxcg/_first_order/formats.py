@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxcg._base.vectors import Vector
+from jaxcg._first_order.stop.pace import no_limit
 from jaxcg._first_order.stop.stages import Stage
 from jaxcg._scale.multilevel import Hierarchies
 
@@ -67,7 +68,7 @@ def _pace_from_format_3(pace: dict[str, Any]) -> dict[str, Any]:
     return pace | {
         "is_measured": is_measured,
         "inverse_curvature": jnp.where(is_measured, pace["inverse_curvature"], 1),
-        "most_size": jnp.full_like(pace["size"], jnp.inf),
+        "most_size": no_limit(jnp.asarray(pace["size"])),
     }
 
 

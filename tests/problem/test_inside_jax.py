@@ -64,6 +64,7 @@ def trained(x, centre):
 
 SOLVES = {
     "plain": plain,
+    "the first-order stop": functools.partial(solve, jac=jax.grad(bowl)),
     "a bounded batch": jax.jit(jax.vmap(functools.partial(solve, bounds=jaxcg.Bounds(-1, np.inf)))),
     "differentiated": differentiated,
     "optax": trained,

@@ -48,7 +48,7 @@ class Pace(NamedTuple):
     size: Array
     """Of the loss: what a decrease is compared with."""
     most_size: Array
-    """A limit on that, once a rest has proved too early. It is infinite before."""
+    """A limit on that, once a rest has proved too early. Before, it is the largest number."""
     decrease: Array
     """During the quiet iterations. It comes from slopes, which outlast values."""
     quiet_iterations: Array
@@ -59,8 +59,13 @@ class Pace(NamedTuple):
     """`s·y/(y·Py)`, which turns the preconditioner `P` into an inverse Hessian."""
 
 
+def no_limit(like: Array) -> Array:
+    """An infinite one would trip `jax_debug_infs`."""
+    return jnp.full_like(like, jnp.finfo(like.dtype).max)
+
+
 def first_pace(zero: Array) -> Pace:
-    return Pace(jnp.bool_(False), zero, zero + jnp.inf, zero, jnp.int32(0), zero, zero + 1)
+    return Pace(jnp.bool_(False), zero, no_limit(zero), zero, jnp.int32(0), zero, zero + 1)
 
 
 def shares(eps: float) -> Shares:
