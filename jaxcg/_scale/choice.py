@@ -57,13 +57,15 @@ def as_asked(
         return Hierarchies.diagonal(x) if scale else None
     if isinstance(scale, Graph):
         return _for_each(x, packing, meshes_for(scale, _wholes(x)).get)
-    trace = function and _Trace(function, x, packing)
+    trace = None if function is None else _Trace(function, x, packing)
 
     def layout(whole: View) -> Grid | Mesh | None:
-        own, found = Grid(whole, long_axes(whole.shape)), trace and trace.layout(whole)
-        if isinstance(found, Mesh) and found.view == whole:
-            return found
-        return found if found and found.view != whole and len(own.axes) == 1 else own
+        own = Grid(whole, long_axes(whole.shape))
+        found = None if trace is None else trace.layout(whole)
+        if found is None:
+            return own
+        is_better = isinstance(found, Mesh) if found.view == whole else len(own.axes) == 1
+        return found if is_better else own
 
     return _for_each(x, packing, layout)
 
@@ -79,11 +81,16 @@ def as_stored(
 
     def layout(whole: View) -> Grid | Mesh | None:
         shapes, leaf = coarse_shapes[whole.leaf], x[whole.leaf]
-        if shapes[1:] and len(shapes[0]) == len(_parts(leaf)) + leaf.ndim:
+        if not shapes:
+            return None
+        if len(shapes) == 1:  # A mesh's levels are one array, and a pyramid's two.
+            cells = trace.cells(whole)
+            return None if cells is None else mesh_of(cells)
+        if len(shapes[0]) == len(_parts(leaf)) + leaf.ndim:
             halved = [a for a in range(-leaf.ndim, 0) if shapes[0][a] != leaf.shape[a]]
             if all(shapes[0][axis] == (leaf.shape[axis] + 1) // 2 for axis in halved):
                 return Grid(whole, tuple(halved))
-        return trace.layout(whole) if shapes else None
+        return trace.grids.get(whole.leaf)
 
     return _for_each(x, packing, layout)
 
@@ -97,22 +104,22 @@ class _Trace:
         self._function, self._count, self._for_mesh = function, len(x), for_mesh
         alone = [whole for whole in _wholes(x) if not packing.groups[whole.leaf][1:]]
         large = tuple(whole for whole in alone if whole.size >= for_grid)
-        self._grids: dict[int, Grid] = {}
+        self.grids: dict[int, Grid] = {}
         with _if_readable():
-            self._grids = grids_of(function.program, len(x), large, for_grid) if large else {}
+            self.grids = grids_of(function.program, len(x), large, for_grid) if large else {}
 
     def layout(self, whole: View) -> Grid | Mesh | None:
         """A grid of two or more axes says more than indices do. One of one axis may be only the
         chain within a graph, as in a robot's path."""
-        grid = self._grids.get(whole.leaf)
+        grid = self.grids.get(whole.leaf)
         if grid and len(grid.axes) > 1:
             return grid
-        cells = self._cells(whole)
+        cells = self.cells(whole)
         if cells is None or (grid and cells.lie_along_band):
             return grid
         return mesh_of(cells) or grid
 
-    def _cells(self, whole: View) -> Cells | None:
+    def cells(self, whole: View) -> Cells | None:
         if whole.size >= max(self._for_mesh, 2):
             with _if_readable():
                 if whole.leaf in indexed_leaves(self._function.program, self._count):

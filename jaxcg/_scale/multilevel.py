@@ -49,8 +49,8 @@ class Hierarchies:
         return jax.eval_shape(restricted, self, x) if self.has_levels else [[] for _ in x]
 
     def first_scale(self, x: Vector) -> Scale:
-        scale, has_index_arrays = first_scale(x, self.coarse_types(x)), bool(jax.tree.leaves(self))
-        if not has_index_arrays:
+        scale = first_scale(x, self.coarse_types(x))
+        if not jax.tree.leaves(self):  # Only transfers by index arrays cost enough to sleep.
             return scale
         return scale._replace(awake_for=jnp.int32(0), lag=jnp.full_like(scale.factor, _FIRST_LAG))
 
@@ -64,9 +64,8 @@ class Hierarchies:
         fine = scale.times(vector)
 
         def on_all_levels() -> Vector:
-            return self._plus_prolonged(
-                scale, fine, scale.coarse_times(self.restricted(scale, vector))
-            )
+            coarse = scale.coarse_times(self.restricted(scale, vector))
+            return self._plus_prolonged(scale, fine, coarse)
 
         return _unless_idle(scale, scale.power == ALL_LEVELS, on_all_levels, fine)
 
@@ -101,7 +100,8 @@ class Hierarchies:
         parts, arrays = vectors.parts(vector), iter(coarse)
         for index, hierarchy, levels in self._with_levels(scale):
             leaf, own = parts[index], list(itertools.islice(arrays, len(levels.units)))
-            added = unpinned(levels, _unplaced(hierarchy.prolong, own, _place_of(leaf)))
+            prolong = _unplaced(type(hierarchy).prolong, _place_of(leaf))
+            added = unpinned(levels, prolong(hierarchy, own))
             parts[index] = leaf + jnp.where(levels.is_used | (leaf != 0), added, 0)
         return vectors.from_parts(parts, vector)
 
@@ -109,8 +109,8 @@ class Hierarchies:
         finest, coarse = list(step), []
         for index, hierarchy, levels in self._with_levels(scale):
             leaf = step[index]
-            places = _place_of(leaf), _everywhere(leaf)
-            smooth, details = _unplaced(hierarchy.details, unpinned(levels, leaf), places)
+            split = _unplaced(type(hierarchy).details, (_place_of(leaf), _everywhere(leaf)))
+            smooth, details = split(hierarchy, unpinned(levels, leaf))
             finest[index] = leaf - unpinned(levels, smooth)
             coarse += details
         return finest, coarse
@@ -153,22 +153,14 @@ def _unless_idle(scale: Scale, is_needed: Any, compute: Callable[[], _T], otherw
 
 
 def _restricted(hierarchy: Hierarchy, leaf: Array) -> Vector:
-    return _unplaced(hierarchy.restrict, leaf, _everywhere(leaf))
+    return _unplaced(type(hierarchy).restrict, _everywhere(leaf))(hierarchy, leaf)
 
 
-def _unplaced(transfer: Any, operand: Any, places: Any) -> Any:
-    """A hierarchy's method. Explicit mesh axes refuse to slice, so leave them to the compiler."""
+def _unplaced(function: Callable[..., Any], places: Any) -> Callable[..., Any]:
+    """Explicit mesh axes refuse to slice, so leave them to the compiler up to the results. Every
+    array must then be an argument, a hierarchy's own too."""
     axes = jax.tree.leaves(places)[0].mesh.explicit_axes
-    if not axes:
-        return transfer(operand)
-
-    def unbound(hierarchy: Hierarchy, operand: Any) -> Any:
-        return getattr(hierarchy, transfer.__name__)(operand)
-
-    # Its arrays must go in as arguments, to be freed of those axes too.
-    return jax.sharding.auto_axes(unbound, axes=axes, out_sharding=places)(
-        transfer.__self__, operand
-    )
+    return jax.sharding.auto_axes(function, axes=axes, out_sharding=places) if axes else function
 
 
 def _place_of(leaf: Array) -> Any:

@@ -16,7 +16,7 @@ from benchmarks.precision import with_x64
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.staging import stage
 from jaxcg._scale import discovery
-from jaxcg._scale.choice import as_asked, by_trace
+from jaxcg._scale.choice import as_asked, as_stored, by_trace
 
 GRAPH = jaxcg.Graph(TRIANGLES)
 # The frame is ignored by the loss, and must keep this.
@@ -123,6 +123,18 @@ def test_a_state_goes_on_with_its_mesh_or_else_with_the_diagonal():
     hidden = jax.jit(lambda edges: solve(edges, state=state))(EDGES)
     assert hidden.success and hidden.scale is True and solve(state=hidden.state).scale is True
     check(solve(state=solve(maxiter=3, scale=True).state, scale=GRAPH), sag())
+
+
+def test_a_small_chain_goes_on_as_the_mesh_that_it_was_taken_for():
+    def loss(x):
+        return jnp.sum(jnp.diff(x) ** 2) + stretch(x, CHAIN[:1999])
+
+    x = [jnp.zeros(2000)]
+    staged, packing = stage(lambda x: loss(x[0]), x), Packing.apart(x)
+    first = by_trace(staged, x, packing)
+    shapes = [[kind.shape for kind in types] for types in first.coarse_types(x)]
+    assert len(shapes[0]) == 1
+    assert jax.tree.structure(as_stored(shapes, x, packing, staged)) == jax.tree.structure(first)
 
 
 def test_the_optax_form_takes_the_steps_of_minimize():
