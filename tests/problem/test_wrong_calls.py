@@ -57,7 +57,7 @@ def square(x):
         ({"state": 3}, TypeError, "result.state"),
         ({"options": {"maxiter": 3}}, TypeError, "`options`.*as keywords"),
         ({"ftol": 1e-9}, TypeError, "`ftol`. A small change of the value is never taken"),
-        ({"scale": 2.0}, TypeError, "`scale` must be True, False, None or .multilevel"),
+        ({"scale": 2.0}, TypeError, "`scale` must be True, False, None, .multilevel"),
         ({"scale": True, "preconditioner": lambda x, v: v}, ValueError, "Leave one out"),
         ({"method": "ssbroyden", "x0": np.ones(10_001)}, ValueError, "10,000 unknowns.*`lbfgs`"),
         ({"constraints": []}, TypeError, "`constraints`.*unconstrained"),

@@ -306,9 +306,10 @@ def test_a_flat_vector_takes_the_steps_of_its_grid(method):
             lambda x: membrane(x.reshape(70, 80)), np.zeros(5600), **options, **more
         )
 
-    flat = solve(maxiter=1000, state=solve(maxiter=7).state)
-    assert flat.scale == "multilevel" and (flat.nit, flat.njev - 1) == (shaped.nit, shaped.njev)
-    np.testing.assert_allclose(flat.x, shaped.x.ravel(), atol=1e-9)
+    flat, resumed = solve(maxiter=1000), solve(maxiter=1000, state=solve(maxiter=7).state)
+    assert flat.scale == "multilevel" and (flat.nit, flat.njev) == (shaped.nit, shaped.njev)
+    assert resumed.scale == "multilevel" and resumed.nit == shaped.nit
+    np.testing.assert_allclose(resumed.x, shaped.x.ravel(), atol=1e-9)
 
 
 def test_a_complex_grid_within_a_flat_vector():

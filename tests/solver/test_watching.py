@@ -137,10 +137,12 @@ def test_only_true_itself_stops_a_run():
     assert stops == [True] * 3 + [False] * 4
 
 
-def test_a_piece_of_the_run_takes_a_quarter_of_a_second(monkeypatch):
-    watcher, paces = watching.Watcher(None, False), []
+@pytest.mark.parametrize(("progress", "pace"), [(True, 100), (False, 400)])
+def test_a_piece_takes_a_second_or_with_a_bar_a_quarter(monkeypatch, progress, pace):
+    watcher, paces = watching.Watcher(None, progress), []
+    monkeypatch.setattr(watcher, "_draw", lambda *_: None)
     for now, nfev in [(5, 1), (7, 801), (99, 802), (99, 10**4)]:
         monkeypatch.setattr(watching.time, "perf_counter", lambda now=now: now)
         report = jaxcg.Iteration(0, 0, 0, 0, nfev, False)
         paces.append(watcher.show(report, int(report.nfev), False, is_first=not paces))
-    assert paces == [2, 100, 1, 10**6]
+    assert paces == [2, pace, 1, 10**6]
