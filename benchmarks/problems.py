@@ -18,10 +18,17 @@ HELD_OUT = NAMES[2::3]
 BOUNDED = tuple(Path(__file__).with_name("bounded_names.txt").read_text().split())
 BOUNDED_HELD_OUT = BOUNDED[2::3]
 
-_UNCONSTRAINED_GROUPS = {"_unconstrained_minimisation": "unconstrained_minimisation_problems"}
-_BOUNDED_GROUPS = {
-    "_bounded_minimisation": "bounded_minimisation_problems",
-    "_quadratic_problems": "bounded_quadratic_problems",
+# For each kind, the modules of sif2jax and their lists.
+_GROUPS = {
+    "unconstrained": {"_unconstrained_minimisation": "unconstrained_minimisation_problems"},
+    "bounded": {
+        "_bounded_minimisation": "bounded_minimisation_problems",
+        "_quadratic_problems": "bounded_quadratic_problems",
+    },
+    "constrained": {
+        "_constrained_minimisation": "constrained_minimisation_problems",
+        "_quadratic_problems": "constrained_quadratic_problems",
+    },
 }
 
 
@@ -53,20 +60,19 @@ def _import_without_problems() -> None:
 
 
 @functools.cache
-def catalogue(bounded: bool = False) -> dict[str, Any]:
+def catalogue(kind: str = "unconstrained") -> dict[str, Any]:
     """Every problem of one kind by name."""
     _import_without_problems()
-    groups = _BOUNDED_GROUPS if bounded else _UNCONSTRAINED_GROUPS
     return {
         problem.name: problem
-        for module, group in groups.items()
+        for module, group in _GROUPS[kind].items()
         for problem in getattr(importlib.import_module(f"sif2jax.cutest.{module}"), group)
     }
 
 
 @functools.lru_cache(maxsize=1)
 def load(name: str) -> Problem:
-    source = catalogue(name in BOUNDED)[name]
+    source = catalogue("bounded" if name in BOUNDED else "unconstrained")[name]
     x0 = jnp.asarray(source.y0, float)
     problem = Problem(lambda x: source.objective(x, source.args), x0)
     if name not in BOUNDED:

@@ -7,6 +7,7 @@ optax optimizers with a line search inside.
 import sys
 
 from jaxcg import methods, searches
+from jaxcg._constraints.forms import Constraint
 from jaxcg._problem.bounds import Bounds
 from jaxcg._run.result import Iteration, Result, Status
 from jaxcg._scale.graph import Graph
@@ -50,6 +51,7 @@ for _module in ("_result", "_minimize", "_solver.result"):
 __all__ = [
     "METHODS",
     "Bounds",
+    "Constraint",
     "Graph",
     "Iteration",
     "OptimizerState",

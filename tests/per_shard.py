@@ -52,6 +52,9 @@ if __name__ == "__main__":
     check(per_shard(lambda data: solved(misfit, data, tol=None)[None], P("i"))(spread), each)
     bounded = per_shard(lambda d: solved(misfit, d, method="mls", bounds=(0, None))[None], P("i"))
     check(bounded(spread), np.maximum(each, 0))
+    floor = jaxcg.Constraint(jnp.exp, 1)
+    constrained = per_shard(lambda d: solved(misfit, d, constraints=floor)[None], P("i"))
+    check(constrained(spread), np.maximum(each, 0))
     levels = {"method": "mls", "scale": "multilevel", "tol": 1e-9}
     rows = per_shard(
         lambda d: jaxcg.minimize(misfit, jnp.zeros((1, 16, 3)), d**2, **levels).x, P("i")

@@ -91,6 +91,16 @@ def check_all():
 
     check("sharded bounds", boxed, *by_parameters, 40)
 
+    def layered(p, weights):
+        limits = [
+            jaxcg.Constraint(lambda p: p["matrix"] ** 2, upper=weights / 20),
+            jaxcg.Constraint(lambda p: jnp.mean(p["matrix"]), equals=0.4),
+        ]
+        options = {"constraints": limits, "l1": {"matrix": 0.1, "offset": None}}
+        return jaxcg.minimize(separable, p, weights, method="mls", maxiter=14, tol=0, **options).x
+
+    check("constraints and l1", layered, *by_parameters, 200)
+
     def sheet(u):
         if MESH.explicit_axes:
             return jax.sharding.auto_axes(energy, out_sharding=P())(u)

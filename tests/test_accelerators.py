@@ -38,6 +38,18 @@ def test_both_forms_lower_at_full_precision_and_without_the_host(method, search)
     assert products or method not in ("auto", "lbfgs")
 
 
+@pytest.mark.parametrize("n", [8, 640])
+def test_constraints_and_a_penalty_lower_without_the_host(n):
+    def solve(x):
+        limit = jaxcg.Constraint(lambda x: jnp.sum(x**2), upper=1)
+        return jaxcg.minimize(rosenbrock, x, constraints=limit, l1=0.1).x
+
+    exported = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(jnp.zeros(n, "float32"))
+    calls = re.findall(r"custom_call @(\w+)", exported.mlir_module())
+    # One copy of Newton's method has one decomposition for each platform.
+    assert sorted(calls) == (["Eigh", "cusolver_syevd_ffi"] if n == 8 else [])
+
+
 def control_flow(n=64, **options):
     solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, **options).x)
     program = jax.export.export(solve, platforms=["cuda"])(jnp.zeros(n, "float32")).mlir_module()

@@ -183,7 +183,7 @@ def _judge_trial(
     moves = accepts | leaps | falls_back
 
     step = step_taken(search.state, leaps, control.trial_step, trial.value)
-    is_new_objective = (phase == START) & ~_is_same_objective(control, line, trial.value)
+    is_new_objective = (phase == START) & ~_is_same_objective(control, line, trial)
     has_pair = (accepts | leaps) & (trial.sums.gd > line.slope)
     starts_over = _must_start_over(algorithm, control, line, trial, limits)
     distance = jnp.where(moves, step.size, 0)
@@ -274,11 +274,14 @@ def _must_start_over(
     return has_fallen | (is_singular & (control.status == RUNNING))
 
 
-def _is_same_objective(control: Control, line: Line, value: Array) -> Array:
-    """False for a new state, and for one that is resumed with other data."""
+def _is_same_objective(control: Control, line: Line, trial: TrialScalars) -> Array:
+    """False for a new state, and for one that is resumed with other data. Where the point is zero,
+    those may give the same value and another gradient."""
     leap_error = _LEAP_ERROR_MARGIN * control.descent.value_error - line.first_step * line.slope
     leeway = line.noise + jnp.where(line.estimated, leap_error, 0)
-    return control.progress.has_started & (jnp.abs(value - line.value) <= leeway)
+    has_same_gradient = line.estimated | (trial.sums.yy <= control.descent.gradient_square)
+    is_same = has_same_gradient & (jnp.abs(trial.value - line.value) <= leeway)
+    return control.progress.has_started & is_same
 
 
 def _request(phase: Array, verdict: Verdict, trial: TrialScalars) -> Request:

@@ -1,6 +1,6 @@
 """The first-order loop as a solver for `minimize`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -13,13 +13,15 @@ from jaxcg._base.stored import from_stored, to_stored
 from jaxcg._base.vectors import Vector
 from jaxcg._first_order import formats, loop
 from jaxcg._first_order.conclusion import conclude
-from jaxcg._first_order.control import DONE
+from jaxcg._first_order.control import DONE, RESTART, START
 from jaxcg._first_order.state import Run, State, first_state, open_run, surveyed
+from jaxcg._first_order.stop.pace import no_limit
 from jaxcg._first_order.stop.seam import Stop
 from jaxcg._iteration.algorithm import Algorithm
+from jaxcg._problem.objective import Objective
 from jaxcg._problem.staging import compiled
 from jaxcg._run import history
-from jaxcg._run.limits import Limits, Pause
+from jaxcg._run.limits import RUNNING, Limits, Pause
 from jaxcg._run.seam import Evaluation, Outcome, Scaling, Start
 from jaxcg._scale.multilevel import Multilevel
 
@@ -64,6 +66,39 @@ class FirstOrder:
         if (hierarchies := self.algorithm.hierarchies) is None or not hierarchies.has_levels:
             return Scaling(units)
         return Scaling(units, Multilevel(hierarchies, unscaled))
+
+    def with_objective(self, objective: Objective) -> "FirstOrder":
+        return replace(self, algorithm=replace(self.algorithm, objective=objective))
+
+    def counting(self, run: Run, gradients: Array) -> Run:
+        counts = run.counts.plus_gradients(gradients)
+        return run._replace(control=run.control._replace(counts=counts))
+
+    def reopen(self, run: Run, x: Vector, rise: Array, forgets: Array) -> Run:
+        control, progress = run.control, run.control.progress
+        progress = progress._replace(
+            first_value=progress.first_value + rise, has_started=progress.has_started & ~forgets
+        )
+        control = control._replace(
+            descent=control.descent._replace(estimated=jnp.bool_(False)),
+            progress=progress,
+            phase=jnp.where(forgets, START, jnp.int32(RESTART)),
+            status=jnp.full_like(control.status, RUNNING),
+            is_new_line=jnp.bool_(True),
+            trial_step=jnp.zeros_like(control.trial_step),
+            stop=self.stop.for_changed_objective(control.stop),
+        )
+        # No value of the old objective may pass for the lowest.
+        best = run.best and run.best._replace(value=no_limit(run.best.value))
+        return run._replace(x=x, control=control, best=best)
+
+    def gain_left(self, run: Run, iterations: Array) -> Array:
+        """The longer a run, the less its next step says about what is left."""
+        descent = run.control.descent
+        next_gain = -descent.slope * descent.first_step / 2
+        return jnp.where(
+            self.is_checking(run), 0, next_gain * (1 + iterations).astype(next_gain.dtype)
+        )
 
     def _first_state(self, x: Vector) -> State:
         return first_state(self.algorithm, self.stop, x)

@@ -62,6 +62,10 @@ class Run(NamedTuple):
         return self.control.report
 
     @property
+    def status(self) -> Array:
+        return self.control.status
+
+    @property
     def is_done(self) -> Array:
         return self.control.phase == DONE
 
@@ -101,7 +105,7 @@ def surveyed(algorithm: Algorithm, state: State, maxfev: Array | None) -> State:
     assert scale is not None
     can_spare = jnp.bool_(True) if maxfev is None else maxfev > counts.nfev + MOST_GRADIENTS + 1
     scale, spent = survey(algorithm, state.x, scale, state.progress.first_size, can_spare)
-    counts = counts._replace(nfev=counts.nfev + spent, njev=counts.njev + spent)
+    counts = counts.plus_gradients(spent)
     return state._replace(vectors=state.vectors._replace(scale=scale), counts=counts)
 
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._newton import joints
 from jaxcg._newton.control import (
     CONFIRM,
     EXPLORE,
     REFINE,
-    START,
     STEP,
     Control,
     Scales,
@@ -68,7 +68,9 @@ def signal(value: Array, scales: Scales) -> Array:
     return _SIGNAL_TO_NOISE * scales.noise + _LEAST_SIGNAL * jnp.abs(value)
 
 
-def judge(control: Control, seen: Comparison, tol: Array | None, n: int, eps: float) -> Verdict:
+def judge(
+    control: Control, seen: Comparison, tol: Array | None, n: int, eps: float, has_joints: bool
+) -> Verdict:
     phase, scales = control.phase, scales_of(control, seen.value_before, eps)
     rounding = ROUNDING_MARGIN * control.rounding_loss
     is_finite = jnp.isfinite(seen.value_after) & (seen.nonfinite_slopes == 0)
@@ -77,17 +79,27 @@ def judge(control: Control, seen: Comparison, tol: Array | None, n: int, eps: fl
     by_slopes -= (seen.slope_before + seen.slope_after) / 2
     # At a bound the loss may be singular, and the Hessian there leaves out the held entries.
     by_slopes = jnp.where(seen.meets_bound, gain, by_slopes)
+    if has_joints:
+        by_slopes = jnp.where((phase == STEP) & joints.crosses_joint(seen), gain, by_slopes)
     disagreement = jnp.abs(gain - by_slopes)
 
     is_good, damping = _judge_step(control, seen, scales, by_slopes, eps)
     if tol is not None:
         is_good |= (seen.gradient_norm <= tol) & (gain >= -2 * scales.noise)
+    if has_joints:
+        is_good |= joints.meets_wall(seen) & (gain >= -scales.noise)
     accepts = (phase == STEP) & is_finite & is_good & (seen.length > 0)
     # A step that fails for being no more than rounding needs less damping, not more.
     is_too_short = (seen.length == 0) | (is_finite & (seen.square <= 2 * rounding))
     damping = jnp.where(
         accepts, damping, jnp.where(is_too_short, _DAMPING_IF_EXACT, _DAMPING_IF_REJECTED)
     )
+    is_poor = damping == _DAMPING_IF_POOR
+    if has_joints:
+        # A cut at a wall says nothing about the other directions, so it is taken back afterwards.
+        restored = damping * jnp.minimum(_DAMPING_IF_REJECTED / control.damping, 1)
+        cut = jnp.where(is_too_short, damping, joints.damping_at_wall(seen, scales.noise, damping))
+        damping = jnp.where(accepts, restored, cut)
     is_lost = (seen.gradient_error > _GRADIENT_ERROR**2 * seen.square) & (gain <= 2 * scales.noise)
     is_noise = disagreement > _UNEXPLAINED * (abs(seen.slope_before) + abs(seen.slope_after))
     is_noise &= disagreement < MOST_NOISE * jnp.abs(seen.value_before) + eps * scales.fall
@@ -96,12 +108,12 @@ def judge(control: Control, seen: Comparison, tol: Array | None, n: int, eps: fl
 
     wanted = signal(seen.value_before, scales)
     is_lower, shrinkage = _judge_exploration(gain, disagreement, wanted, scales.noise, n)
-    moves = (phase == START) | accepts | ((phase == EXPLORE) & is_finite & is_lower)
+    moves = control.is_start | accepts | ((phase == EXPLORE) & is_finite & is_lower)
     return Verdict(
         moves=moves,
         renews_model=moves | (phase == REFINE) | (phase == CONFIRM),
         is_finite=is_finite,
-        is_setback=(phase == STEP) & (~accepts | is_lost | (damping == _DAMPING_IF_POOR)),
+        is_setback=(phase == STEP) & (~accepts | is_lost | is_poor),
         gain=gain,
         noise_seen=jnp.where(is_noise, disagreement, 0),
         damping=damping.astype(gain.dtype),

@@ -8,6 +8,7 @@ from jax import Array
 from jaxcg._base.stored import stored_as
 
 # What the trial of a pass is for.
+RESTART = -1  # A start with the basis that an earlier objective has left.
 START = 0  # The point at which the solver begins.
 STEP = 1  # A damped Newton step.
 EXPLORE = 2  # No step is left, but a flat or negative curvature may hide a lower point.
@@ -59,6 +60,10 @@ class Control(NamedTuple):
     """Whether a trial had a lower value and no finite gradient, since a step was accepted."""
     has_left_bound: Array
     """Whether the start was moved inside, because the objective is singular on a bound."""
+
+    @property
+    def is_start(self) -> Array:
+        return self.phase <= START
 
 
 def first_control(dtype: Any) -> Control:

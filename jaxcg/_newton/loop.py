@@ -60,6 +60,8 @@ class Setting:
     """The coarsest machine epsilon that enters a value."""
     at_once: bool = field(metadata=_STATIC)
     """Whether there is memory for all Hessian-vector products at once."""
+    has_joints: bool = field(metadata=_STATIC)
+    """Whether the curvature is known to jump, as a penalty's does at the limit of an inequality."""
 
 
 @stored_as("point model trial control bounds_checksum")
@@ -89,7 +91,7 @@ class Run(NamedTuple):
 def advance(setting: Setting, run: Run, limits: Limits, pause: Pause) -> Run:
     def goes_on(run: Run) -> Array:
         phase = run.state.control.phase
-        pauses = pause.is_due(run.counts) & (phase != START)
+        pauses = pause.is_due(run.counts) & ~run.state.control.is_start
         return (phase != DONE) & (_status_of_budget(run, limits) == RUNNING) & ~pauses
 
     run = shards.while_loop(goes_on, lambda run: _pass(setting, run, limits.tol), run)
@@ -110,7 +112,7 @@ def _status_of_budget(run: Run, limits: Limits) -> Array:
 @jax.numpy_rank_promotion("allow")
 def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
     (point, model, trial, control, checksum), space, eps = run.state, setting.space, setting.eps
-    n, is_start = model.curvatures.size, control.phase == START
+    n, is_fresh = model.curvatures.size, control.phase == START
 
     new, products, held = _evaluate(setting, run.state)
     projected = times(model.basis.T, products)
@@ -118,13 +120,14 @@ def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
     free = jnp.where(was_held, 0, flat(point.gradient)), jnp.where(held, 0, flat(new.gradient))
     norm = vectors.norm(space.projected_gradient(new.x, new.gradient), setting.norm)
     seen = compare(model, point, new, trial, projected, free, norm)
-    verdict = in_one_kernel(functools.partial(acceptance.judge, n=n, eps=eps), control, seen, tol)
+    judge = functools.partial(acceptance.judge, n=n, eps=eps, has_joints=setting.has_joints)
+    verdict = in_one_kernel(judge, control, seen, tol)
 
     first = first_curvatures(flat(new.x), seen.value_after, flat(new.gradient), projected)
     renewed = diagonalise(
-        model.basis, products, projected, jnp.where(is_start, jax.lax.rsqrt(first), 1)
+        model.basis, products, projected, jnp.where(is_fresh, jax.lax.rsqrt(first), 1)
     )
-    new = _leave_unused(point, new, model, is_start)
+    new = _leave_unused(point, new, model, control.is_start)
     point, held, gradient = optax.tree.where(
         verdict.moves, (new, held, free[1]), (point, was_held, free[0])
     )
@@ -168,6 +171,15 @@ def _leave_unused(old: Point, new: Point, model: Model, is_start: Array) -> Poin
     return new._replace(x=unflatten(jnp.where(is_unused, x, flat(new.x))))
 
 
+@jax.numpy_rank_promotion("allow")
+def decrement(setting: Setting, state: State) -> Array:
+    """What an undamped step from the current point would gain."""
+    point, held = state.point, held_entries(setting.space, state.point)
+    gradient = jnp.where(held, 0, flat(point.gradient))
+    known = resolve(state.model, point.value.astype(gradient.dtype), gradient, held, setting.eps)
+    return _survey(state.model, known, flat(point.x), setting.eps)[0]
+
+
 def _survey(model: Model, resolution: Resolution, x: Array, eps: float) -> list[Array]:
     """The two sums of an `Outlook`, and for each of its flags a count of directions."""
     slopes = resolution.slopes
@@ -197,7 +209,7 @@ def _conclude(
     eps: float,
 ) -> tuple[Control, Run]:
     """Count the pass, and say what follows it."""
-    is_iteration = verdict.moves & (control.phase != START)
+    is_iteration = verdict.moves & ~control.is_start
     nit, nfev, njev, restarts = run.counts
     counts = Counts(nit + is_iteration.astype(jnp.int32), nfev + 1, njev + 1, restarts)
     length = jnp.where(is_iteration, seen.length, 0)

@@ -1,6 +1,6 @@
 """Newton's method as a solver for `minimize`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -10,15 +10,16 @@ from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.stored import from_stored, to_stored
-from jaxcg._base.vectors import Vector
+from jaxcg._base.vectors import Vector, times
 from jaxcg._newton import errors, loop
-from jaxcg._newton.control import DONE, START, STEP, first_control, scales_of
+from jaxcg._newton.control import DONE, RESTART, START, STEP, first_control, scales_of
 from jaxcg._newton.loop import Run, Setting, State
 from jaxcg._newton.model import Model, first_basis, resolve, row_norms
 from jaxcg._newton.trial import Point, Trial, flat, held_entries
+from jaxcg._problem.objective import Objective
 from jaxcg._problem.staging import compiled
 from jaxcg._run import history
-from jaxcg._run.limits import Limits, Pause, no_counts
+from jaxcg._run.limits import RUNNING, Limits, Pause, no_counts
 from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import Curvature, Evaluation, Outcome, Scaling, Start, admit
 
@@ -61,7 +62,27 @@ class Newton:
     def scaling(self, run: Run) -> Scaling:
         stiffness = row_norms(run.state.model.products)
         like = vectors.to_real(run.state.point.x)
-        return Scaling(vectors.join(like)[1](1 / jnp.where(stiffness > 0, stiffness, 1)))
+        units = vectors.join(like)[1](1 / jnp.where(stiffness > 0, stiffness, 1))
+        return Scaling(units, basis=run.state.model.basis)
+
+    def with_objective(self, objective: Objective) -> "Newton":
+        assert objective.with_gradient is not None
+        return replace(self, setting=replace(self.setting, with_gradient=objective.with_gradient))
+
+    def counting(self, run: Run, gradients: Array) -> Run:
+        return run._replace(counts=run.counts.plus_gradients(gradients))
+
+    def reopen(self, run: Run, x: Vector, rise: Array, forgets: Array) -> Run:
+        state, first_value = run.state, run.state.control.first_value + rise
+        phase = jnp.where(forgets, START, jnp.int32(RESTART))
+        control = first_control(first_value.dtype)._replace(phase=phase, first_value=first_value)
+        basis = jnp.where(forgets, first_basis(flat(x)), state.model.basis)
+        model, trial = state.model._replace(basis=basis), state.trial._replace(x=x)
+        state = state._replace(model=model, trial=trial, control=control)
+        return run._replace(state=state, status=jnp.full_like(run.status, RUNNING))
+
+    def gain_left(self, run: Run, iterations: Array) -> Array:
+        return jnp.where(self.is_checking(run), 0, loop.decrement(self.setting, run.state))
 
 
 def _first_state(setting: Setting, x: Vector) -> State:
@@ -103,11 +124,15 @@ def _resumed(setting: Setting, fresh: Run, saved: State, tol: Array | None) -> R
     value, _, gradient = setting.with_gradient(x)
     noise = scales_of(control, saved.point.value.astype(dtype), setting.eps).scatter
     is_same = jnp.abs(value - saved.point.value).astype(dtype) <= _SAME_VALUE * noise
+    # Where the point is zero, other data may give the same value and another slope.
+    free = (setting.space.free_gradient(x, g) for g in (gradient, saved.point.gradient))
+    change = times(flat(vectors.subtract(*free)), saved.model.basis)
+    is_same &= jnp.sum(change * change) <= _SAME_VALUE * noise
     is_same &= (saved.bounds_checksum == fresh.state.bounds_checksum) & ~fresh.is_done
     stays_solved = is_same & control.is_minimum & (tol is None)
-    goes_on = stays_solved | (is_same & (control.phase != START) & (control.phase != DONE))
+    goes_on = stays_solved | (is_same & ~control.is_start & (control.phase != DONE))
 
-    counts = fresh.counts._replace(nfev=fresh.counts.nfev + 1, njev=fresh.counts.njev + 1)
+    counts = fresh.counts.plus_gradients(1)
     norm = vectors.norm(setting.space.projected_gradient(x, gradient), setting.norm)
     report = fresh.report._replace(fun=value.astype(dtype), gradient_norm=norm, nfev=counts.nfev)
     anew = fresh.state._replace(point=Point(x, value, gradient))

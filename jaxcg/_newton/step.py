@@ -43,6 +43,8 @@ def next_trial(
     else:
         lower, upper = map(flat, space.box.sides(x))
         z, end, meets_bound = _within_bounds(model.basis, z, start, lower, upper, is_held)
+    # The basis mixes the unknowns, but a step has no reason to move one that the model ignores.
+    end = jnp.where((phase == STEP) & resolution.is_unused, start, end)
     jitter = jnp.where((phase == CONFIRM) & ~is_held, _JITTER_ROUNDINGS * eps * _random(z), 0)
     point = space.clip(unflatten(end + jitter * start))
     return model, Trial(point, z, meets_bound)
@@ -107,13 +109,17 @@ def _within_bounds(
     that. Clipping would instead leave a narrow valley, and so mostly go uphill.
     """
 
+    lengths = row_norms(basis)
+
     def to_next_bound(path: _Path) -> _Path:
         here, way = x + times(basis, path.travelled), times(basis, path.remaining)
         bound = jnp.where(is_held, x, jnp.where(way > 0, upper, lower))
         shares = jnp.where(way == 0, jnp.inf, jnp.maximum((bound - here) / way, 0))
         shares = jnp.where(path.is_fixed, jnp.inf, jnp.where(is_held, 0, shares))
         share = jnp.minimum(jnp.min(shares), 1)
-        is_met = (jnp.arange(x.size) == jnp.argmin(shares)) & (share < 1)
+        # Of those that are on a bound already, the one that presses hardest is fixed first.
+        order = jnp.where(shares > 0, shares, jnp.where(is_held, -jnp.inf, -jnp.abs(way) / lengths))
+        is_met = (jnp.arange(x.size) == jnp.argmin(order)) & (share < 1)
         row = jnp.sum(jnp.where(is_met[:, None], path.basis, 0), axis=0)
         length = row_norms(row[None])
         normal = row / jnp.where(length > 0, length, 1)

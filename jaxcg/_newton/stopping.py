@@ -85,7 +85,7 @@ def decide(
         fails = is_stuck | (old.phase == CONFIRM)
     else:
         succeeds, fails = outlook.gradient_norm <= tol, is_stuck | rests
-    is_singular = (old.phase == START) & ~verdict.is_finite
+    is_singular = old.is_start & ~verdict.is_finite
     starts_over = is_singular & has_bounds & ~old.has_left_bound
     status = first_that_holds(
         (starts_over, RUNNING),
@@ -105,7 +105,7 @@ def decide(
 
 
 def _remember(old: Control, verdict: Verdict, outlook: Outlook) -> Control:
-    is_start, is_rejected = old.phase == START, (old.phase == STEP) & ~verdict.moves
+    is_start, is_rejected = old.is_start, (old.phase == STEP) & ~verdict.moves
     has_compared = ((old.phase == STEP) & verdict.moves) | (old.phase == CONFIRM)
     is_barred = is_rejected & ~verdict.is_finite & (verdict.gain >= 0) & (verdict.gain < jnp.inf)
     return old._replace(

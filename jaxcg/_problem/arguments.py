@@ -20,7 +20,9 @@ from jaxcg._problem.staging import Staged, stage
 _WANT_OF_AN_ARRAY = AttributeError, TypeError, ValueError
 
 
-def stage_with(arguments: Any, function: Callable[..., Any], *inputs: Any) -> Staged:
+def stage_with(
+    arguments: Any, function: Callable[..., Any], *inputs: Any, numbers_too: bool = False
+) -> Staged:
     """Stage `function(arguments, *inputs)`. If that fails for want of an array, as it does on
     `x - series` or `number.shape`, such things are given as NumPy's, which rounds nothing."""
     leaves = _leaves(arguments)
@@ -33,7 +35,7 @@ def stage_with(arguments: Any, function: Callable[..., Any], *inputs: Any) -> St
         for generator, state in zip(generators, states, strict=True):
             generator.state = state  # A failed attempt may have drawn from it.
         call = functools.partial(function, _map_in_order(convert, arguments))
-        return stage(call, *inputs, numbers_too=has_numbers)
+        return stage(call, *inputs, numbers_too=numbers_too or has_numbers)
 
     try:
         return staged(_as_data)

@@ -1,6 +1,5 @@
 """`Bounds`, and the way from every form of `bounds=` to a box around the solver's leaves."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import working_dtype
 from jaxcg._problem.box import Box
 from jaxcg._problem.parameters import Layout
+from jaxcg._problem.prefixes import as_array, by_leaf, in_rank_of
 
 _REMEDY = "Write bounds=jaxcg.Bounds(lower, upper)."
 
@@ -49,18 +49,26 @@ def as_box(bounds: Any, layout: Layout) -> Box | None:
     if bounds is None:
         return None
     given = bounds if isinstance(bounds, Bounds) else _from_other_form(bounds, layout)
-    # Any leaf will do as a stand-in for a parameter, since only the structure is read.
-    outline = layout.structure.unflatten([0] * layout.structure.num_leaves)
-    sides = (_by_leaf(given.lower, outline, "lower"), _by_leaf(given.upper, outline, "upper"))
-    if all(low is None and high is None for low, high in zip(*sides, strict=True)):
+    if not jax.tree.leaves(given):
         return None
-    pairs = [
-        _as_limits(low, high, kind)
-        for low, high, kind in zip(*sides, layout.types, strict=True)
-        if kind is not None and kind.size
-    ]
+    pairs = limits_by_leaf(given, layout, "`bounds`", "the parameters")
     box = Box(*map(layout.packing.join, zip(*pairs, strict=True)))
     return box if jax.tree.leaves(box) else None
+
+
+def limits_by_leaf(given: Bounds, layout: Layout, name: str, limited: str) -> list[tuple[Any, Any]]:
+    """Both limits of each leaf that has entries. In errors they are `name`, of `limited`."""
+    sides = (
+        by_leaf(side, layout, open_side, f"{name}: the {which} side", limited)
+        for side, open_side, which in (
+            (given.lower, -np.inf, "lower"),
+            (given.upper, np.inf, "upper"),
+        )
+    )
+    return [
+        _as_limits(low, high, kind, name)
+        for low, high, kind in zip(*sides, layout.kept_types, strict=True)
+    ]
 
 
 def _from_other_form(bounds: Any, layout: Layout) -> Bounds:
@@ -103,7 +111,7 @@ def _as_pairs(bounds: Any, shape: tuple[int, ...]) -> Bounds | None:
     if not all(_is_pair(pair) for pair in bounds):
         return None
     sides = (
-        _as_array([open_side if pair[k] is None else pair[k] for pair in bounds])
+        as_array([open_side if pair[k] is None else pair[k] for pair in bounds])
         for k, open_side in enumerate((-np.inf, np.inf))
     )
     return Bounds(*(side.reshape(shape if len(bounds) > 1 else ()) for side in sides))
@@ -126,33 +134,7 @@ def _may_be_two_sides(pairs: Any) -> bool:
     return bool(b != c and (isinstance(pairs, tuple) or (a == b and c == d)))
 
 
-def _as_array(values: Any) -> Any:
-    return jnp.asarray(values) if is_traced(values) else np.asarray(values)
-
-
-def _by_leaf(side: Any, outline: Any, name: str) -> list[Any]:
-    """One bound for each leaf of `outline`, of which `side` is a prefix."""
-    if side is None or isinstance(side, numbers.Number) or hasattr(side, "shape"):
-        return [side] * len(jax.tree.leaves(outline))
-    if isinstance(outline, int) and isinstance(side, list | tuple):
-        open_side = np.inf if name == "upper" else -np.inf
-        return [_as_array([open_side if entry is None else entry for entry in side])]
-    structure: Any
-    children, structure = jax.tree.flatten(outline, is_leaf=lambda node: node is not outline)
-    try:
-        if isinstance(outline, int):
-            raise ValueError(f"Expected a number or an array, got {side!r}.")
-        sides = structure.flatten_up_to(side)
-    except ValueError as error:
-        raise ValueError(
-            f"`bounds`: the {name} side must have the structure of the parameters, with None for "
-            f"whatever is free. {error}"
-        ) from None
-    pairs = zip(sides, children, strict=True)
-    return [bound for part, child in pairs for bound in _by_leaf(part, child, name)]
-
-
-def _as_limits(low: Any, high: Any, kind: Any) -> tuple[Array | None, Array | None]:
+def _as_limits(low: Any, high: Any, kind: Any, name: str) -> tuple[Array | None, Array | None]:
     if jnp.issubdtype(kind.dtype, jnp.complexfloating):
         if low is None and high is None:
             return None, None
@@ -161,12 +143,12 @@ def _as_limits(low: Any, high: Any, kind: Any) -> tuple[Array | None, Array | No
             "imaginary parts as real leaves."
         )
     low, high = (
-        _as_limit(-inward * np.inf if bound is None else bound, kind, inward)
+        _as_limit(-inward * np.inf if bound is None else bound, kind, inward, name)
         for bound, inward in ((low, 1), (high, -1))
     )
     if not is_traced(low, high) and not _is_ordered(low, high):
         raise ValueError(
-            "`bounds` must have lower ≤ upper in every entry, and no NaN. Use None or infinity "
+            f"{name} must have lower ≤ upper in every entry, and no NaN. Use None or infinity "
             "for an open side."
         )
     return jax.device_put(low), jax.device_put(high)
@@ -177,24 +159,14 @@ def _is_ordered(low: Any, high: Any) -> bool:
         return bool((low <= high).all())
 
 
-def _as_limit(bound: Any, kind: Any, inward: int) -> Any:
+def _as_limit(bound: Any, kind: Any, inward: int, name: str) -> Any:
     """In the leaf's dtype and rank. The largest finite number stands for an open side."""
+    bound, largest = in_rank_of(bound, kind, name), float(jnp.finfo(kind.dtype).max)
     xp: Any = jnp if isinstance(bound, jax.Array) else np
-    bound, rank, largest = xp.asarray(bound), len(kind.shape), float(jnp.finfo(kind.dtype).max)
-    fits = bound.ndim <= rank and all(
-        size in (1, wanted)
-        for size, wanted in zip(bound.shape[::-1], kind.shape[::-1], strict=False)
-    )
-    if not fits or bound.dtype.kind not in "iufV":
-        raise ValueError(
-            f"`bounds` has {bound.dtype} of shape {bound.shape} for a leaf of shape {kind.shape}. "
-            "Give a real number, or an array that broadcasts to the leaf."
-        )
     excludes_zero = bound > 0 if inward > 0 else bound < 0
     with np.errstate(over="ignore"):
         bound = bound.astype(kind.dtype)
     # XLA takes what is below the normal numbers for zero, where a logarithm would fail.
     is_lost = excludes_zero & (xp.abs(bound) <= float(jnp.finfo(working_dtype(kind.dtype)).tiny))
     bound = xp.where(is_lost, inward * jnp.finfo(kind.dtype).tiny, bound).astype(kind.dtype)
-    bound = xp.where(xp.isinf(bound), xp.sign(bound) * xp.asarray(largest, kind.dtype), bound)
-    return bound.reshape((1,) * (rank - bound.ndim) + bound.shape)
+    return xp.where(xp.isinf(bound), xp.sign(bound) * xp.asarray(largest, kind.dtype), bound)

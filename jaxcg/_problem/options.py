@@ -22,10 +22,6 @@ _NO_HESSIAN = (
 )
 _FOREIGN = {
     "options": "Pass options as keywords: tol=..., maxiter=..., maxfev=..., progress=True.",
-    "constraints": (
-        "jaxcg takes `bounds`, and is otherwise unconstrained. Change variables, add a penalty, or "
-        "use a solver for constraints."
-    ),
     "ftol": (
         "A small change of the value is never taken for success, since a slow stretch looks the "
         "same. Leave it out: the default stop checks that the point is a minimum. To stop sooner, "
@@ -52,6 +48,14 @@ def reject_unknown(keywords: dict[str, Any], known: list[str]) -> None:
             )
         )
         raise TypeError(f"`minimize` takes no argument `{name}`. {_FOREIGN.get(name, guess)}")
+
+
+def reject_for_optax(keywords: dict[str, Any]) -> None:
+    for name in keywords:
+        remedy = "Check its spelling. Data go to `update`."
+        if name in ("constraints", "l1"):
+            remedy = f"Call jaxcg.minimize(fun, x0, {name}=...). Training takes only `bounds`."
+        raise TypeError(f"The optax form takes no argument `{name}`. {remedy}")
 
 
 def check_functions(fun: Any, jac: Any, callback: Any) -> None:

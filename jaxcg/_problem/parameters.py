@@ -38,6 +38,21 @@ class Layout:
         kept = [kind for kind in types if kind is not None and kind.size]
         return Layout(structure, types, fixed, Packing.apart(kept))
 
+    @property
+    def kept_types(self) -> list[Any]:
+        """Of the leaves that vectors hold, before they are joined."""
+        return [kind for kind in self.types if kind is not None and kind.size]
+
+    @property
+    def of_parameters(self) -> "Layout":
+        """Without what a layer has added."""
+        return Layout(self.structure, self.types, self.fixed, self.packing)
+
+    @property
+    def packing_of_vectors(self) -> Packing:
+        """A layer may add leaves of its own to those of the parameters."""
+        return self.packing
+
     def flatten(self, tree: Any, name: str) -> Vector:
         """The leaves of `tree`. `name` tells the user what it is, should it not fit."""
         wanted = [kind.shape for kind in self.types if kind is not None]

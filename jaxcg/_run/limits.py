@@ -24,6 +24,9 @@ class Counts(NamedTuple):
     njev: Array
     restarts: Array
 
+    def plus_gradients(self, count: Any) -> "Counts":
+        return self._replace(nfev=self.nfev + count, njev=self.njev + count)
+
 
 def no_counts() -> Counts:
     return Counts(*[jnp.int32(0)] * len(Counts._fields))

@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     BAD_PRECONDITIONER = 9
     STOPPED_BY_CALLBACK = 10
     INVALID_BOUNDS = 11
+    INFEASIBLE = 12
+    NONFINITE_CONSTRAINT = 13
 
 
 _MESSAGES = {
@@ -42,12 +44,14 @@ _MESSAGES = {
     Status.PRECISION_LIMIT: (
         "Progress stopped at a point that does not pass the stopping test, most likely at the "
         "limit of floating-point precision, or else at a kink such as that of abs, max or relu. "
-        "Make `fun` smooth, or compute it with less cancellation.{remedies}"
+        "Make `fun` smooth, or compute it with less cancellation. Pass a penalty on absolute "
+        "values as `l1`.{remedies}"
     ),
     Status.SEARCH_FAILED: (
         "The solver found no lower value. Most likely `fun` has a kink here, such as that of abs, "
         "max or relu, or precision is the limit. If you have written the gradient (`jac` or a "
-        "custom derivative), check that it matches `fun`.{remedies}"
+        "custom derivative), check that it matches `fun`. Pass a penalty on absolute values as "
+        "`l1`.{remedies}"
     ),
     Status.UNBOUNDED: "The objective seems unbounded below. Check its sign, or add a penalty.",
     Status.NONFINITE_START: "The start `x0` is not finite. Remove its NaN or infinite entries.",
@@ -66,7 +70,17 @@ _MESSAGES = {
         "sign, or add a multiple of the identity."
     ),
     Status.STOPPED_BY_CALLBACK: "The callback stopped the run. Go on with state=result.state.",
-    Status.INVALID_BOUNDS: "A lower bound is above its upper bound, or one is NaN. Check `bounds`.",
+    Status.INVALID_BOUNDS: (
+        "A lower limit is above its upper limit, or one is NaN. Check `bounds` and `constraints`."
+    ),
+    Status.INFEASIBLE: (
+        "No feasible point was found: no point near `x` has less violation. Check the limits of "
+        "{constraints}, and the bounds. If they can be met, try another start."
+    ),
+    Status.NONFINITE_CONSTRAINT: (
+        "The value of {constraints} is not finite at the start. Check the data for NaN, or start "
+        "inside the domain."
+    ),
 }
 # A printed result shows a small fit's parameters whole.
 _MOST_SHOWN = 16
@@ -109,6 +123,9 @@ class Result:
             where Newton's method has not had the last word, or NaN if only `jit` hides that.
         standard_errors: the roots of its diagonal, with the structure of `x`. Zero for an entry
             that a bound holds, and infinite for one that the loss does not determine.
+        multipliers: with `constraints`, in their structure and that of their values. Each is the
+            derivative of the least value with respect to the limit that binds, or zero.
+        violation: the most by which a constraint misses its limits, in its own units.
         restarts: how often the method fell back to the negative gradient.
         status: a `Status`, as an integer array.
         history: an `Iteration` of columns, with `history=True`.
@@ -135,6 +152,8 @@ class Result:
     nhev: Any = 0
     hess_inv: Array | None = None
     standard_errors: Any = None
+    multipliers: Any = None
+    violation: Array | None = None
 
     @property
     def success(self) -> Array:
@@ -150,17 +169,24 @@ class Result:
         dtypes = [self.fun.dtype, *(leaf.dtype for leaf in jax.tree.leaves(self.jac))]
         is_double = all(jnp.finfo(dtype).bits > 32 for dtype in dtypes)
         remedies = " Or loosen `tol`." * self._has_tol + " Or use float64." * (not is_double)
-        texts = {status: text.format(remedies=remedies) for status, text in _MESSAGES.items()}
-        status = np.asarray(jax.device_get(self.status))
-        found = np.vectorize(texts.get, otypes=[object])(status)
+        status, multipliers = jax.device_get((self.status, self.multipliers))
+        found = np.empty(np.shape(status), object)
+        for index, one in np.ndenumerate(status):
+            names = _at_fault(multipliers, index) if one >= Status.INFEASIBLE else ""
+            found[index] = _MESSAGES[one].format(remedies=remedies, constraints=names)
         for errors in jax.device_get(jax.tree.leaves(self.standard_errors)):
-            is_infinite = np.isinf(errors).any(axis=tuple(range(status.ndim, np.ndim(errors))))
+            is_infinite = np.isinf(errors).any(axis=tuple(range(found.ndim, np.ndim(errors))))
             found[is_infinite & (status == Status.CONVERGED)] = _UNDETERMINED
         return found.tolist()
 
     def __repr__(self) -> str:
-        names = ["status", "fun", "x", "standard_errors", "hess_inv", "jac", "aux", "nit", "nfev"]
-        names += ["njev", *["nhev"] * (self.hess_inv is not None), "method", "scale"]
+        names = ["status", "fun", "x", "standard_errors", "hess_inv", "multipliers", "violation"]
+        names += ["jac", "aux", "nit", "nfev", "njev"]
+        names += [
+            *["nhev"] * (self.hess_inv is not None or self.method == "newton"),
+            "method",
+            "scale",
+        ]
         rows = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         if isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self.status):
             rows = {"success": self.success} | rows
@@ -179,6 +205,13 @@ jax.export.register_pytree_node_serialization(
     serialize_auxdata=lambda static: json.dumps(static).encode(),
     deserialize_auxdata=lambda data: tuple(json.loads(data)),
 )
+
+
+def _at_fault(multipliers: Any, index: tuple[int, ...]) -> str:
+    """The constraints that have a multiplier other than zero, in one problem of a batch."""
+    leaves = jax.tree.leaves_with_path(multipliers)
+    paths = (jax.tree_util.keystr(path) for path, leaf in leaves if np.any(leaf[index] != 0))
+    return " and ".join(f"`constraints{path}`" for path in paths) or "`constraints`"
 
 
 class _Bare(str):

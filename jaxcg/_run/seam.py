@@ -9,6 +9,7 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._problem.box import Box
+from jaxcg._problem.objective import Objective
 from jaxcg._run.limits import RUNNING, Counts, Limits, Pause
 from jaxcg._run.result import Iteration, Status
 from jaxcg._scale.multilevel import Multilevel
@@ -34,6 +35,8 @@ class Start(NamedTuple):
     """If false, the solver makes no pass."""
     resumes: Any = None
     """If false, it begins anew at `x` although it has a saved state."""
+    rounds: dict[str, Any] | None = None
+    """What the layer for constraints has carried so far, as it is stored."""
 
 
 class Curvature(NamedTuple):
@@ -49,6 +52,8 @@ class Scaling(NamedTuple):
     """A length for each real unknown, in which the Hessian is better conditioned."""
     multilevel: Multilevel | None = None
     """Its finest level is the squares of the units."""
+    basis: Array | None = None
+    """A matrix whose product with its transpose is about the inverse Hessian."""
 
 
 class Outcome(NamedTuple):
@@ -62,9 +67,10 @@ class Outcome(NamedTuple):
     first_value: Array
     nhev: Array | None = None
     curvature: Curvature | None = None
+    rounds: dict[str, Any] | None = None
 
     def as_start(self) -> Start:
-        return Start(self.x, self.counts, self.history, self.first_value)
+        return Start(self.x, self.counts, self.history, self.first_value, rounds=self.rounds)
 
 
 class Run(Protocol):
@@ -76,6 +82,9 @@ class Run(Protocol):
     @property
     def report(self) -> Iteration:
         """The latest iteration, without its `x`."""
+
+    @property
+    def status(self) -> Array: ...
 
     @property
     def is_done(self) -> Array: ...
@@ -104,6 +113,25 @@ class Solver(Protocol):
 
     def scaling(self, run: Any) -> Scaling:
         """For the derivatives of the solution."""
+
+
+class InnerSolver(Solver, Protocol):
+    """One that a layer above may hand a sequence of objectives, each much like the last."""
+
+    def with_objective(self, objective: Objective) -> "InnerSolver":
+        """It must differ from the present one in its arrays alone."""
+
+    def counting(self, run: Any, gradients: Array) -> Any:
+        """The run, with so many evaluations by the layer added to its counts."""
+
+    def reopen(self, run: Any, x: Vector, rise: Array, forgets: Array) -> Any:
+        """Go on from `x`, with what the run has learned unless it `forgets`.
+
+        The new objective is higher by `rise`.
+        """
+
+    def gain_left(self, run: Any, iterations: Array) -> Array:
+        """About how far the value can still fall, after so many iterations on this objective."""
 
 
 def admit(box: Box | None, given: Vector) -> tuple[Vector, Array, Array]:

@@ -1,10 +1,14 @@
 """Which solvers a call gets, and with what settings. docs/choosing.md has the rules in words."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
+from jaxcg._constraints.schedule import FOR_FIRST_ORDER, FOR_NEWTON
+from jaxcg._constraints.solver import AugmentedLagrangian
+from jaxcg._constraints.staging import as_objective
 from jaxcg._first_order import formats
 from jaxcg._first_order.solver import FirstOrder
 from jaxcg._first_order.stop.checked_rest import CheckedRest
@@ -15,6 +19,7 @@ from jaxcg._iteration.algorithm import assemble
 from jaxcg._newton.loop import Setting
 from jaxcg._newton.solver import Newton
 from jaxcg._problem import options
+from jaxcg._problem.jaxprs import equations
 from jaxcg._problem.smoothness import Smoothness, smoothness
 from jaxcg._scale import choice as scales
 from jaxcg._scale.graph import Graph
@@ -31,6 +36,12 @@ _MOST_TO_CHECK = 64
 # Newton's method saves time or trouble up to the first size, and on cheap objectives up to the
 # second. There, the cost of a gradient times the number of unknowns must stay below the third.
 _FEW, _FEW_IF_CHEAP, _CHEAP = 20, 40, 1e8
+# Penalties slow a first-order method down far more than Newton's, so with constraints it pays for
+# longer, as long as the Hessians of a batch take little memory.
+_FEW_IF_CONSTRAINED, _CHEAP_IF_CONSTRAINED, _MOST_HESSIAN_ENTRIES = 400, 2e9, 2e7
+# XLA takes many minutes and gigabytes to compile the Hessian of a gradient with more operations,
+# as a long Python loop gives.
+_MOST_OPERATIONS = 10_000
 # All Hessian-vector products of a batch are taken at once up to this cost, which bounds memory.
 _MOST_AT_ONCE = 2e8
 
@@ -72,6 +83,19 @@ class Plan(NamedTuple):
 
 
 def choose(problem: Problem, request: Request) -> Plan:
+    if problem.constrained is None:
+        return _stages(problem, request)
+    plan = _stages(replace(problem, history_rows=0), request)
+    (loss, constraints, _), box = problem.constrained, problem.space.box
+    for stage, inner in plan.solvers.items():
+        schedule = FOR_NEWTON if stage == Stage.NEWTON else FOR_FIRST_ORDER
+        plan.solvers[stage] = AugmentedLagrangian(
+            inner, problem.objective, loss, constraints, box, schedule, problem.history_rows
+        )
+    return plan
+
+
+def _stages(problem: Problem, request: Request) -> Plan:
     known = _smoothness(problem, request)
     least = Smoothness.OWN_GRADIENT if request.name == NEWTON else Smoothness.PIECEWISE
     # A state with a candidate may be in the middle of the first-order stop.
@@ -93,9 +117,21 @@ def _smoothness(problem: Problem, request: Request) -> Smoothness | None:
     dtypes = [problem.objective.value.output_types[0].dtype, *(leaf.dtype for leaf in problem.x)]
     has_half_precision = any(jnp.finfo(dtype).bits < 32 for dtype in dtypes)
     may_check = problem.limits.tol is None and vectors.real_size(problem.x) <= _MOST_TO_CHECK
-    if has_half_precision or not (may_check or request.name == NEWTON):
+    is_wanted = request.name == NEWTON
+    is_wanted |= problem.constrained is not None and _prefers_newton(problem, request)
+    if has_half_precision or not (may_check or is_wanted):
         return None
-    return smoothness(problem.objective, len(problem.x))
+    if request.name != NEWTON and _operations(problem) > _MOST_OPERATIONS:
+        return None
+    parts = [problem.objective]
+    if problem.constrained is not None:  # The penalty's own joints do not mislead Newton's method.
+        parts = [problem.constrained.loss, as_objective(problem.constrained.constraints, problem.x)]
+    return min(smoothness(part, len(problem.x)) for part in parts)
+
+
+def _operations(problem: Problem) -> int:
+    assert problem.objective.with_gradient is not None
+    return sum(1 for _ in equations(problem.objective.with_gradient.program.jaxpr))
 
 
 def _prefers_newton(problem: Problem, request: Request) -> bool:
@@ -104,6 +140,9 @@ def _prefers_newton(problem: Problem, request: Request) -> bool:
     if problem.saved is not None:
         return state_of_stage(problem.saved, Stage.FIRST) is None
     n = vectors.real_size(problem.x)
+    if problem.constrained is not None and n > _FEW:
+        fits = n <= _FEW_IF_CONSTRAINED and problem.batch_size * n * n <= _MOST_HESSIAN_ENTRIES
+        return fits and n * problem.gradient_cost <= _CHEAP_IF_CONSTRAINED
     return n <= _FEW or (n <= _FEW_IF_CHEAP and n * problem.gradient_cost <= _CHEAP)
 
 
@@ -112,7 +151,8 @@ def _newton(problem: Problem) -> Newton:
     assert objective.with_gradient is not None
     at_once = vectors.real_size(x) * problem.gradient_cost * problem.batch_size <= _MOST_AT_ONCE
     space = problem.space._replace(preconditioner=None)
-    setting = Setting(objective.with_gradient, space, problem.norm, objective.eps(x), at_once)
+    eps, has_joints = objective.eps(x), problem.constrained is not None
+    setting = Setting(objective.with_gradient, space, problem.norm, eps, at_once, has_joints)
     return Newton(setting, problem.history_rows)
 
 
@@ -158,7 +198,7 @@ def _hierarchies(
     problem: Problem, request: Request, saved: dict[str, Any] | None
 ) -> Hierarchies | None:
     """A state goes on with the scale that it has, unless the call asks for more."""
-    x, packing, function = problem.x, problem.layout.packing, problem.objective.value
+    x, packing, function = problem.x, problem.layout.packing_of_vectors, problem.objective.value
     had = formats.coarse_shapes(saved) if saved else None
     is_multilevel = isinstance(request.scale, str)
     if had is not None and (request.scale is None or (is_multilevel and any(had))):

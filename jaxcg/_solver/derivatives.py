@@ -18,7 +18,7 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.space import Space
 from jaxcg._problem.objective import Objective
-from jaxcg._run.seam import Evaluation, Scaling
+from jaxcg._run.seam import Scaling
 from jaxcg._solver import hessian
 
 
@@ -29,7 +29,7 @@ class Model(NamedTuple):
     space: Space
 
 
-class _Found(NamedTuple):
+class Found(NamedTuple):
     """What the loop found. No derivative goes through it."""
 
     x: Vector
@@ -38,27 +38,18 @@ class _Found(NamedTuple):
     scaling: Scaling
 
 
-def attach(
-    model: Model, x: Vector, at_x: Evaluation, converged: Array, scaling: Scaling
-) -> tuple[Vector, Evaluation]:
-    """The same results, as functions of the arrays that the objective and the bounds use."""
-    found = _Found(x, at_x.gradient, converged, scaling)
-    x = _solution(model, found)
-    value = _value(model, found._replace(x=x), at_x.value)
-    aux = None if at_x.aux is None else _aux(model, x, converged, at_x.aux)
-    return x, at_x._replace(value=value, aux=aux)
-
-
 @jax.custom_jvp
-def _solution(model: Model, found: _Found) -> Vector:
+def solution(model: Model, found: Found) -> Vector:
+    """The point, as a function of the arrays that the objective and the bounds use."""
     return found.x
 
 
-@partial(_solution.defjvp, symbolic_zeros=True)
+@partial(solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     model, found = primals
-    x = _solution(model, found)
+    x = solution(model, found)
     units, multilevel = found.scaling.units or _ones_like(found.x), found.scaling.multilevel
+    basis: Any = found.scaling.basis
     stays = _stays(model, found)
     origin = vectors.zeros_like(units)
 
@@ -73,11 +64,15 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
         return [jnp.where(is_held, m, u * g) for is_held, m, u, g in leaves]
 
     def precondition(vector: Vector) -> Vector:
-        if multilevel is None:
+        if multilevel is None and basis is None:
             whole = vectors.from_parts(vector, vectors.widen(x))
             return vectors.to_real(model.space.precondition(x, whole))
         gradient = [jnp.where(s, 0, v / u) for s, v, u in zip(stays, vector, units, strict=True)]
-        move = vectors.to_real(multilevel.times(vectors.from_parts(gradient, vectors.widen(x))))
+        if multilevel is None:
+            flat, unflatten = vectors.join(gradient)
+            move = unflatten(vectors.times(basis, vectors.times(flat, basis)))
+        else:
+            move = vectors.to_real(multilevel.times(vectors.from_parts(gradient, vectors.widen(x))))
         leaves = zip(stays, vector, move, units, strict=True)
         return [jnp.where(s, v, m / u) for s, v, m, u in leaves]
 
@@ -104,12 +99,12 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
 
 
 @jax.custom_jvp
-def _value(model: Model, found: _Found, known: Array) -> Array:
+def least_value(model: Model, found: Found, known: Array) -> Array:
     """The `known` value at the solution. It is stationary in `x`, so no solve is needed."""
     return known
 
 
-@partial(_value.defjvp, symbolic_zeros=True)
+@partial(least_value.defjvp, symbolic_zeros=True)
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     model, found, known = primals
 
@@ -121,12 +116,16 @@ def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     except ValueError:  # JAX cannot differentiate a callback, and `x` may be all that is wanted.
         never = found.converged & False
         tangent = _if_valid(never, lambda _: jnp.zeros_like(known), model, tangents[0], known)
-    return _value(*primals), tangent
+    return least_value(*primals), tangent
+
+
+def aux(model: Model, x: Vector, converged: Array, known: Any) -> Any:
+    """The `known` aux data at the solution."""
+    return None if known is None else _aux(model, x, converged, known)
 
 
 @jax.custom_jvp
 def _aux(model: Model, x: Vector, converged: Array, known: Any) -> Any:
-    """The `known` aux data at the solution."""
     return known
 
 
@@ -143,7 +142,7 @@ def _ones_like(x: Vector) -> Vector:
     return [leaf + 1 for leaf in vectors.zeros_like(jax.lax.stop_gradient(vectors.to_real(x)))]
 
 
-def _stays(model: Model, found: _Found) -> Vector:
+def _stays(model: Model, found: Found) -> Vector:
     """The entries that are no part of the linear system: those on a bound, and those of a grid or
     mesh that the loss ignores, such as a masked boundary. They would make the Hessian singular."""
     is_held, multilevel = _is_held(model, found), found.scaling.multilevel
@@ -156,7 +155,7 @@ def _stays(model: Model, found: _Found) -> Vector:
     return [held | (seemed_unused & (change == 0)) for held, seemed_unused, change in leaves]
 
 
-def _is_held(model: Model, found: _Found) -> Vector:
+def _is_held(model: Model, found: Found) -> Vector:
     box = model.space.box
     if box is None:
         return [jnp.zeros((), bool)] * len(found.x)
@@ -164,7 +163,7 @@ def _is_held(model: Model, found: _Found) -> Vector:
     return [flag[None] if jnp.iscomplexobj(leaf) else flag for flag, leaf in pairs]
 
 
-def _on_bounds(model: Model, found: _Found, x: Vector) -> Vector:
+def _on_bounds(model: Model, found: Found, x: Vector) -> Vector:
     """`x` with each held entry taken from its bound: of two equal ones, that which it presses."""
     box = model.space.box
     if box is None:

@@ -1,7 +1,7 @@
-"""From a solver's outcome to the result that the user gets."""
+"""From a solver's outcome to the result that the user gets, back through the layers."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,45 +9,96 @@ from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.checks import is_traced
+from jaxcg._base.stored import to_stored
 from jaxcg._base.vectors import Vector
+from jaxcg._constraints.conclusion import conclude, weights_in
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.placement import shard_like
 from jaxcg._problem.staging import compiled
 from jaxcg._run.history import in_order
+from jaxcg._run.limits import Counts
 from jaxcg._run.result import Result, Status
-from jaxcg._solver import derivatives, formats
+from jaxcg._run.seam import Evaluation
+from jaxcg._solver import derivatives, formats, multipliers
 from jaxcg._solver.choice import Plan
-from jaxcg._solver.problem import Problem
+from jaxcg._solver.formats import Layer
+from jaxcg._solver.problem import Constrained, Problem
 from jaxcg._solver.solve import Solution, constant
+
+
+class _Answer(NamedTuple):
+    x: Vector
+    at_x: Evaluation
+    counts: Counts
+    state: dict[str, Any]
+    multipliers: Any = None
+    violation: Array | None = None
 
 
 def finish(problem: Problem, plan: Plan, solution: Solution, name: str) -> Result:
     """`name` is that of the method that was asked for."""
-    outcome, layout, objective = solution.outcome, problem.layout, problem.objective
-    x, found, curvature = outcome.x, outcome.found, outcome.curvature
-    if found.aux is None and objective.value.output_types[1] is not None:
-        found = found._replace(aux=compiled(_aux_at, constant(objective), x))
-    if is_traced(objective, problem.space):
-        converged = outcome.status == Status.CONVERGED.value
-        model = derivatives.Model(objective, problem.space)
-        x, found = derivatives.attach(model, x, found, converged, solution.scaling())
+    outcome, layout, curvature = solution.outcome, problem.layout, solution.outcome.curvature
+    if problem.constrained is None:
+        answer = _unconstrained(problem, solution)
+    else:
+        answer = _constrained(problem, problem.constrained, solution)
+    x, at_x, state = answer.x, answer.at_x, answer.state
+    if problem.penalty is not None:  # The Hessian is that of the split vector.
+        x, at_x, curvature = problem.penalty.joined(x), problem.penalty.evaluation(x, at_x), None
+        layout, state = layout.of_parameters, formats.around(state, Layer.L1, constant(x))
     return Result(
         x=layout.unflatten(shard_like(x, problem.given)),
-        fun=found.value,
-        jac=layout.unflatten(vectors.conjugate(found.gradient), is_point=False),
-        aux=found.aux,
-        **outcome.counts._asdict(),
+        fun=at_x.value,
+        jac=layout.unflatten(vectors.conjugate(at_x.gradient), is_point=False),
+        aux=at_x.aux,
+        **answer.counts._asdict(),
         status=outcome.status,
         history=outcome.history and in_order(outcome.history),
-        state=formats.stored_solver_state(solution.state, name),
+        state=formats.stored_solver_state(state, name),
         method=plan.method,
         scale=plan.scale,
         _has_tol=problem.limits.tol is not None,
         nhev=jnp.int32(0) if outcome.nhev is None else outcome.nhev,
         hess_inv=curvature and _in_users_order(curvature.hess_inv, layout.packing, x),
         standard_errors=curvature and layout.unflatten(curvature.standard_errors, is_point=False),
+        multipliers=answer.multipliers,
+        violation=answer.violation,
     )
+
+
+def _unconstrained(problem: Problem, solution: Solution) -> _Answer:
+    outcome, objective = solution.outcome, problem.objective
+    x, at_x = outcome.x, outcome.found
+    if at_x.aux is None and objective.value.output_types[1] is not None:
+        at_x = at_x._replace(aux=compiled(_aux_at, constant(objective), x))
+    if is_traced(objective, problem.space):
+        model, found = derivatives.Model(objective, problem.space), _found(solution)
+        x = derivatives.solution(model, found)
+        value = derivatives.least_value(model, found._replace(x=x), at_x.value)
+        at_x = at_x._replace(value=value, aux=derivatives.aux(model, x, found.converged, at_x.aux))
+    return _Answer(x, at_x, outcome.counts, solution.state)
+
+
+def _constrained(problem: Problem, constrained: Constrained, solution: Solution) -> _Answer:
+    (loss, constraints, rows), outcome = constrained, solution.outcome
+    x, weights = outcome.x, weights_in(outcome.rounds, constraints)
+    at_x, estimates, violation = compiled(conclude, constant((loss, constraints)), weights, x)
+    if is_traced(loss, constraints, problem.space):
+        merit, found = derivatives.Model(problem.objective, problem.space), _found(solution)
+        x, value, change = multipliers.attach(merit, constraints, weights, found, at_x.value)
+        aux = derivatives.aux(merit._replace(objective=loss), x, found.converged, at_x.aux)
+        at_x, estimates = at_x._replace(value=value, aux=aux), vectors.subtract(estimates, change)
+    counts = outcome.counts.plus_gradients(1)
+    state = solution.state | {"counts": to_stored(counts)}
+    state = formats.around(state, Layer.CONSTRAINTS, outcome.x)
+    return _Answer(x, at_x, counts, state, rows.unflatten(estimates), violation)
+
+
+def _found(solution: Solution) -> derivatives.Found:
+    outcome = solution.outcome
+    converged = outcome.status == Status.CONVERGED.value
+    return derivatives.Found(outcome.x, outcome.found.gradient, converged, solution.scaling())
 
 
 def _in_users_order(matrix: Array, packing: Packing, x: Vector) -> Array:

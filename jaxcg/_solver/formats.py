@@ -1,6 +1,7 @@
 """A solver's stored state: its format, and what all solvers keep in it."""
 
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -29,9 +30,17 @@ class Stage(enum.IntEnum):
     """A first-order method with its own stop, for where the Hessian has misled Newton's."""
 
 
+class Layer(enum.StrEnum):
+    """Under this key a state keeps what belongs to the problem that the layer has made. A call
+    without that layer then finds only the point and the counts."""
+
+    L1 = "l1"
+    CONSTRAINTS = "constrained"
+
+
 # The first stage's state is the whole dictionary, to which each later one adds a key.
 _KEYS = {Stage.NEWTON: "newton", Stage.FALLBACK: "fallback"}
-_OF_THE_SOLVE = ("stage", "nhev")
+_OF_THE_SOLVE = ("stage", "nhev", "rounds")
 
 
 def stored_solver_state(contents: dict[str, Any], method: str) -> dict[str, Any]:
@@ -54,6 +63,19 @@ def solver_contents(stored: Any, method: str) -> dict[str, Any]:
     return migrated(stored[method]) if "trail" in stored[method] else stored[method]
 
 
+def around(contents: dict[str, Any], layer: Layer, x: Vector) -> dict[str, Any]:
+    return {"x": to_stored(x), "counts": contents["counts"], layer.value: contents}
+
+
+def within(
+    contents: dict[str, Any] | None, layer: Layer, like: Vector, inner: Callable[[Vector], Vector]
+) -> dict[str, Any] | None:
+    """The inverse of `around`. Of a state that lacks the layer, it takes `inner` of the point."""
+    if contents is None or layer.value in contents:
+        return contents and contents[layer.value]
+    return {"x": to_stored(inner(start_of(contents, like).x)), "counts": contents["counts"]}
+
+
 def packing_of(contents: dict[str, Any], leaves: Vector) -> Packing:
     """A state goes on with its leaves as they were. Before format 3 they were always apart."""
     return (Packing.apart if len(contents["x"]) == len(leaves) else Packing.by_size)(leaves)
@@ -64,6 +86,7 @@ def start_of(contents: dict[str, Any], like: Vector) -> Start:
     return Start(
         from_stored(contents["x"], like, "state.x"),
         from_stored(contents["counts"], Counts(*counts), "state.counts"),
+        rounds=contents.get("rounds"),
     )
 
 
@@ -103,6 +126,8 @@ def joined(
     contents = dict(states.get(Stage.FIRST, {}))
     if outcome.nhev is not None:
         contents["nhev"] = outcome.nhev
+    if outcome.rounds is not None:
+        contents["rounds"] = outcome.rounds
     if Stage.NEWTON not in states:
         return contents
     x = to_stored(outcome.x)

@@ -40,10 +40,20 @@ def solve(system: System, target: Vector, is_wanted: Array) -> Vector:
     """`H⁻¹ target`, differentiable and transposable."""
 
     def if_wanted(hessian: Operator, target: Vector) -> Vector:
-        return _solve(system, hessian, [jnp.where(is_wanted, leaf, 0) for leaf in target])
+        target = [jnp.where(is_wanted, leaf, 0) for leaf in target]
+        return _solve(hessian, system.precondition, target, system.eps)
 
     hessian = system.hessian_at(system.x)
     return jax.lax.custom_linear_solve(hessian, target, if_wanted, symmetric=True)
+
+
+def solve_symmetric(product: Operator, target: Vector, eps: float) -> Vector:
+    """The same for another positive semidefinite matrix, which needs no preconditioner."""
+
+    def solved(product: Operator, target: Vector) -> Vector:
+        return _solve(product, lambda vector: vector, target, eps)
+
+    return jax.lax.custom_linear_solve(product, target, solved, symmetric=True)
 
 
 def is_regular(system: System, is_held: Vector) -> Array:
@@ -59,7 +69,7 @@ def is_regular(system: System, is_held: Vector) -> Array:
         jnp.where(held, 0, 0 * leaf + jax.random.normal(key, leaf.shape, leaf.dtype))
         for key, leaf, held in zip(keys, x, is_held, strict=True)
     ]
-    softest = jax.lax.stop_gradient(_solve(system, hessian, noise))
+    softest = jax.lax.stop_gradient(_solve(hessian, system.precondition, noise, system.eps))
     newton = _linear_cg(hessian, system.precondition, gradient, _ROUGH_TOLERANCE, _ROUGH_STEPS)
     move = jax.lax.stop_gradient(system.feasible(vectors.negative(newton)))
     refined = system.hessian_at([a + b for a, b in zip(x, move, strict=True)])
@@ -68,15 +78,15 @@ def is_regular(system: System, is_held: Vector) -> Array:
     return jax.lax.stop_gradient(jnp.abs(drift) <= _MOST_DRIFT * curvature)
 
 
-def _solve(system: System, hessian: Operator, target: Vector) -> Vector:
+def _solve(hessian: Operator, precondition: Operator, target: Vector, eps: float) -> Vector:
     """`H⁻¹ target`, or NaN if the true residual shows that it was not found."""
     largest = vectors.norm(target, jnp.inf)
     size = jnp.where(largest > 0, largest, 1)
     target = vectors.scale(1 / size, target)
     steps = min(_STEPS_PER_UNKNOWN * vectors.real_size(target) + _LEAST_STEPS, _MOST_STEPS)
-    answer = _linear_cg(hessian, system.precondition, target, system.eps**_AIM_EXPONENT, steps)
+    answer = _linear_cg(hessian, precondition, target, eps**_AIM_EXPONENT, steps)
     miss = vectors.norm(vectors.subtract(hessian(answer), target), jnp.inf)
-    is_found = (miss <= system.eps**_FAILURE_EXPONENT) | (largest == 0)
+    is_found = (miss <= eps**_FAILURE_EXPONENT) | (largest == 0)
     return [jnp.where(is_found, leaf, jnp.nan) for leaf in vectors.scale(size, answer)]
 
 

@@ -15,6 +15,7 @@ from jaxcg._scale.graph import Graph
 from jaxcg._solver import formats
 from jaxcg._solver.choice import Request, choose
 from jaxcg._solver.finish import finish
+from jaxcg._solver.layers import with_constraints, with_penalty
 from jaxcg._solver.problem import prepare
 from jaxcg._solver.solve import solve
 from jaxcg.methods._table import Method
@@ -42,9 +43,11 @@ def minimize(
     state: dict[str, Any] | None = None,
     scale: bool | str | Graph | None = None,
     bounds: Any = None,
+    constraints: Any = (),
+    l1: Any = None,
     **unsupported: Any,
 ) -> Result:
-    """Minimise a smooth function, within bounds if there are any.
+    """Minimise a smooth function, within any bounds and constraints.
 
     Works called plainly and under `jit`, `vmap` and `grad`. Numerical trouble never raises: it
     gives a `status` and the best point so far.
@@ -81,6 +84,11 @@ def minimize(
             search. A `Graph` names a mesh that cannot be read from `fun`.
         bounds: `jaxcg.Bounds(lower, upper)`, or one of SciPy's forms. `fun` is never called outside
             them, and the stopping tests apply to the projected gradient.
+        constraints: a `jaxcg.Constraint`, one of SciPy's forms, or a list or dictionary of them.
+            They hold at the answer, but not on the way. `tol` then applies to the gradient of the
+            Lagrangian, and to each violation.
+        l1: the weights of a penalty `Σ weight·|x|`: a number, or a pytree like `x0` or a prefix of
+            it, with None for what has no penalty. Zeros of the answer are exact.
         **unsupported: only there to explain what replaces SciPy's other arguments.
 
     Example:
@@ -108,6 +116,7 @@ def minimize(
         history=history,
         saved=None if state is None else formats.solver_contents(state, request.name),
     )
+    problem = with_constraints(with_penalty(problem, l1), constraints)
     plan = choose(problem, request)
     solution = solve(problem, plan, Watcher(callback, progress))
     return finish(problem, plan, solution, request.name)

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
+from jaxcg._constraints.staging import Constraints
 from jaxcg._iteration.space import Space
+from jaxcg._l1.split import Penalty
 from jaxcg._problem import options
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.cost import cost
@@ -18,6 +20,13 @@ from jaxcg._problem.placement import batch_size, placed_for
 from jaxcg._run.limits import Limits
 from jaxcg._scale.choice import asks_for_levels
 from jaxcg._solver import formats
+
+
+class Constrained(NamedTuple):
+    loss: Objective
+    constraints: Constraints
+    rows: Layout
+    """Of the constraints' values."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,10 @@ class Problem:
     history_rows: int
     saved: dict[str, Any] | None
     """What a resumed state holds."""
+    penalty: Penalty | None = None
+    """With one, all of the above but `given` is for the split vector."""
+    constrained: Constrained | None = None
+    """With constraints, `objective` is their merit function."""
 
     @cached_property
     def gradient_cost(self) -> float:

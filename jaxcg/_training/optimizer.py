@@ -21,6 +21,7 @@ from jaxcg._iteration.space import Space
 from jaxcg._iteration.state import blank_vectors
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.objective import stage_objective, stage_preconditioner
+from jaxcg._problem.options import reject_for_optax
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.placement import with_transfers
@@ -68,6 +69,7 @@ def optimizer(
     preconditioner: Callable[[Any, Any], Any] | None = None,
     scale: bool | str | Graph | None = False,
     bounds: Any = None,
+    **unsupported: Any,
 ) -> optax.GradientTransformationExtraArgs:
     """Any method as an optax optimizer, with a line search in place of a learning rate.
 
@@ -85,6 +87,7 @@ def optimizer(
         scale: learn each parameter's scale while the loss stays the same, or with "multilevel" on
             every level of a grid too, or with a `Graph` on those of a mesh. It adds to the state.
         bounds: `jaxcg.Bounds(lower, upper)`. `params + updates` then lies within them.
+        **unsupported: only there to explain what to do in place of `constraints` or `l1`.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxcg, optax
@@ -99,6 +102,7 @@ def optimizer(
         >>> print(jnp.allclose(x, 3))
         True
     """
+    reject_for_optax(unsupported)
     name, fixed_method = resolve_method(method)
     if name == NEWTON:
         raise ValueError(

@@ -60,7 +60,6 @@ def square(x):
         ({"scale": 2.0}, TypeError, "`scale` must be True, False, None, .multilevel"),
         ({"scale": True, "preconditioner": lambda x, v: v}, ValueError, "Leave one out"),
         ({"method": "ssbroyden", "x0": np.ones(10_001)}, ValueError, "10,000 unknowns.*`lbfgs`"),
-        ({"constraints": []}, TypeError, "`constraints`.*unconstrained"),
         ({"max_iter": 3}, TypeError, "Did you mean `maxiter`"),
     ],
 )

@@ -21,7 +21,9 @@ def test_the_code_on_a_page(page):
     exec(compile("\n".join(CODE[page]), page, "exec"), {})
 
 
-@pytest.mark.parametrize("function", [jaxcg.minimize, jaxcg.optimizer, jaxcg.Graph])
+@pytest.mark.parametrize(
+    "function", [jaxcg.minimize, jaxcg.optimizer, jaxcg.Graph, jaxcg.Constraint]
+)
 def test_a_docstring(function):
     (example,) = doctest.DocTestFinder().find(function)
     outcome = doctest.DocTestRunner().run(example)

@@ -13,7 +13,7 @@ LAYERS = [
     {"_scale"},
     {"_iteration"},
     {"_run"},
-    {"_first_order", "_newton"},
+    {"_first_order", "_newton", "_constraints", "_l1"},
     {"_solver", "_training"},
 ]
 MODULES = {

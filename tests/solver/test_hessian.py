@@ -28,7 +28,7 @@ def test_a_solve_ends_after_ten_steps_for_each_unknown_and_a_hundred():
         jax.debug.callback(lambda: products.append(None))
         return [x[0] + 3 * jnp.roll(x[0], 1)]
 
-    (found,) = hessian._solve(system(None, np.zeros(3)), turning, [jnp.arange(3.0)])
+    (found,) = hessian._solve(turning, list, [jnp.arange(3.0)], EPS)
     assert np.isnan(found).all() and len(products) == 130 + 1
 
 

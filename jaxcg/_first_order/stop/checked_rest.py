@@ -72,6 +72,10 @@ class CheckedRest(Rest):
         no = jnp.bool_(False)
         return Memory(paces.first_pace(zero), first_check(zero), no, zero, zero, no)
 
+    def for_changed_objective(self, memory: Memory) -> Memory:
+        anew = self.first_memory(jnp.zeros_like(memory.norm))
+        return anew._replace(pace=paces.without_rest(memory.pace))
+
     def first_candidate(self, algorithm: Algorithm, x: Vector) -> candidates.Candidate:
         return candidates.first_candidate(algorithm, x)
 

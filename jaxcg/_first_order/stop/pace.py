@@ -111,10 +111,12 @@ def after_early_rest(old: Pace, value: Array, was_stationary: Array) -> Pace:
     """A lower point was found. If the gradient at the rest was not even small, the decrease so far
     has made the size too large, as it does after a start against a heavy penalty."""
     most_size = jnp.where(was_stationary | (value == 0), old.most_size, jnp.abs(value))
+    return without_rest(old)._replace(most_size=most_size)
+
+
+def without_rest(old: Pace) -> Pace:
     zero = jnp.zeros_like(old.size)
-    return old._replace(
-        most_size=most_size, decrease=zero, quiet_iterations=jnp.int32(0), next_decrease=zero
-    )
+    return old._replace(decrease=zero, quiet_iterations=jnp.int32(0), next_decrease=zero)
 
 
 def is_near(pace: Pace, eps: float) -> Array:

@@ -31,6 +31,9 @@ class Rest(Stop):
     def first_memory(self, zero: Array) -> Any:
         return paces.first_pace(zero)
 
+    def for_changed_objective(self, memory: Any) -> Any:
+        return paces.without_rest(memory)
+
     def is_small(self, norm: Array, limits: Limits) -> Array:
         """No size of gradient but zero means anything by itself."""
         return norm <= 0

@@ -65,6 +65,10 @@ class Stop:
     def first_memory(self, zero: Array) -> Any:
         return None
 
+    def for_changed_objective(self, memory: Any) -> Any:
+        """Without any sign of rest, but with what it knows of the loss's size."""
+        return memory
+
     def is_small(self, norm: Array, limits: Limits) -> Array:
         """Whether a gradient's norm is reason enough to take a trial and stop searching."""
         raise NotImplementedError

@@ -1,0 +1,70 @@
+"""The tuned constants of the rounds. docs/multipliers.md explains the rules that they belong to."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+
+class Schedule(NamedTuple):
+    """What depends on the inner solver."""
+
+    strength: float
+    """The first penalties, as a multiple of those that balance the loss."""
+    fall: float
+    """The penalties grow unless a round leaves at most this share of the residual."""
+    growth: float
+    """By this factor."""
+    shortest_round: int
+    """In iterations. Before that, the solver's estimate of what is left to gain means little."""
+    long_round: int
+    """After so many, the multipliers are updated in any case."""
+    tolerance: float
+    """For the residual in float64, as a share of each row's terms."""
+
+
+# Strong penalties cost Newton's method little, and its last digits come in one step.
+FOR_NEWTON = Schedule(100, 0.03, 10, 1, 20, 1e-14)
+FOR_FIRST_ORDER = Schedule(3, 0.25, 4, 10, 100, 1e-9)
+
+# A round ends when the gain that is left is this share of the penalty on the residual. If the
+# residual has not fallen it takes the second, or a slow solver would pass for a weak penalty.
+NEAR_ENOUGH, NEAR_ENOUGH_IF_STALLED = 0.1, 1e-4
+# A round has stalled if it leaves this share of the residual.
+STALLED = 0.9
+# Each long round lets the next be so much longer, so that in the end one runs to its end.
+LONGER = 1.2
+# A point is nearly feasible if no violation exceeds this share of its row's span.
+NEARLY_FEASIBLE = 0.03
+# A run has left the constraints behind if a violation exceeds its span, and is so many times that
+# of the point to which it would go back. After so many stalls, being no nearer is reason enough.
+RUNAWAY, STALLS_IF_LOST = 3, 2
+# The penalties rise by this factor after a runaway, and fall by it if they hamper the solver.
+CORRECTION = 10
+# The sizes are measured so many times in all, each at a violation that is so much smaller.
+MEASUREMENTS, MEASURED_AGAIN = 3, 0.1
+
+
+class Precision(NamedTuple):
+    """What depends on rounding. All but the last are shares of a row's size."""
+
+    tight: float
+    """A residual that is small enough."""
+    loose: float
+    """One that is small enough if it has stopped falling."""
+    touching: float
+    """A row this near its limit may rest on it."""
+    most_stalls: int
+    """After so many in a row, the penalties outweigh the loss by most of the digits."""
+
+
+def precision(schedule: Schedule, eps: float, has_tol: bool) -> Precision:
+    """With `tol`, only rounding may keep the penalties from growing."""
+    if eps > jnp.finfo(jnp.float64).eps:
+        return Precision(4 * eps, 160 * eps, 1e3 * eps, _stalls(schedule, 1e4))
+    loose = 160 * eps if has_tol else 1e-9
+    return Precision(min(schedule.tolerance, loose), loose, 1e-7, _stalls(schedule, 1e6))
+
+
+def _stalls(schedule: Schedule, total_growth: float) -> int:
+    return round(math.log(total_growth, schedule.growth))

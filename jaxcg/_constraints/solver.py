@@ -1,0 +1,258 @@
+"""The method of multipliers, as a solver around another one.
+
+The inner solver pauses after each iteration, so that the layer can look at the rows. When a round
+is over, it goes on with new weights and with all that it has learned of the Hessian.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg._base import shards, vectors
+from jaxcg._base.scalars import first_that_holds
+from jaxcg._base.stored import from_stored, to_stored
+from jaxcg._base.vectors import LARGEST_COUNT, Vector
+from jaxcg._constraints import judging, merit
+from jaxcg._constraints import rounds as carried
+from jaxcg._constraints.judging import End, Inner, Rules
+from jaxcg._constraints.rounds import Rounds
+from jaxcg._constraints.schedule import MEASURED_AGAIN, MEASUREMENTS, Schedule
+from jaxcg._constraints.sizes import Point
+from jaxcg._constraints.staging import Constraints
+from jaxcg._problem.box import Box
+from jaxcg._problem.objective import Objective
+from jaxcg._problem.staging import compiled
+from jaxcg._run import history
+from jaxcg._run.limits import AT_REST, RUNNING, Counts, Limits, Pause
+from jaxcg._run.result import Iteration, Status
+from jaxcg._run.seam import InnerSolver, Outcome, Scaling, Start
+
+_STATIC = {"static": True}
+# A round may take one evaluation to measure the loss, and takes one to begin.
+_TO_BEGIN = 2
+
+
+class Run(NamedTuple):
+    inner: Any
+    rounds: Rounds
+    end: Array
+    """An `End`: whether the round is over, and why."""
+    has_looked: Array
+    """Whether this call has seen the rows yet."""
+    status: Array
+    report: Iteration
+    """The inner solver's, with the loss in place of the merit function."""
+    history: Iteration | None
+
+    @property
+    def counts(self) -> Counts:
+        return self.inner.counts
+
+    @property
+    def is_done(self) -> Array:
+        return self.status != RUNNING
+
+
+class _Change(NamedTuple):
+    """From one round to the next. The inner run is too large to pass through a branch."""
+
+    rounds: Rounds
+    status: Array
+    evaluations: Array
+    """Those of the loss that the layer has made."""
+    rise: Array
+    """Of the merit function, under the new weights."""
+    goes_back: Array
+    x: Vector
+    """Where the next round begins."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class AugmentedLagrangian:
+    inner: InnerSolver
+    merit: Objective
+    loss: Objective
+    constraints: Constraints
+    box: Box | None
+    schedule: Schedule = field(metadata=_STATIC)
+    history_rows: int = field(metadata=_STATIC)
+
+    def open(self, start: Start, saved: dict[str, Any] | None, limits: Limits) -> Run:
+        stored, start, resumed = start.rounds, start._replace(rounds=None), None
+        if stored is not None:
+            template = jax.eval_shape(AugmentedLagrangian._first_rounds, self, start)
+            resumed = from_stored(stored, template, "state.rounds")
+        rounds, evaluations = compiled(_rounds_to_begin, self, start, resumed)
+        inner = self._inner(rounds).open(start._replace(history=None), saved, limits)
+        return compiled(_open, self, inner, rounds, evaluations, start, limits, donate=True)
+
+    def advance(self, run: Run, origin: Vector, limits: Limits, pause: Pause) -> Run:
+        """A round changes after the pause, so that a watcher sees the point that was reported."""
+
+        def goes_on(run: Run) -> Array:
+            return ~run.is_done & ~(pause.is_due(run.counts) & run.has_looked)
+
+        def one_round(run: Run) -> Run:
+            return shards.while_loop(
+                lambda run: goes_on(run) & (run.end == End.NOT_YET.value),
+                lambda run: self._iteration(run, limits),
+                self._next_round(run, limits),
+            )
+
+        return shards.while_loop(goes_on, one_round, run)
+
+    def close(self, run: Run) -> tuple[Outcome, dict[str, Any]]:
+        """The inner solver's Hessian is the merit function's, so it gives no standard errors."""
+        outcome, state = self._inner(run.rounds).close(run.inner)
+        return outcome._replace(
+            status=run.status, history=run.history, curvature=None, rounds=to_stored(run.rounds)
+        ), state
+
+    def iterate(self, run: Run) -> Vector:
+        return self.inner.iterate(run.inner)
+
+    def is_checking(self, run: Run) -> Array:
+        return self.inner.is_checking(run.inner)
+
+    def blank_state(self, x: Vector) -> dict[str, Any]:
+        return self.inner.blank_state(x)
+
+    def scaling(self, run: Run) -> Scaling:
+        return self.inner.scaling(run.inner)
+
+    def _inner(self, rounds: Rounds) -> InnerSolver:
+        return self.inner.with_objective(merit.reweighted(self.merit, rounds.weights))
+
+    def _point(self, x: Vector) -> Point:
+        return Point(x, self.constraints.values(x), self.constraints, self.box)
+
+    def _first_rounds(self, start: Start) -> Rounds:
+        point = self._point(start.x if self.box is None else self.box.clip(start.x))
+        nit = jnp.int32(0) if start.counts is None else start.counts.nit
+        return carried.first_rounds(self.schedule, point, self.loss, nit)
+
+    def _progress(self, inner: Any, rounds: Rounds) -> Inner:
+        nit = inner.counts.nit
+        gain_left = self.inner.gain_left(inner, nit - rounds.course.first_nit)
+        return Inner(jnp.where(inner.is_done, inner.status, RUNNING), nit, gain_left)
+
+    def _iteration(self, run: Run, limits: Limits) -> Run:
+        """A resumed run is first looked at where it stands, since its round may be over."""
+        rounds, rules = run.rounds, Rules(self.schedule, self.constraints, limits.tol)
+        pause = Pause(LARGEST_COUNT, run.counts.nfev + run.has_looked.astype(jnp.int32))
+        inner = self._inner(rounds).advance(run.inner, rounds.anchor, limits, pause)
+        rows = self.constraints.values(self.inner.iterate(inner))
+        added = merit.added_terms(self.constraints.limits, rounds.weights, rows)
+        report = inner.report._replace(fun=inner.report.fun - added)
+        return run._replace(
+            inner=inner,
+            end=judging.end_of_round(rules, rounds, rows, self._progress(inner, rounds)),
+            has_looked=jnp.bool_(True),
+            report=report,
+            history=run.history and history.record(run.history, report),
+        )
+
+    def _next_round(self, run: Run, limits: Limits) -> Run:
+        is_over, x, no = run.end != End.NOT_YET.value, self.iterate(run), jnp.bool_(False)
+        none = _Change(run.rounds, run.status, jnp.int32(0), jnp.zeros_like(run.report.fun), no, x)
+        change = shards.switch(is_over, [lambda: none, lambda: self._change(run, x, limits)], run)
+        has_failed = run.inner.is_done & (run.inner.status > Status.CONVERGED.value)
+        reopened = self.inner.reopen(
+            self.inner.counting(run.inner, change.evaluations),
+            change.x,
+            change.rise,
+            forgets=change.goes_back | has_failed,
+        )
+        return run._replace(
+            inner=optax.tree.where(is_over & (change.status == RUNNING), reopened, run.inner),
+            rounds=change.rounds,
+            end=jnp.full_like(run.end, End.NOT_YET.value),
+            status=change.status,
+        )
+
+    def _change(self, run: Run, x: Vector, limits: Limits) -> _Change:
+        old, point = run.rounds, self._point(x)
+        rules, inner = (
+            Rules(self.schedule, self.constraints, limits.tol),
+            self._progress(run.inner, old),
+        )
+        found, status = judging.judge(rules, old, point, run.end, inner, run.report.fun)
+        status = _final_status(status, point, run.counts, limits)
+
+        new = carried.next_rounds(self.schedule, old, found)
+        measures = (status == RUNNING) & ~found.goes_back & ~found.is_met
+        measures &= old.measurements < MEASUREMENTS
+        measures &= found.violation < MEASURED_AGAIN ** old.measurements.astype(old.growth.dtype)
+        new = shards.switch(
+            measures,
+            [lambda: new, lambda: carried.measured_again(self.schedule, new, point, self.loss)],
+            new,
+        )
+        before, after = (
+            merit.added_terms(self.constraints.limits, one.weights, point.rows)
+            for one in (old, new)
+        )
+        rise = jnp.where(found.goes_back, 0, jnp.maximum(after - before, 0))
+        new = optax.tree.where(found.goes_back, carried.after_runaway(old, inner.nit), new)
+
+        # A run that a budget has ended takes up the same round again.
+        is_spent = (status == Status.MAX_ITERATIONS.value) | (
+            status == Status.MAX_EVALUATIONS.value
+        )
+        has_failed = ~found.is_met | ((status != Status.CONVERGED.value) & (status != AT_REST))
+        last = optax.tree.where(is_spent, old, carried.at_the_end(old, inner.nit, has_failed))
+        new = optax.tree.where(status == RUNNING, new, last)
+
+        if self.box is not None:  # The loss may hold an entry on a bound where a row has no slope.
+            x = vectors.where(found.seems_infeasible, self.box.inside(x), x)
+        x = vectors.where(found.goes_back, old.anchor, x)
+        return _Change(new, status, measures.astype(jnp.int32), rise, found.goes_back, x)
+
+
+def _final_status(status: Array, point: Point, counts: Counts, limits: Limits) -> Array:
+    is_finite = jnp.isfinite(vectors.total(vectors.zeros_like(point.rows)))
+    lacks_budget = limits.maxfev is not None and counts.nfev + _TO_BEGIN > limits.maxfev
+    return first_that_holds(
+        ((status == RUNNING) & lacks_budget, Status.MAX_EVALUATIONS.value),
+        ((status == Status.NONFINITE_VALUE.value) & ~is_finite, Status.NONFINITE_CONSTRAINT.value),
+        otherwise=status,
+    )
+
+
+def _rounds_to_begin(
+    solver: AugmentedLagrangian, start: Start, resumed: Rounds | None
+) -> tuple[Rounds, Array]:
+    """Also how many evaluations that has taken."""
+    if resumed is None:
+        return solver._first_rounds(start), jnp.int32(1)
+    is_new = resumed.has_failed & start.is_wanted
+    choices = [lambda: resumed, lambda: solver._first_rounds(start)]
+    return shards.switch(is_new, choices, resumed), is_new.astype(jnp.int32)
+
+
+def _open(
+    solver: AugmentedLagrangian,
+    inner: Any,
+    rounds: Rounds,
+    evaluations: Array,
+    start: Start,
+    limits: Limits,
+) -> Run:
+    inner = solver.inner.counting(inner, evaluations)
+    lacks_budget = limits.maxfev is not None and inner.counts.nfev >= limits.maxfev
+    # XLA would take seconds to work this out for limits that are constants of the program.
+    is_valid = jax.lax.optimization_barrier(solver.constraints.limits).is_valid()
+    status = first_that_holds(
+        (jnp.logical_not(start.is_wanted), Status.CONVERGED.value),
+        (~is_valid, Status.INVALID_BOUNDS.value),
+        (jnp.asarray(lacks_budget), Status.MAX_EVALUATIONS.value),
+        otherwise=jnp.int32(RUNNING),
+    )
+    rows = start.history or history.blank(solver.history_rows, inner.report.fun.dtype)
+    own = rounds, jnp.int32(End.NOT_YET.value), jnp.bool_(False), status, inner.report, rows
+    return Run(inner, *jax.tree.map(jnp.copy, shards.vary(own, shards.varying_axes(inner))))

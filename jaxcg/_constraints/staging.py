@@ -1,0 +1,99 @@
+"""All constraints of a call as one traced function, with a box of limits around its values."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
+from jaxcg._constraints.forms import Entry, entries_of
+from jaxcg._problem.arguments import stage_with
+from jaxcg._problem.bounds import limits_by_leaf
+from jaxcg._problem.box import Box
+from jaxcg._problem.objective import Objective
+from jaxcg._problem.packing import Packing
+from jaxcg._problem.parameters import Layout
+from jaxcg._problem.staging import Staged, stage_on, with_derivative_rules
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Constraints:
+    """`limits.lower ≤ values(x) ≤ limits.upper`. Each entry of the values is a *row*."""
+
+    values: Staged
+    """From a vector of unknowns to a vector of rows, in the dtype of the solver's scalars."""
+    limits: Box
+    eps: float = field(metadata={"static": True})
+    """The coarsest machine epsilon that enters a row."""
+
+
+def stage_constraints(given: Any, layout: Layout, x: Vector) -> tuple[Constraints, Layout] | None:
+    """Also the layout of the rows, which is that of the multipliers. None if there is no row."""
+    entries, structure = entries_of(given)
+    if not entries:
+        return None
+    dtype = vectors.scalar_dtype(x)
+    traced: dict[str, Any] = {}
+
+    def values(all_args: list[Any], x: Vector) -> Vector:
+        point = layout.unflatten(x)
+        outputs = [_call(entry, point, args) for entry, args in zip(entries, all_args, strict=True)]
+        traced["dtypes"] = [leaf.dtype for leaf in jax.tree.leaves(outputs)]
+        outputs = jax.tree.map(lambda leaf: leaf.astype(dtype), outputs)
+        traced["each"], whole = list(map(Layout.of, outputs)), structure.unflatten(outputs)
+        leaves = [leaf for leaf in jax.tree.leaves(whole) if leaf.size]
+        traced["rows"] = rows = replace(Layout.of(whole), packing=Packing.of(leaves))
+        return rows.packing.join(leaves)
+
+    # A limit may be a number within the function, as it must be in SciPy's dictionaries.
+    staged = stage_with([entry.args for entry in entries], values, x, numbers_too=True)
+    pairs = [
+        pair
+        for entry, own in zip(entries, traced["each"], strict=True)
+        for pair in limits_by_leaf(entry.limits, own, entry.name, "what its function returns")
+    ]
+    if not pairs:
+        return None
+    limits = Box(*map(traced["rows"].packing.join, zip(*pairs, strict=True)))
+    eps = max(float(jnp.finfo(kind).eps) for kind in (*traced["dtypes"], *(v.dtype for v in x)))
+    return Constraints(with_derivative_rules(staged, x), limits, eps), traced["rows"]
+
+
+def as_objective(constraints: Constraints, x: Vector) -> Objective:
+    """One that is as smooth as the constraints are."""
+
+    def squares(values: Staged, x: Vector) -> tuple[Any, None]:
+        return vectors.total(list(map(vectors.squared, values(x)))), None
+
+    def with_gradient(values: Staged, x: Vector) -> tuple[Any, None, Vector]:
+        output, gradient = jax.value_and_grad(squares, argnums=1, has_aux=True)(values, x)
+        return *output, gradient
+
+    known = (constraints.values,)
+    return Objective(stage_on(known, squares, x), stage_on(known, with_gradient, x))
+
+
+def _call(entry: Entry, point: Any, args: tuple[Any, ...]) -> Any:
+    try:
+        output = entry.fun(point, *args)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{entry.name} cannot be traced by JAX. Use jax.numpy in place of NumPy and `math`, "
+            "and jnp.where in place of `if` on the parameters."
+        ) from error
+    leaves = jax.tree.leaves(output)
+    if not leaves:
+        raise TypeError(f"{entry.name} returned {output!r}. Return the values that it limits.")
+    for leaf in leaves:
+        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic | float)
+        if not is_array or not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            raise TypeError(
+                f"{entry.name} must return real numbers in floating point, but returned "
+                f"{jnp.result_type(leaf) if is_array else repr(leaf)}. Return the quantity itself "
+                "in place of a comparison, and the two parts of a complex number apart."
+            )
+    return jax.tree.map(jnp.asarray, output)

@@ -1,0 +1,136 @@
+"""`f(x) + Σ w·|x|` as the smooth `f(u − v) + Σ w·(u + v)` with `u, v ≥ 0`.
+
+An entry is exactly zero when bounds hold both of its parts. A *split* vector has a `u` for every
+leaf, and then a `v` for each leaf that has a penalty. An entry of no weight is its `u` alone.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._base import vectors
+from jaxcg._base.vectors import Vector
+from jaxcg._problem.box import Box
+from jaxcg._problem.objective import Objective
+from jaxcg._problem.packing import Packing
+from jaxcg._problem.parameters import Layout
+from jaxcg._problem.staging import Staged, stage_on
+from jaxcg._run.seam import Evaluation
+
+
+def _joined(z: Vector, penalised: tuple[int, ...]) -> Vector:
+    count = len(z) - len(penalised)
+    negative = dict(zip(penalised, z[count:], strict=True))
+    return [u - negative[leaf] if leaf in negative else u for leaf, u in enumerate(z[:count])]
+
+
+@dataclass(frozen=True, eq=False)
+class SplitLayout(Layout):
+    """It shows a split point as the user's parameters."""
+
+    penalised: tuple[int, ...]
+
+    def unflatten(self, vector: Vector, *, is_point: bool = True) -> Any:
+        return super().unflatten(_joined(vector, self.penalised), is_point=is_point)
+
+    @property
+    def packing_of_vectors(self) -> Packing:
+        shapes, groups = list(self.packing.shapes), list(self.packing.groups)
+        for leaf in self.penalised:
+            members = self.packing.groups[leaf]
+            groups.append(tuple(range(len(shapes), len(shapes) + len(members))))
+            shapes += [shapes[member] for member in members]
+        return Packing(tuple(shapes), tuple(groups))
+
+
+class Penalty(NamedTuple):
+    weights: list[Array | None]
+
+    @property
+    def penalised(self) -> tuple[int, ...]:
+        return tuple(leaf for leaf, weight in enumerate(self.weights) if weight is not None)
+
+    def split(self, x: Vector) -> Vector:
+        negative = [jnp.where((w > 0) & (leaf < 0), -leaf, 0) for w, leaf in self._pairs(x)]
+        # Adding its negative part gives a leaf's positive one.
+        return [*_joined([*x, *vectors.negative(negative)], self.penalised), *negative]
+
+    def joined(self, z: Vector) -> Vector:
+        return _joined(z, self.penalised)
+
+    def evaluation(self, z: Vector, found: Evaluation) -> Evaluation:
+        """With the true penalty, since both parts of an entry may be positive short of the answer,
+        and with the gradient of `f` alone."""
+        count, gradient = len(self.weights), list(found.gradient)
+        parts = zip(self._pairs(z), z[count:], strict=True)
+        excess = vectors.total([2 * w * jnp.minimum(u, v).astype(w.dtype) for (w, u), v in parts])
+        for leaf, of_v in zip(self.penalised, gradient[count:], strict=True):
+            gradient[leaf] = (gradient[leaf] - of_v) / 2
+        value = found.value - jax.lax.stop_gradient(excess).astype(found.value.dtype)
+        return found._replace(value=value, gradient=gradient[:count])
+
+    def box(self, bounds: Box | None, x: Vector) -> Box:
+        """The user's bounds on `x`, as bounds on its parts."""
+        lower, upper = map(list, bounds or zip(*map(_open_sides, x), strict=True))
+        for leaf, (weight, _) in zip(self.penalised, self._pairs(x), strict=True):
+            low, high, has_weight = lower[leaf], upper[leaf], weight > 0
+            lower[leaf] = jnp.where(has_weight & (low < 0), 0, low)
+            upper[leaf] = jnp.where(has_weight & (high < 0), 0, high)
+            lower.append(jnp.where(has_weight & (high < 0), -high, 0))
+            upper.append(jnp.where(has_weight & (low < 0), -low, 0))
+        return Box(lower, upper)
+
+    def objective(self, smooth: Objective, z: Vector) -> Objective:
+        def value(penalty: Penalty, function: Staged, z: Vector) -> Any:
+            loss, aux = function(penalty.joined(z))
+            return penalty._added_to(loss, z), aux
+
+        def with_gradient(penalty: Penalty, function: Staged, z: Vector) -> Any:
+            loss, aux, gradient = function(penalty.joined(z))
+            return penalty._added_to(loss, z), aux, penalty._gradient(gradient)
+
+        def gradient(penalty: Penalty, function: Staged, z: Vector) -> Vector:
+            return penalty._gradient(function(penalty.joined(z)))
+
+        return replace(
+            smooth,
+            value=stage_on((self, smooth.value), value, z),
+            with_gradient=stage_on((self, smooth.with_gradient), with_gradient, z),
+            given_gradient=smooth.given_gradient
+            and stage_on((self, smooth.given_gradient), gradient, z),
+        )
+
+    def preconditioner(self, given: Staged, z: Vector) -> Staged:
+        """The user's, on the positive parts and on the negative ones in turn."""
+        count, penalised = len(self.weights), self.penalised
+
+        def apply(given: Staged, z: Vector, vector: Vector) -> Vector:
+            x, of_v = _joined(z, penalised), dict(zip(penalised, vector[count:], strict=True))
+            padded = [of_v.get(leaf, 0 * of_u) for leaf, of_u in enumerate(vector[:count])]
+            on_v = given(x, padded)
+            return [*given(x, vector[:count]), *(on_v[leaf] for leaf in penalised)]
+
+        return stage_on((given,), apply, z, vectors.widen(z))
+
+    def _pairs(self, vector: Vector) -> Iterator[tuple[Any, Array]]:
+        return ((self.weights[leaf], vector[leaf]) for leaf in self.penalised)
+
+    def _added_to(self, loss: Array, z: Vector) -> Array:
+        parts = zip(self._pairs(z), z[len(self.weights) :], strict=True)
+        penalty = vectors.total([w * (u + v).astype(w.dtype) for (w, u), v in parts])
+        return loss + penalty.astype(loss.dtype)
+
+    def _gradient(self, smooth: Vector) -> Vector:
+        of_u = [g if w is None else w + g for w, g in zip(self.weights, smooth, strict=True)]
+        return [*of_u, *(w - g for w, g in self._pairs(smooth))]
+
+
+def _open_sides(leaf: Array) -> tuple[Any, Any]:
+    if jnp.iscomplexobj(leaf):
+        return None, None
+    largest = jnp.full((1,) * leaf.ndim, jnp.finfo(leaf.dtype).max, leaf.dtype)
+    return -largest, largest

@@ -1,0 +1,36 @@
+"""From the argument `l1` to a weight for each of the solver's leaves."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._base.checks import is_traced
+from jaxcg._base.vectors import working_dtype
+from jaxcg._problem.parameters import Layout
+from jaxcg._problem.prefixes import by_leaf, in_rank_of
+
+
+def as_weights(l1: Any, layout: Layout) -> list[Array | None]:
+    """Each broadcasts to its leaf. A leaf without a penalty has None."""
+    given = by_leaf(l1, layout, 0, "`l1`", "the parameters")
+    weights = list(map(_as_weight, given, layout.kept_types))
+    groups = zip(layout.packing.groups, layout.packing.join(weights), strict=True)
+    return [None if all(given[leaf] is None for leaf in group) else v for group, v in groups]
+
+
+def _as_weight(given: Any, kind: Any) -> Array:
+    if given is not None and jnp.issubdtype(kind.dtype, jnp.complexfloating):
+        raise TypeError(
+            "`l1` cannot apply to a complex leaf. Give it None, or optimise its real and imaginary "
+            "parts as real leaves."
+        )
+    weight = in_rank_of(0 if given is None else given, kind, "`l1`")
+    if not is_traced(weight) and not np.all(np.isfinite(weight) & (np.asarray(weight) >= 0)):
+        raise ValueError(
+            "`l1` must be finite and at least 0 in every entry. To hold an unknown at zero, give "
+            "it equal `bounds`."
+        )
+    return jax.device_put(weight.astype(working_dtype(jnp.finfo(kind.dtype).dtype)))
