@@ -77,6 +77,10 @@ def _loops(program: Program, name: str) -> list[str]:
     return [body for instruction in program[name].values() for body in _called(instruction, "body")]
 
 
+def _longest_loop(program: Program, name: str) -> str:
+    return max(_loops(program, name), key=lambda body: len(program[body]))
+
+
 def _sizes(type_: str) -> list[int]:
     shapes = re.findall(r"\w+\[([\d,]*)\]", type_)
     return [math.prod(map(int, filter(None, shape.split(",")))) for shape in shapes]
@@ -144,7 +148,9 @@ def row(label: str, solver: str, n: int = LARGE, **options: Any) -> list[Any]:
     n = SMALL if solver in _KEEPS_A_MATRIX else n
     compiled = _compiled(solver, n, **options)
     program = parse(compiled.as_text())
-    main = max(_loops(program, "entry"), key=lambda name: len(program[name]))
+    main = _longest_loop(program, "entry")
+    if "constraints" in options:  # The rounds hold the iterations, and those the passes.
+        main = _longest_loop(program, main)
     outer, inner = work(program, main, n), [work(program, b, n) for b in _loops(program, main)]
     branches = _costliest_branches(program, main, n)
     scratch = compiled.memory_analysis().temp_size_in_bytes / (4 * n)
@@ -169,6 +175,8 @@ def rows(methods: list[str]) -> Iterator[list[Any]]:
     yield row("mls, multilevel", "mls", MEGAPIXEL, scale="multilevel")
     points = jittered_box(MEGAPIXEL, 1, 1)
     yield row("mls, on a mesh", "mls", len(points), graph=jaxcg.Graph(triangulate(points).cells))
+    yield row("mls, l1", "mls", l1=0.1)
+    yield row("mls, around a pass", "mls", constraints=jaxcg.Constraint(jnp.mean, equals=0.5))
     for method in methods:
         yield row(method, method)
         yield row(f"{method}, bounded", method, bounds=jaxcg.Bounds(0.0, 0.9))

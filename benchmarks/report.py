@@ -32,16 +32,17 @@ def profile(scores: Scores, solvers: Sequence[str], names: Sequence[str]) -> np.
 
 
 def draw(
-    scores: Scores, solvers: Sequence[str], names: Sequence[str], what: str, file: str
+    scores: Scores,
+    solvers: Sequence[str],
+    names: Sequence[str],
+    what: str,
+    file: str,
+    dashed: Sequence[str] = PEERS + BOUNDED_PEERS,
 ) -> None:
     figure, axes = plt.subplots(figsize=(7.5, 4), layout="constrained")
     shares = np.arange(1, len(names) + 1) / len(names)
     for solver, ratios in zip(solvers, profile(scores, solvers, names), strict=True):
-        style = (
-            {"linestyle": "--", "linewidth": 1.2}
-            if solver in PEERS + BOUNDED_PEERS
-            else {"linewidth": 2}
-        )
+        style = {"linestyle": "--", "linewidth": 1.2} if solver in dashed else {"linewidth": 2}
         axes.step([1, *np.minimum(ratios, 1e9)], [0, *shares], where="post", label=solver, **style)
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:.0f}")

@@ -91,15 +91,15 @@ def check_all():
 
     check("sharded bounds", boxed, *by_parameters, 40)
 
-    def layered(p, weights):
-        limits = [
-            jaxcg.Constraint(lambda p: p["matrix"] ** 2, upper=weights / 20),
-            jaxcg.Constraint(lambda p: jnp.mean(p["matrix"]), equals=0.4),
-        ]
-        options = {"constraints": limits, "l1": {"matrix": 0.1, "offset": None}}
-        return jaxcg.minimize(separable, p, weights, method="mls", maxiter=14, tol=0, **options).x
+    def layered(x, weights):
+        def loss(x):
+            return jnp.sum(weights * jnp.cosh(x - 1))
 
-    check("constraints and l1", layered, *by_parameters, 200)
+        limit = jaxcg.Constraint(lambda x: x + jnp.mean(x), upper=weights / 10)
+        return jaxcg.minimize(loss, x, method="mls", constraints=limit, l1=0.1, tol=0, maxiter=14).x
+
+    on_matrix = (params["matrix"], WEIGHTS), (spread["matrix"], place(WEIGHTS, "rows"))
+    check("constraints and l1", layered, *on_matrix, 100)
 
     def sheet(u):
         if MESH.explicit_axes:

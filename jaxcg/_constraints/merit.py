@@ -50,7 +50,7 @@ def residuals(limits: Box, weights: Weights, rows: Vector) -> Vector:
         shift = multiplier / penalty
         is_high = row - high > -shift
         is_slack = (row - low >= -shift) & ~is_high & (low < high)
-        return jnp.where(is_slack, -shift, row - jnp.where(is_high, high, low))
+        return jnp.where(is_slack, -shift, jnp.where(is_high, row - high, row - low))
 
     return list(map(of_leaf, *limits, rows, weights.multipliers, weights.penalties))
 

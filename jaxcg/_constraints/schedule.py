@@ -44,6 +44,12 @@ CORRECTION = 10
 # The sizes are measured so many times in all, each at a violation that is so much smaller.
 MEASUREMENTS, MEASURED_AGAIN = 3, 0.1
 
+# The shares of a `Precision` in float64, and in roundings for any coarser dtype.
+_LOOSE, _TOUCHING = 1e-9, 1e-7
+_TIGHT_ROUNDINGS, _LOOSE_ROUNDINGS, _TOUCHING_ROUNDINGS = 4, 160, 1000
+# A solve gives up when the penalties have grown so many times without effect.
+_GROWTH, _GROWTH_IN_SINGLE = 1e6, 1e4
+
 
 class Precision(NamedTuple):
     """What depends on rounding. All but the last are shares of a row's size."""
@@ -60,10 +66,12 @@ class Precision(NamedTuple):
 
 def precision(schedule: Schedule, eps: float, has_tol: bool) -> Precision:
     """With `tol`, only rounding may keep the penalties from growing."""
+    rounding = _LOOSE_ROUNDINGS * eps
     if eps > jnp.finfo(jnp.float64).eps:
-        return Precision(4 * eps, 160 * eps, 1e3 * eps, _stalls(schedule, 1e4))
-    loose = 160 * eps if has_tol else 1e-9
-    return Precision(min(schedule.tolerance, loose), loose, 1e-7, _stalls(schedule, 1e6))
+        stalls = _stalls(schedule, _GROWTH_IN_SINGLE)
+        return Precision(_TIGHT_ROUNDINGS * eps, rounding, _TOUCHING_ROUNDINGS * eps, stalls)
+    loose = rounding if has_tol else _LOOSE
+    return Precision(min(schedule.tolerance, loose), loose, _TOUCHING, _stalls(schedule, _GROWTH))
 
 
 def _stalls(schedule: Schedule, total_growth: float) -> int:

@@ -134,7 +134,7 @@ def _with_guesses(point: Point, magnitudes: Vector) -> Vector:
     if point.box is not None:  # In halves, since the width of an open box would overflow.
         sides = zip(*map(vectors.to_real, point.box.sides(point.x)), strict=True)
         guesses = [2 * jnp.minimum(high / 2 - low / 2, guess / 2) for low, high in sides]
-    return [jnp.where(own > 0, own, other) for own, other in zip(magnitudes, guesses, strict=True)]
+    return [own + (own == 0) * other for own, other in zip(magnitudes, guesses, strict=True)]
 
 
 def _size_of_loss(point: Point, loss: Objective, units: Vector) -> Array:

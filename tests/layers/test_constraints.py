@@ -143,7 +143,7 @@ def test_a_constant_loss_gives_a_feasible_point():
     ("dtype", "status"), [(np.float64, Status.UNBOUNDED), (np.float32, Status.PRECISION_LIMIT)]
 )
 def test_a_feasible_ray_is_no_success(dtype, status):
-    """In float32, rounding the penalty hides the slope long before the loss passes for unbounded."""
+    """In float32, rounding the penalty hides the slope before the loss passes for unbounded."""
     assert solve("linear", "difference", [1, 2, 0], 0, 0, FLAT, dtype=dtype)[0].status == status
 
 

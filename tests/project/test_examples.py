@@ -26,6 +26,7 @@ def best_ridge_penalty():
 
 
 IS_RIGHT = {
+    "cart_swing": lambda height: height == pytest.approx(0.5, abs=1e-4),
     "inpaint": lambda gain: gain > 12,
     "finite_elements": lambda force: force == pytest.approx(1, abs=1e-3),
     # The letters' frequencies alone give 3.1.
