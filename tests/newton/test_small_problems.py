@@ -189,3 +189,19 @@ def test_a_loss_that_is_straight_in_places(method):
     result = jaxcg.minimize(lambda x: optax.huber_loss(x, 500).sum(), [0, 3], method=method)
     assert result.success
     np.testing.assert_allclose(result.x, 500, atol=1e-6)
+
+
+def test_an_unknown_that_is_flat_at_both_ends_of_a_step_keeps_the_value_true():
+    """Points that repel each other only when near. Putting one back after a step made overlaps."""
+    first, second = np.triu_indices(12, 1)
+
+    def loss(z):
+        points = z[:-1].reshape(12, 2)
+        overlaps = z[-1] ** 2 - jnp.sum((points[first] - points[second]) ** 2, axis=1)
+        return 30 * jnp.sum(jnp.maximum(overlaps, 0) ** 2) - z[-1]
+
+    for seed in range(8):
+        start, seen = np.append(np.random.default_rng(seed).random(24), 0.1), []
+        options = {"bounds": jaxcg.Bounds(0, 1), "callback": seen.append, "maxiter": 30}
+        jaxcg.minimize(loss, start, method="newton", **options)
+        np.testing.assert_allclose([it.fun for it in seen], [loss(it.x) for it in seen], 1e-12)
