@@ -50,14 +50,6 @@ def reject_unknown(keywords: dict[str, Any], known: list[str]) -> None:
         raise TypeError(f"`minimize` takes no argument `{name}`. {_FOREIGN.get(name, guess)}")
 
 
-def reject_for_optax(keywords: dict[str, Any]) -> None:
-    for name in keywords:
-        remedy = "Check its spelling. Data go to `update`."
-        if name in ("constraints", "l1"):
-            remedy = f"Call jaxcg.minimize(fun, x0, {name}=...). Training takes only `bounds`."
-        raise TypeError(f"The optax form takes no argument `{name}`. {remedy}")
-
-
 def check_functions(fun: Any, jac: Any, callback: Any) -> None:
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, not {fun!r}. Call minimize(fun, x0).")

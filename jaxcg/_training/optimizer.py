@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import chex
 import jax
@@ -21,7 +21,6 @@ from jaxcg._iteration.space import Space
 from jaxcg._iteration.state import blank_vectors
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.objective import stage_objective, stage_preconditioner
-from jaxcg._problem.options import reject_for_optax
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.placement import with_transfers
@@ -36,6 +35,9 @@ from jaxcg.methods._lbfgs import Pairs
 from jaxcg.methods._table import NEWTON, Method, QuasiNewton, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import is_published, resolve_search
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 _RIGHT_CALL = (
     "Call opt.update(grads, state, params, value=value, grad=grads, value_fn=loss), or bind the "
@@ -60,6 +62,23 @@ for _kind in (OptimizerState, StepInfo):
     jax.export.register_namedtuple_serialization(_kind, serialized_name=f"jaxcg.{_kind.__name__}")
 
 
+def _without_layers(factory: Callable[_P, _R]) -> Callable[_P, _R]:
+    """These two stay out of the signature, since `optax.inject_hyperparams` passes all of it."""
+
+    @functools.wraps(factory)
+    def checked(*args: _P.args, **settings: _P.kwargs) -> _R:
+        for name in ("constraints", "l1"):
+            if name in settings:
+                raise TypeError(
+                    f"The optax form takes no argument `{name}`. Call "
+                    f"jaxcg.minimize(fun, x0, {name}=...). Training takes only `bounds`."
+                )
+        return factory(*args, **settings)
+
+    return checked
+
+
+@_without_layers
 def optimizer(
     method: str | Method = "auto",
     *,
@@ -69,7 +88,6 @@ def optimizer(
     preconditioner: Callable[[Any, Any], Any] | None = None,
     scale: bool | str | Graph | None = False,
     bounds: Any = None,
-    **unsupported: Any,
 ) -> optax.GradientTransformationExtraArgs:
     """Any method as an optax optimizer, with a line search in place of a learning rate.
 
@@ -87,7 +105,6 @@ def optimizer(
         scale: learn each parameter's scale while the loss stays the same, or with "multilevel" on
             every level of a grid too, or with a `Graph` on those of a mesh. It adds to the state.
         bounds: `jaxcg.Bounds(lower, upper)`. `params + updates` then lies within them.
-        **unsupported: only there to explain what to do in place of `constraints` or `l1`.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxcg, optax
@@ -102,7 +119,6 @@ def optimizer(
         >>> print(jnp.allclose(x, 3))
         True
     """
-    reject_for_optax(unsupported)
     name, fixed_method = resolve_method(method)
     if name == NEWTON:
         raise ValueError(

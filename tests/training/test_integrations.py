@@ -79,6 +79,7 @@ def test_inject_hyperparams():
 
     sized = optax.inject_hyperparams(jaxcg.lbfgs, static_args="memory")(memory=3)
     assert train(sized, LOSS, START, 6)[1][-1] < LOSS(START)
+    assert optax.inject_hyperparams(jaxcg.optimizer)("mls").init(START).inner_state.count == 0
 
 
 def test_apply_if_finite():
