@@ -121,8 +121,13 @@ def test_a_resumed_state_knows_its_objective_by_the_value():
     leapt = {"descent__estimated": True, "value_error": 0.01}
     for fields, leeway in [({"value_noise": 1, "value_error": 9}, 1), (leapt, 3)]:
         for share in (0.99, 1.01):
-            found = after(phase=START, trial__value=10 + share * leeway, **fields)
+            found = after(phase=START, trial__value=10 + share * leeway, yy=0, **fields)
             expect(found, is_new_objective=share > 1, is_new_line=True, starts_over=False)
+
+
+def test_a_gradient_that_has_changed_by_more_than_its_length_is_another_objectives():
+    for change in (3.9, 4.1):
+        expect(after(phase=START, trial__value=10, yy=change), is_new_objective=change > 4)
 
 
 def test_a_leap_into_a_hole_or_a_wall_starts_over_without_leaps():
