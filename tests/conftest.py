@@ -3,6 +3,7 @@ import os
 
 import jax
 import pytest
+from repetitions import is_repetition
 
 from jaxcg._problem import staging
 
@@ -45,6 +46,13 @@ def default_precision():
     jax.config.update("jax_enable_x64", False)
     yield
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if is_repetition(item.nodeid):
+            item.add_marker("repetition")
 
 
 def pytest_sessionfinish():
