@@ -21,11 +21,13 @@ class Schedule(NamedTuple):
     """After so many, the multipliers are updated in any case."""
     tolerance: float
     """For the residual in float64, as a share of each row's terms."""
+    roundings: int
+    """The same in any coarser dtype, as a multiple of its machine epsilon."""
 
 
 # Strong penalties cost Newton's method little, and its last digits come in one step.
-FOR_NEWTON = Schedule(100, 0.03, 10, 1, 20, 1e-14)
-FOR_FIRST_ORDER = Schedule(3, 0.25, 4, 10, 100, 1e-9)
+FOR_NEWTON = Schedule(100, 0.03, 10, 1, 20, 1e-14, 4)
+FOR_FIRST_ORDER = Schedule(10, 0.25, 4, 10, 100, 1e-9, 40)
 
 # A round ends when the gain that is left is this share of the penalty on the residual. If the
 # residual has not fallen it takes the second, or a slow solver would pass for a weak penalty.
@@ -46,7 +48,7 @@ MEASUREMENTS, MEASURED_AGAIN = 3, 0.1
 
 # The shares of a `Precision` in float64, and in roundings for any coarser dtype.
 _LOOSE, _TOUCHING = 1e-9, 1e-7
-_TIGHT_ROUNDINGS, _LOOSE_ROUNDINGS, _TOUCHING_ROUNDINGS = 4, 160, 1000
+_LOOSE_ROUNDINGS, _TOUCHING_ROUNDINGS = 160, 1000
 # A solve gives up when the penalties have grown so many times without effect.
 _GROWTH, _GROWTH_IN_SINGLE = 1e6, 1e4
 
@@ -69,7 +71,7 @@ def precision(schedule: Schedule, eps: float, has_tol: bool) -> Precision:
     rounding = _LOOSE_ROUNDINGS * eps
     if eps > jnp.finfo(jnp.float64).eps:
         stalls = _stalls(schedule, _GROWTH_IN_SINGLE)
-        return Precision(_TIGHT_ROUNDINGS * eps, rounding, _TOUCHING_ROUNDINGS * eps, stalls)
+        return Precision(schedule.roundings * eps, rounding, _TOUCHING_ROUNDINGS * eps, stalls)
     loose = rounding if has_tol else _LOOSE
     return Precision(min(schedule.tolerance, loose), loose, _TOUCHING, _stalls(schedule, _GROWTH))
 

@@ -20,6 +20,9 @@ from jaxcg._problem.objective import Objective
 
 # Differences go along so many random directions, and move each unknown by this share of its size.
 _DIRECTIONS, _STEP = 8, 1e-3
+# The loss is measured along a direction of which only this share is random. A rough field has a
+# far larger gradient than any that the solver will meet, and a smooth move may show none.
+_ROUGHNESS = 0.01
 # The mean square of the numbers of `vectors.random_like`.
 _MEAN_SQUARE = 0.37
 # An unknown that passes through zero keeps a share of the largest size that it has had: the first
@@ -140,7 +143,8 @@ def _with_guesses(point: Point, magnitudes: Vector) -> Vector:
 def _size_of_loss(point: Point, loss: Objective, units: Vector) -> Array:
     """The gradient is taken a little way off, since a start is often the loss's own minimum."""
     assert loss.with_gradient is not None
-    nearby = _moved(point, _random_move(units, jnp.int32(0)))
+    noise = vectors.scale(_ROUGHNESS, _random_move(units, jnp.int32(0)))
+    nearby = _moved(point, vectors.add(units, noise))
     value, _, gradient = loss.with_gradient(nearby)
     slopes = list(map(_finite, vectors.multiply(units, vectors.to_real(gradient))))
     # Their squares could overflow.
