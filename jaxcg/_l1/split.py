@@ -68,8 +68,11 @@ class Penalty(NamedTuple):
         count, gradient = len(self.weights), list(found.gradient)
         parts = zip(self._pairs(z), z[count:], strict=True)
         excess = vectors.total([2 * w * jnp.minimum(u, v).astype(w.dtype) for (w, u), v in parts])
-        for leaf, of_v in zip(self.penalised, gradient[count:], strict=True):
-            gradient[leaf] = (gradient[leaf] - of_v) / 2
+        # Only the part in use is sure to have its true slope: see `crossing`.
+        for negative, leaf in enumerate(self.penalised, count):
+            w = self.weights[leaf]
+            assert w is not None
+            gradient[leaf] = jnp.where(z[negative] > 0, w - gradient[negative], gradient[leaf] - w)
         value = found.value - jax.lax.stop_gradient(excess).astype(found.value.dtype)
         return found._replace(value=value, gradient=gradient[:count])
 

@@ -16,6 +16,7 @@ from jaxcg._first_order.stop.rest import Rest
 from jaxcg._first_order.stop.seam import Stop
 from jaxcg._first_order.stop.tolerance import Tolerance
 from jaxcg._iteration.algorithm import assemble
+from jaxcg._l1.crossing import stopping_at_zero
 from jaxcg._newton.loop import Setting
 from jaxcg._newton.solver import Newton
 from jaxcg._problem import options
@@ -171,8 +172,11 @@ def _first_order(
         stop = Tolerance()
     elif has_newton_check:
         stop = Rest(isinstance(method, QuasiNewton))
+    objective = problem.objective
+    if problem.penalty is not None and problem.constrained is None:
+        objective = stopping_at_zero(objective, problem.penalty, problem.limits.tol, problem.x)
     algorithm = assemble(
-        problem.objective,
+        objective,
         problem.space,
         method,
         request.search,

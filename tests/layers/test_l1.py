@@ -63,6 +63,28 @@ def test_the_value_has_the_penalty_and_the_gradient_has_not():
     np.testing.assert_allclose(result.x, [2, 0, 0.2, -1.5], 1e-12)
 
 
+def test_an_entry_stops_at_zero_before_it_changes_its_sign():
+    seen, start = [], -np.sign(TARGET) / 10
+    options = {"method": "mls", "l1": 0.1, "tol": 1e-9}
+    result = jaxcg.minimize(half_distance, start, callback=seen.append, **options)
+    signs = np.sign([start, *(iterate.x for iterate in seen)])
+    assert np.all(signs[1:] * signs[:-1] >= 0)
+    np.testing.assert_allclose(result.x, shrunk(TARGET, 0.1), atol=1e-9)
+    at_start = jaxcg.minimize(half_distance, start, maxiter=0, **options)
+    np.testing.assert_allclose(at_start.jac, start - TARGET, atol=1e-13)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-3])
+def test_an_entry_just_on_the_wrong_side_of_zero_is_no_answer(tol):
+    target = np.tile(TARGET, 20)
+    answer = np.asarray(shrunk(target, 1))
+    for distance in (1e-4, 1e-12, 1e-30):
+        start = np.append(-distance, answer[1:])
+        result = jaxcg.minimize(half_distance, start, target, l1=1, tol=tol)
+        assert result.success
+        np.testing.assert_allclose(result.x, answer, atol=1e-3)
+
+
 def test_with_bounds_on_either_side_of_zero():
     bounds = jaxcg.Bounds(np.array([-1, -2, 0.1, -0.5]), np.array([1, -0.3, 1, 4]))
     result = jaxcg.minimize(half_distance, np.zeros(4), l1=1, bounds=bounds)
