@@ -108,7 +108,7 @@ def first_course(nit: Array, residual: Array) -> Course:
 def first_rounds(schedule: Schedule, point: Point, loss: Objective, nit: Array) -> Rounds:
     """This evaluates the loss once."""
     extents = sizes.first_extents(point)
-    found, balanced = sizes.measure(point, extents, loss)
+    found, balanced = sizes.measure(point, extents, loss, schedule.roughness)
     zeros, zero = vectors.zeros_like(found.spans), jnp.zeros_like(found.loss)
     violation = largest_share(point.violations, found.spans)
     return Rounds(
@@ -164,7 +164,7 @@ def after_runaway(old: Rounds, nit: Array) -> Rounds:
 
 def measured_again(schedule: Schedule, old: Rounds, point: Point, loss: Objective) -> Rounds:
     """Near the constraints, the unknowns show their sizes better. This evaluates the loss once."""
-    found, balanced = sizes.measure(point, old.extents, loss)
+    found, balanced = sizes.measure(point, old.extents, loss, schedule.roughness)
     strength = schedule.strength * CORRECTION ** old.course.runaways.astype(old.growth.dtype)
     # A multiplier alone must not be able to pull its row over a whole span.
     leaves = zip(balanced, old.weights.multipliers, found.spans, strict=True)

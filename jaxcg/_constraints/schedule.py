@@ -23,11 +23,14 @@ class Schedule(NamedTuple):
     """For the residual in float64, as a share of each row's terms."""
     roundings: int
     """The same in any coarser dtype, as a multiple of its machine epsilon."""
+    roughness: float
+    """The random share of the move along which the loss is measured. A smooth move may show no
+    gradient, but a rough one gives a fine field far more than the solver will ever meet."""
 
 
 # Strong penalties cost Newton's method little, and its last digits come in one step.
-FOR_NEWTON = Schedule(100, 0.03, 10, 1, 20, 1e-14, 4)
-FOR_FIRST_ORDER = Schedule(10, 0.25, 4, 10, 100, 1e-9, 40)
+FOR_NEWTON = Schedule(100, 0.03, 10, 1, 20, 1e-14, 4, 1)
+FOR_FIRST_ORDER = Schedule(10, 0.25, 4, 10, 100, 1e-9, 40, 0.01)
 
 # A round ends when the gain that is left is this share of the penalty on the residual. If the
 # residual has not fallen it takes the second, or a slow solver would pass for a weak penalty.

@@ -20,9 +20,6 @@ from jaxcg._problem.objective import Objective
 
 # Differences go along so many random directions, and move each unknown by this share of its size.
 _DIRECTIONS, _STEP = 8, 1e-3
-# The loss is measured along a direction of which only this share is random. A rough field has a
-# far larger gradient than any that the solver will meet, and a smooth move may show none.
-_ROUGHNESS = 0.01
 # The mean square of the numbers of `vectors.random_like`.
 _MEAN_SQUARE = 0.37
 # An unknown that passes through zero keeps a share of the largest size that it has had: the first
@@ -72,7 +69,9 @@ def extended(extents: Extents, x: Vector) -> Extents:
     return extents._replace(largest=list(map(jnp.maximum, extents.largest, _magnitudes(x))))
 
 
-def measure(point: Point, extents: Extents, loss: Objective) -> tuple[Sizes, Vector]:
+def measure(
+    point: Point, extents: Extents, loss: Objective, roughness: float
+) -> tuple[Sizes, Vector]:
     """Also the penalties with which a violation of a whole span pulls as hard as the loss does.
 
     This evaluates the loss once.
@@ -81,7 +80,8 @@ def measure(point: Point, extents: Extents, loss: Objective) -> tuple[Sizes, Vec
     units = _with_guesses(
         point, [jnp.maximum(now, _KEPT_FOR_PENALTIES * most) for now, most in pairs]
     )
-    size, root_of_count = _size_of_loss(point, loss, units), math.sqrt(vectors.real_size(units))
+    size = _size_of_loss(point, loss, units, roughness)
+    root_of_count = math.sqrt(vectors.real_size(units))
     spans, penalties = [], []
     gaps = distances(point.constraints.limits, point.rows)
     for slope, radial, gap in zip(*_changes_of_rows(point, units), gaps, strict=True):
@@ -140,11 +140,11 @@ def _with_guesses(point: Point, magnitudes: Vector) -> Vector:
     return [own + (own == 0) * other for own, other in zip(magnitudes, guesses, strict=True)]
 
 
-def _size_of_loss(point: Point, loss: Objective, units: Vector) -> Array:
+def _size_of_loss(point: Point, loss: Objective, units: Vector, roughness: float) -> Array:
     """The gradient is taken a little way off, since a start is often the loss's own minimum."""
     assert loss.with_gradient is not None
-    noise = vectors.scale(_ROUGHNESS, _random_move(units, jnp.int32(0)))
-    nearby = _moved(point, vectors.add(units, noise))
+    moves = zip(units, _random_move(units, jnp.int32(0)), strict=True)
+    nearby = _moved(point, [(1 - roughness) * even + roughness * rough for even, rough in moves])
     value, _, gradient = loss.with_gradient(nearby)
     slopes = list(map(_finite, vectors.multiply(units, vectors.to_real(gradient))))
     # Their squares could overflow.

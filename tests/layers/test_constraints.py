@@ -211,3 +211,19 @@ def test_problems_that_are_built_around_their_answers(method, n, dtype):
         found = result.multipliers / of_multipliers
         np.testing.assert_allclose(found, multipliers, atol=10 * tolerance, err_msg=str(seed))
         assert not found[-2:].any()
+
+
+def test_the_penalty_of_a_fine_field_is_in_proportion_to_its_stiffness():
+    """One that is a thousand times as stiff makes each round several times as long."""
+
+    def tension(u):
+        return sum(square(jnp.diff(jnp.pad(u, 1), axis=axis)) for axis in (0, 1))
+
+    volume, start = Constraint(jnp.mean, equals=1), np.zeros((200, 200), np.float32)
+    result = jaxcg.minimize(tension, start, constraints=volume, method="mls")
+    # Under a unit load, a square membrane's mean height is 0.03514 of its side squared.
+    stiffness = 2 / 0.03514 * (200 / 201) ** 4
+    assert result.success and result.multipliers == pytest.approx(stiffness, rel=1e-3)
+    weights = result.state["mls"]["constrained"]["rounds"]["weights"]
+    (penalty,) = jax.tree.leaves(weights["penalties"])
+    assert stiffness < penalty < 30 * stiffness
