@@ -29,8 +29,26 @@ class Schedule(NamedTuple):
 
 
 # Strong penalties cost Newton's method little, and its last digits come in one step.
-FOR_NEWTON = Schedule(100, 0.03, 10, 1, 20, 1e-14, 4, 1)
-FOR_FIRST_ORDER = Schedule(10, 0.25, 4, 10, 100, 1e-9, 40, 0.01)
+FOR_NEWTON = Schedule(
+    strength=100,
+    fall=0.03,
+    growth=10,
+    shortest_round=1,
+    long_round=20,
+    tolerance=1e-14,
+    roundings=4,
+    roughness=1,
+)
+FOR_FIRST_ORDER = Schedule(
+    strength=10,
+    fall=0.25,
+    growth=4,
+    shortest_round=10,
+    long_round=100,
+    tolerance=1e-9,
+    roundings=40,
+    roughness=0.01,
+)
 
 # A round ends when the gain that is left is this share of the penalty on the residual. If the
 # residual has not fallen it takes the second, or a slow solver would pass for a weak penalty.

@@ -63,7 +63,8 @@ for _kind in (OptimizerState, StepInfo):
 
 
 def _without_layers(factory: Callable[_P, _R]) -> Callable[_P, _R]:
-    """These two stay out of the signature, since `optax.inject_hyperparams` passes all of it."""
+    """Rejects `constraints` and `l1` with their remedy. A catch-all keyword in the signature
+    would not do, since `optax.inject_hyperparams` passes every parameter on by name."""
 
     @functools.wraps(factory)
     def checked(*args: _P.args, **settings: _P.kwargs) -> _R:
