@@ -119,16 +119,20 @@ def learn(
 
 
 def _moments(unit: Array, d: Array, y: Array) -> list[Array]:
-    """`d·D⁻¹d` and `y·Dy`, for each power in turn."""
-    unit, dd, yy = unit.astype(d.dtype), d * d, y * y
-    inverse = 1 / unit
-    return [dd, yy, dd * inverse, yy * unit, dd * inverse * inverse, yy * unit * unit]
+    """`d·D⁻¹d` and `y·Dy`, for each power in turn. In physical units a plain square may leave the
+    range of float32, so the others are not formed from it."""
+    unit = unit.astype(d.dtype)
+    scaled_d, scaled_y = d / unit, y * unit
+    return [d * d, y * y, d * scaled_d, y * scaled_y, scaled_d * scaled_d, scaled_y * scaled_y]
 
 
 def _weigh_pair(
     old: Scale, dd: list[Array], yy: list[Array], step: Array, is_due: Array, n: int
 ) -> tuple[Scale, _Weights]:
-    gains = [jnp.log(dd[0] / dd[power] * (yy[0] / yy[power])) for power in range(1, len(dd))]
+    # A plain square that has overflowed only says that the units gain much.
+    yy = [jnp.minimum(yy[0], jnp.finfo(step.dtype).max), *yy[1:]]
+    log_dd, log_yy = ([jnp.log(moment) for moment in moments] for moments in (dd, yy))
+    gains = [log_dd[0] - log_dd[k] + (log_yy[0] - log_yy[k]) for k in range(1, len(dd))]
     new = _choose_power(old, gains, yy)
 
     pairs = old.pairs.astype(step.dtype) + 1
@@ -139,7 +143,7 @@ def _weigh_pair(
     ratio, usual = inverse_curvature / level / level, retained * pairs / (_FORGETTING + 1)
     growth = jnp.sqrt(jnp.sqrt((usual + ratio) / (usual + 1 / ratio)))
     # So it does whatever the units have drifted from one, which would end in overflow.
-    drift = jnp.sqrt(jnp.sqrt(dd[0] / dd[2]) * jnp.sqrt(yy[2] / yy[0]))
+    drift = jnp.exp((log_dd[0] - log_dd[2] + (log_yy[2] - log_yy[0])) / 4)
     factor = new.factor * jnp.where(new.power > 0, drift, 1) * jnp.where(new.power > 1, drift, 1)
     factor = limited_factor(factor, old.factor)
     new = new._replace(level=level * growth * drift, factor=factor, pairs=old.pairs + 1)

@@ -23,7 +23,8 @@ ALL_LEVELS = 3
 # unrelated sizes leave as it is. The first trial then changes an unknown by a tenth at most.
 _CLEAR_GAIN, _FIRST_CHANGE = 20.0, 0.1
 # Units are kept in float32, and their squares must fit the working precision.
-_WIDEST = {32: 1e12, 64: 1e30}
+# The largest leaves room for a factor as well. They begin at 1 or below, so the least leaves none.
+_LEAST, _WIDEST = {32: 1e-18, 64: 1e-30}, {32: 1e12, 64: 1e30}
 
 
 @stored_as("units weights gradient is_used is_pinned")
@@ -187,8 +188,8 @@ def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]
 
 
 def as_unit(unit: Array) -> Array:
-    widest = _WIDEST[jnp.finfo(unit.dtype).bits]
-    return jnp.clip(unit, 1 / widest, widest).astype(jnp.float32)
+    bits = jnp.finfo(unit.dtype).bits
+    return jnp.clip(unit, _LEAST[bits], _WIDEST[bits]).astype(jnp.float32)
 
 
 def limited_factor(new: Array, old: Array) -> Array:
