@@ -14,7 +14,7 @@ from scipy import optimize
 from benchmarks.constrained_problems import Constrained
 
 MOST_ITERATIONS = 3000
-# A peer that is called from the host is stopped after so many seconds.
+# A peer is stopped after so many seconds.
 _PATIENCE = 30
 
 
@@ -130,14 +130,24 @@ def slsqp_jax(problem: Constrained) -> Run:
     constraints = [{"type": kind, "fun": rows} for kind, rows in _rows(problem).items()]
 
     def run() -> Answer:
-        found = minimize_like_scipy(
-            _flat(problem, problem.fun),
-            start,
-            bounds=optimize.Bounds(lower, upper),
-            constraints=constraints,
-            options={"rtol": 1e-8, "atol": 1e-7, "max_steps": 500},
-        )
-        has_succeeded = bool(found.result == optimistix.RESULTS.successful)
+        clock: list[float] = []
+
+        def watch_clock(_: Any) -> None:
+            clock.append(time.perf_counter())
+            if clock[-1] > clock[0] + _PATIENCE:
+                raise _OutOfTime
+
+        def objective(x: Any) -> Any:
+            jax.debug.callback(watch_clock, x)
+            return _flat(problem, problem.fun)(x)
+
+        limits = {"bounds": optimize.Bounds(lower, upper), "constraints": constraints}
+        options = {"rtol": 1e-8, "atol": 1e-7, "max_steps": 500}
+        try:
+            found = minimize_like_scipy(objective, start, **limits, options=options)
+            has_succeeded = bool(found.result == optimistix.RESULTS.successful)
+        except (jax.errors.JaxRuntimeError, ValueError):  # JAX wraps what a callback raises.
+            return Answer(start, len(clock), False)
         return Answer(found.value, 1 + int(found.stats["num_steps"]), has_succeeded)
 
     return run

@@ -17,6 +17,7 @@ from jaxcg._iteration.space import Space
 from jaxcg._newton import acceptance, stopping
 from jaxcg._newton.acceptance import Verdict
 from jaxcg._newton.control import DONE, EXPLORE, START, STEP, Control
+from jaxcg._newton.differences import linearise_by_differences
 from jaxcg._newton.model import (
     Model,
     Resolution,
@@ -62,6 +63,11 @@ class Setting:
     """Whether there is memory for all Hessian-vector products at once."""
     has_joints: bool = field(metadata=_STATIC)
     """Whether the curvature is known to jump, as a penalty's does at the limit of an inequality."""
+    takes_differences: bool = field(default=False, metadata=_STATIC)
+    """Whether each Hessian-vector product is a difference of two gradients."""
+
+    def points_per_pass(self, n: int) -> int:
+        return 1 + n * self.takes_differences
 
 
 @stored_as("point model trial control bounds_checksum")
@@ -92,17 +98,20 @@ def advance(setting: Setting, run: Run, limits: Limits, pause: Pause) -> Run:
     def goes_on(run: Run) -> Array:
         phase = run.state.control.phase
         pauses = pause.is_due(run.counts) & ~run.state.control.is_start
-        return (phase != DONE) & (_status_of_budget(run, limits) == RUNNING) & ~pauses
+        return (phase != DONE) & (_status_of_budget(setting, run, limits) == RUNNING) & ~pauses
 
     run = shards.while_loop(goes_on, lambda run: _pass(setting, run, limits.tol), run)
-    return run._replace(status=jnp.where(run.is_done, run.status, _status_of_budget(run, limits)))
+    return run._replace(
+        status=jnp.where(run.is_done, run.status, _status_of_budget(setting, run, limits))
+    )
 
 
-def _status_of_budget(run: Run, limits: Limits) -> Array:
+def _status_of_budget(setting: Setting, run: Run, limits: Limits) -> Array:
     """The phase stays as it is, so that a resumed run goes on as an unbroken one would."""
     phase, status = run.state.control.phase, jnp.int32(RUNNING)
     if limits.maxfev is not None:
-        status = jnp.where(run.counts.nfev >= limits.maxfev, Status.MAX_EVALUATIONS.value, status)
+        needed = run.counts.nfev + setting.points_per_pass(run.state.model.curvatures.size)
+        status = jnp.where(needed > limits.maxfev, Status.MAX_EVALUATIONS.value, status)
     may_move = (phase == STEP) | (phase == EXPLORE)
     is_spent = may_move & (run.counts.nit >= limits.maxiter)
     return jnp.where(is_spent, Status.MAX_ITERATIONS.value, status)
@@ -136,7 +145,8 @@ def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
     resolution = resolve(model, point.value.astype(gradient.dtype), gradient, held, eps)
     sums = _survey(model, resolution, flat(point.x), eps)
     conclude = functools.partial(_conclude, has_bounds=space.box is not None, eps=eps)
-    scalars = run._replace(state=None, history=None)  # type: ignore[arg-type]
+    counts = run.counts.plus_gradients(setting.points_per_pass(n))
+    scalars = run._replace(state=None, counts=counts, history=None)  # type: ignore[arg-type]
     control, scalars = in_one_kernel(conclude, control, scalars, seen, verdict, sums, tol)
 
     model, trial = next_trial(space, point.x, model, resolution, held, control, eps)
@@ -151,7 +161,12 @@ def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
 def _evaluate(setting: Setting, state: State) -> tuple[Point, Array, Array]:
     """The trial point, its Hessian times the basis, and its held entries."""
     phase, basis, space = state.control.phase, state.model.basis, setting.space
-    new, hessian = linearise(setting.with_gradient, state.trial.x)
+    if setting.takes_differences:
+        new, hessian = linearise_by_differences(
+            setting.with_gradient, space, state.trial.x, state.control, setting.eps
+        )
+    else:
+        new, hessian = linearise(setting.with_gradient, state.trial.x)
     products_of = functools.partial(hessian_products, hessian, at_once=setting.at_once)
     held = held_entries(space, new)
     if space.box is None:
@@ -208,10 +223,9 @@ def _conclude(
     has_bounds: bool,
     eps: float,
 ) -> tuple[Control, Run]:
-    """Count the pass, and say what follows it."""
+    """Count the iteration, and say what follows it."""
     is_iteration = verdict.moves & ~control.is_start
-    nit, nfev, njev, restarts = run.counts
-    counts = Counts(nit + is_iteration.astype(jnp.int32), nfev + 1, njev + 1, restarts)
+    counts = run.counts._replace(nit=run.counts.nit + is_iteration.astype(jnp.int32))
     length = jnp.where(is_iteration, seen.length, 0)
     latest = run.report._replace(
         nit=counts.nit,

@@ -34,7 +34,7 @@ class Newton:
     history_rows: int = field(metadata={"static": True})
 
     def open(self, start: Start, saved: dict[str, Any] | None, limits: Limits) -> Run:
-        state = saved and from_stored(saved, jax.eval_shape(_first_state, self.setting, start.x))
+        state = saved and from_stored(saved, self.state_types(start.x))
         return compiled(_open, self, start, state, limits.tol)
 
     def advance(self, run: Run, origin: Vector, limits: Limits, pause: Pause) -> Run:
@@ -57,7 +57,10 @@ class Newton:
         return run.state.control.phase > STEP
 
     def blank_state(self, x: Vector) -> dict[str, Any]:
-        return to_stored(jax.eval_shape(_first_state, self.setting, x))
+        return to_stored(self.state_types(x))
+
+    def state_types(self, x: Vector) -> State:
+        return jax.eval_shape(_first_state, self.setting, x)
 
     def scaling(self, run: Run) -> Scaling:
         stiffness = row_norms(run.state.model.products)
@@ -130,7 +133,7 @@ def _resumed(setting: Setting, fresh: Run, saved: State, tol: Array | None) -> R
     is_same &= jnp.sum(change * change) <= _SAME_VALUE * noise
     is_same &= (saved.bounds_checksum == fresh.state.bounds_checksum) & ~fresh.is_done
     stays_solved = is_same & control.is_minimum & (tol is None)
-    goes_on = stays_solved | (is_same & ~control.is_start & (control.phase != DONE))
+    goes_on = stays_solved | (is_same & (control.phase != START) & (control.phase != DONE))
 
     counts = fresh.counts.plus_gradients(1)
     norm = vectors.norm(setting.space.projected_gradient(x, gradient), setting.norm)

@@ -18,6 +18,7 @@ from jaxcg._first_order.stop.tolerance import Tolerance
 from jaxcg._iteration.algorithm import assemble
 from jaxcg._l1.crossing import stopping_at_zero
 from jaxcg._newton.loop import Setting
+from jaxcg._newton.review import Review
 from jaxcg._newton.solver import Newton
 from jaxcg._problem import options
 from jaxcg._problem.jaxprs import equations
@@ -102,7 +103,10 @@ def _stages(problem: Problem, request: Request) -> Plan:
     # A state with a candidate may be in the middle of the first-order stop.
     if known is None or known < least or "candidate" in (problem.saved or {}):
         is_opaque = known is not None and known < Smoothness.PIECEWISE
-        return _first_order(problem, request, Stage.FIRST, may_be_noisy=is_opaque)
+        plan = _first_order(problem, request, Stage.FIRST, may_be_noisy=is_opaque)
+        if is_opaque and _may_review(problem):
+            plan.solvers[Stage.REVIEW] = Review(_newton(problem, takes_differences=True))
+        return plan
     if request.name == NEWTON or _prefers_newton(problem, request):
         plan = Plan({}, NEWTON, False)
     else:
@@ -147,13 +151,25 @@ def _prefers_newton(problem: Problem, request: Request) -> bool:
     return n <= _FEW or (n <= _FEW_IF_CHEAP and n * problem.gradient_cost <= _CHEAP)
 
 
-def _newton(problem: Problem) -> Newton:
+def _may_review(problem: Problem) -> bool:
+    """A loop of unknown length is an adaptive solver as a rule, whose differences are noise."""
+    n, tol = vectors.real_size(problem.x), problem.limits.tol
+    has_layer = problem.constrained is not None or problem.penalty is not None
+    operations = equations(problem.objective.value.program.jaxpr)
+    is_adaptive = any(equation.primitive.name == "while" for equation in operations)
+    return tol is None and n <= _MOST_TO_CHECK and not (has_layer or is_adaptive)
+
+
+def _newton(problem: Problem, takes_differences: bool = False) -> Newton:
     objective, x = problem.objective, problem.x
     assert objective.with_gradient is not None
     at_once = vectors.real_size(x) * problem.gradient_cost * problem.batch_size <= _MOST_AT_ONCE
+    at_once &= not takes_differences  # A callback may have no rule for `vmap`.
     space = problem.space._replace(preconditioner=None)
     eps, has_joints = objective.eps(x), problem.constrained is not None
-    setting = Setting(objective.with_gradient, space, problem.norm, eps, at_once, has_joints)
+    setting = Setting(
+        objective.with_gradient, space, problem.norm, eps, at_once, has_joints, takes_differences
+    )
     return Newton(setting, problem.history_rows)
 
 

@@ -28,6 +28,8 @@ class Stage(enum.IntEnum):
     NEWTON = 1
     FALLBACK = 2
     """A first-order method with its own stop, for where the Hessian has misled Newton's."""
+    REVIEW = 3
+    """Newton's method on differences, after a first-order success without a Hessian."""
 
 
 class Layer(enum.StrEnum):
@@ -39,7 +41,7 @@ class Layer(enum.StrEnum):
 
 
 # The first stage's state is the whole dictionary, to which each later one adds a key.
-_KEYS = {Stage.NEWTON: "newton", Stage.FALLBACK: "fallback"}
+_KEYS = {Stage.NEWTON: "newton", Stage.FALLBACK: "fallback", Stage.REVIEW: "review"}
 _OF_THE_SOLVE = ("stage", "nhev", "rounds")
 
 
@@ -128,8 +130,10 @@ def joined(
         contents["nhev"] = outcome.nhev
     if outcome.rounds is not None:
         contents["rounds"] = outcome.rounds
-    if Stage.NEWTON not in states:
+    if states.keys() == {Stage.FIRST}:
         return contents
+    if Stage.REVIEW in states:  # One that makes no iteration leaves the first stage's point.
+        last = jnp.where(contents["counts"]["nit"] == outcome.counts.nit, Stage.FIRST.value, last)
     x = to_stored(outcome.x)
     if Stage.FIRST in states:  # It would go on from the point that a later stage has reached.
         has_started = contents["progress"]["has_started"] & (last == Stage.FIRST)

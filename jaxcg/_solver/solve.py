@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxcg._base import vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._run.limits import AT_REST, Limits
 from jaxcg._run.result import Status
@@ -26,6 +27,7 @@ from jaxcg._solver.problem import Problem
 _TAKES_OVER = {
     Stage.NEWTON: (AT_REST,),
     Stage.FALLBACK: (Status.PRECISION_LIMIT, Status.SEARCH_FAILED),
+    Stage.REVIEW: (Status.CONVERGED,),
 }
 _INTERRUPTED = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED_BY_CALLBACK)
 
@@ -52,7 +54,7 @@ def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
             if outcome is None:  # The first goes on, unless a later one was cut short.
                 is_wanted = resumes = interrupted <= stage
             else:
-                outcome, takes_over = _hand_over(outcome, stage, limits)
+                outcome, takes_over = _hand_over(outcome, stage, limits, problem.limits.maxfev)
                 start, resumes = outcome.as_start(), interrupted == stage
                 is_wanted = resumes | takes_over
             if stage != Stage.FIRST and _is_known(is_wanted, False):
@@ -86,12 +88,19 @@ def constant(tree: Any) -> Any:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
-def _hand_over(outcome: Outcome, stage: Stage, limits: Limits) -> tuple[Outcome, Any]:
+def _hand_over(
+    outcome: Outcome, stage: Stage, limits: Limits, own_budget: Any
+) -> tuple[Outcome, Any]:
     """Whether `stage` takes over. If only the budget keeps it from that, the status says so."""
     is_due = _is_among(outcome.status, _TAKES_OVER[stage])
     if limits.maxfev is None:
         return outcome, is_due
-    has_budget = outcome.counts.nfev < limits.maxfev
+    points = 1
+    if stage == Stage.REVIEW:
+        points += vectors.real_size(outcome.x)
+        # Calls that never have room to resume and make a pass would not come to an end.
+        is_due &= own_budget > points
+    has_budget = outcome.counts.nfev + points <= limits.maxfev
     status = jnp.where(is_due & ~has_budget, Status.MAX_EVALUATIONS.value, outcome.status)
     return outcome._replace(status=status), is_due & has_budget
 

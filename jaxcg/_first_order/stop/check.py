@@ -8,7 +8,14 @@ from jax import Array
 
 from jaxcg._base.scalars import counted
 from jaxcg._first_order.stop.facts import facts_of, is_smooth, is_too_weak, least_growth
-from jaxcg._first_order.stop.records import NEGLIGIBLE_SHARE, STRETCH, Check, Comparison, Solve
+from jaxcg._first_order.stop.records import (
+    FEW_UNKNOWNS,
+    NEGLIGIBLE_SHARE,
+    STRETCH,
+    Check,
+    Comparison,
+    Solve,
+)
 from jaxcg._first_order.stop.stages import Action, Stage, transition
 
 # A resize corrects the length by this factor at most.
@@ -18,6 +25,8 @@ _MOST_CORRECTION = 1e3
 _ENLARGEMENT, _MOST_ENLARGEMENT = 10.0, 100.0
 # A candidate that is lower than the last by this share of the loss gets all its rounds anew.
 _CLEAR_GAIN = 2e-4
+# Conjugate gradients enter a flat valley with tiny gains, which few unknowns can afford.
+_IDLE_IF_FEW = 1e-6
 
 
 class Decision(NamedTuple):
@@ -54,7 +63,8 @@ def decide(old: Check, seen: Comparison, solve: Solve, n: int) -> tuple[Check, D
 def _after_step(old: Check, seen: Comparison, n: int) -> Check:
     """One falling direction has no more than one unknown's part of the energy, so a step of the
     return is idle only if it gains a negligible share of that."""
-    is_idle = ~(seen.height < old.height - NEGLIGIBLE_SHARE / n * old.energy)
+    share = _IDLE_IF_FEW if n <= FEW_UNKNOWNS else NEGLIGIBLE_SHARE
+    is_idle = ~(seen.height < old.height - share / n * old.energy)
     return old._replace(
         height=jnp.where(is_idle, old.height, seen.height),
         steps=old.steps + 1,

@@ -1,0 +1,161 @@
+"""A second opinion on a first-order success, where the objective has no Hessian to trust.
+
+Gradients alone take a flat valley between stiff walls for a minimum. Newton's method sees along it
+even if its Hessians come from differences. But those can mislead it, so it counts only once it has
+found a clearly lower value. Until then its steps are no iterations, and the success stands.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg._base import shards
+from jaxcg._base.stored import from_stored, stored_as, to_stored
+from jaxcg._base.vectors import LARGEST_COUNT, Vector
+from jaxcg._newton import loop
+from jaxcg._newton.acceptance import signal
+from jaxcg._newton.control import DONE, START, scales_of
+from jaxcg._newton.solver import Newton
+from jaxcg._newton.trial import Point
+from jaxcg._problem.staging import compiled
+from jaxcg._run.limits import Counts, Limits, Pause
+from jaxcg._run.result import Iteration, Status
+from jaxcg._run.seam import Evaluation, Outcome, Scaling, Start
+
+# A value is clearly lower by this share of a change that is beyond doubt.
+_SHARE_OF_SIGNAL = 0.1
+
+
+@stored_as("point is_known is_refuted is_second_attempt")
+class Claim(NamedTuple):
+    """The point that the first-order stop has taken for a minimum."""
+
+    point: Point
+    is_known: Array
+    """Whether it has been evaluated, which the first pass does."""
+    is_refuted: Array
+    is_second_attempt: Array
+
+
+class Run(NamedTuple):
+    newton: loop.Run
+    claim: Claim
+
+    @property
+    def counts(self) -> Counts:
+        return self.newton.counts
+
+    @property
+    def report(self) -> Iteration:
+        return self.newton.report
+
+    @property
+    def is_done(self) -> Array:
+        return self.newton.is_done
+
+    @property
+    def status(self) -> Array:
+        stands = (self.newton.state.control.phase == DONE) & ~self.claim.is_refuted
+        return jnp.where(stands, Status.CONVERGED.value, self.newton.status)
+
+    @property
+    def point(self) -> Point:
+        return optax.tree.where(self.claim.is_refuted, self.newton.state.point, self.claim.point)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Review:
+    newton: Newton
+
+    def open(self, start: Start, saved: dict[str, Any] | None, limits: Limits) -> Run:
+        if saved is None:
+            return compiled(_open, self.newton.open(start, None, limits), None, None)
+        state, claim = map(from_stored, (saved["newton"], saved["claim"]), self._types(start.x))
+        x = optax.tree.where(start.resumes, state.point.x, start.x)
+        run = self.newton.open(start._replace(x=x), saved["newton"], limits)
+        return compiled(_open, run, claim, jnp.asarray(start.resumes))
+
+    def advance(self, run: Run, origin: Vector, limits: Limits, pause: Pause) -> Run:
+        def goes_on(run: Run) -> Array:
+            return ~run.is_done & ~(pause.is_due(run.counts) & run.claim.is_known)
+
+        def one_pass(run: Run) -> Run:
+            next_pass = Pause(LARGEST_COUNT, run.counts.nfev + 1)
+            new = self.newton.advance(run.newton, origin, limits, next_pass)
+            return self._again_if_in_doubt(_after_pass(run, new, self.newton.setting.eps))
+
+        return shards.while_loop(goes_on, one_pass, run)
+
+    def close(self, run: Run) -> tuple[Outcome, dict[str, Any]]:
+        """Differences are too rough for standard errors."""
+        (x, value, gradient), status = compiled(_conclusion, run)
+        inner, found = run.newton, Evaluation(value, None, gradient)
+        first_value = inner.state.control.first_value
+        outcome = Outcome(x, found, status, run.counts, inner.history, first_value)
+        return outcome, _stored(inner.state, run.claim)
+
+    def iterate(self, run: Run) -> Vector:
+        return run.point.x
+
+    def is_checking(self, run: Run) -> Array:
+        return ~run.claim.is_refuted
+
+    def blank_state(self, x: Vector) -> dict[str, Any]:
+        return _stored(*self._types(x))
+
+    def scaling(self, run: Run) -> Scaling:
+        return self.newton.scaling(run.newton)
+
+    def _again_if_in_doubt(self, run: Run) -> Run:
+        """The first differences may be too rough to show a flat direction's slope. By the end of an
+        attempt that finds no stable Hessian, the basis has improved."""
+        (newton, claim), control = run, run.newton.state.control
+        is_due = (control.phase == DONE) & ~control.is_stable & ~claim.is_second_attempt
+        no_rise, forgets = jnp.zeros_like(control.first_value), jnp.bool_(False)
+        reopened = self.newton.reopen(newton, newton.state.point.x, no_rise, forgets)
+        again = Run(reopened, claim._replace(is_second_attempt=jnp.bool_(True)))
+        return optax.tree.where(is_due, again, run)
+
+    def _types(self, x: Vector) -> list[Any]:
+        state, flag = self.newton.state_types(x), jax.ShapeDtypeStruct((), bool)
+        return [state, Claim(state.point, flag, flag, flag)]  # type: ignore[arg-type]
+
+
+def _stored(state: loop.State, claim: Claim) -> dict[str, Any]:
+    return {"newton": to_stored(state), "claim": to_stored(claim)}
+
+
+def _open(newton: loop.Run, saved: Claim | None, resumes: Array | None) -> Run:
+    claim = Claim(newton.state.point, *[jnp.bool_(False)] * 3)
+    if saved is not None:
+        # Newton's method begins anew if the data have changed, and then no success stands.
+        is_refuted = saved.is_refuted | (newton.state.control.phase == START)
+        claim = optax.tree.where(resumes, saved._replace(is_refuted=is_refuted), claim)
+    run = Run(newton, shards.vary(claim, shards.varying_axes(newton)))
+    return jax.tree.map(jnp.copy, run)
+
+
+def _after_pass(old: Run, new: loop.Run, eps: float) -> Run:
+    control, point = new.state.control, new.state.point
+    claimed = optax.tree.where(old.claim.is_known, old.claim.point, point)
+    before, now = (one.value.astype(control.first_value.dtype) for one in (claimed, point))
+    scales = scales_of(control, before, eps)
+    # An exact fit can always be polished by a large share of next to nothing.
+    clear = _SHARE_OF_SIGNAL * signal(before, scales) + eps**1.5 * scales.fall
+    is_refuted = old.claim.is_refuted | (now < before - clear)
+
+    report = optax.tree.where(old.claim.is_known, old.report, new.report)
+    unseen = new._replace(
+        counts=new.counts._replace(nit=old.counts.nit), report=report, history=old.newton.history
+    )
+    claim = old.claim._replace(point=claimed, is_known=jnp.bool_(True), is_refuted=is_refuted)
+    return Run(optax.tree.where(is_refuted, new, unseen), claim)
+
+
+def _conclusion(run: Run) -> tuple[Point, Array]:
+    return run.point, run.status
