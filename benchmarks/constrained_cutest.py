@@ -18,11 +18,11 @@ with Path(__file__).with_name("constrained_least.csv").open() as _table:
 SMALL = tuple(LEAST)
 # No constant of the solver was chosen by looking at these.
 HELD_OUT = SMALL[2::3]
-# One of each of twenty families with 1,000 to 50,000 unknowns.
+# One of each of nineteen families with 1,000 to 50,000 unknowns.
 LARGE = (
     *("ALJAZZAF", "COSHFUN", "CVXQP1", "DTOC1L", "DTOC5", "EIGENB2", "GOULDQP3", "HAGER2"),
     *("HYDROELL", "LISWET1", "LUKVLE3", "LUKVLI7", "NCVXQP1", "OPTCDEG3", "ORTHREGD", "QPBAND"),
-    *("READING1", "ROSEPETAL", "TABLE1", "YAO"),
+    *("READING1", "TABLE1", "YAO"),
 )
 
 

@@ -140,7 +140,7 @@ def noise_level(side: int = 256) -> Constrained:
         lambda picture: variation(picture, 1e-4),
         noisy,
         inequalities=lambda picture: 0.01 - jnp.mean((picture - noisy) ** 2),
-        least=1290.2736,
+        least=1290.276165,  # The dual function at the multiplier, by L-BFGS-B.
     )
 
 

@@ -67,11 +67,23 @@ def _is_dense_product(eqn: Any) -> bool:
     return bool(long_axes([shape_of(eqn.invars[0])[axis] for axis in summed]))
 
 
-def cells_of(function: Staged, index: int, nodes: np.ndarray) -> list[np.ndarray]:
+def cells_of(
+    function: Staged, index: int, nodes: np.ndarray, used: set[int] | None = None
+) -> list[np.ndarray]:
     """Tables with a row of node numbers for each cell. `nodes` numbers the entries of that input of
-    `function` which `index` names, counted from the end."""
+    `function` which `index` names, counted from the end. To `used` it adds the positions of the
+    captured arrays that the cells depend on."""
+
+    def captured(position: int) -> Any:
+        if used is not None:
+            used.add(position)
+        return function.captured[position]
+
     jaxpr = function.program.jaxpr
-    inputs = [_Known() if is_traced(array) else _constant(array) for array in function.captured]
+    inputs = [
+        _Known() if is_traced(array) else _Known(value=functools.partial(captured, position))
+        for position, array in enumerate(function.captured)
+    ]
     inputs += [_Known()] * (len(jaxpr.invars) - len(inputs))
     inputs[index] = _Known(nodes)
     reader = _Reader(Couplings(nodes.max() + 1), _LARGEST * jaxpr.invars[index].aval.size)

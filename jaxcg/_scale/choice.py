@@ -15,7 +15,7 @@ from jaxcg._problem.grids import Grid, grids_of, long_axes
 from jaxcg._problem.packing import LEAST_FOR_GRID, Packing
 from jaxcg._problem.staging import Staged
 from jaxcg._problem.views import View
-from jaxcg._scale.discovery import Cells, Mesh, cells_in, mesh_of
+from jaxcg._scale.discovery import Mesh, mesh_in
 from jaxcg._scale.graph import Graph, meshes_for
 from jaxcg._scale.hierarchy import Diagonal, Hierarchy
 from jaxcg._scale.mesh import MeshLevels
@@ -84,8 +84,7 @@ def as_stored(
         if not shapes:
             return None
         if len(shapes) == 1:  # A mesh's levels are one array, and a pyramid's two.
-            cells = trace.cells(whole)
-            return None if cells is None else mesh_of(cells)
+            return trace.mesh(whole)
         if len(shapes[0]) == len(_parts(leaf)) + leaf.ndim:
             halved = [a for a in range(-leaf.ndim, 0) if shapes[0][a] != leaf.shape[a]]
             if all(shapes[0][axis] == (leaf.shape[axis] + 1) // 2 for axis in halved):
@@ -114,16 +113,13 @@ class _Trace:
         grid = self.grids.get(whole.leaf)
         if grid and len(grid.axes) > 1:
             return grid
-        cells = self.cells(whole)
-        if cells is None or (grid and cells.lie_along_band):
-            return grid
-        return mesh_of(cells) or grid
+        return self.mesh(whole, is_signal=grid is not None) or grid
 
-    def cells(self, whole: View) -> Cells | None:
+    def mesh(self, whole: View, is_signal: bool = False) -> Mesh | None:
         if whole.size >= max(self._for_mesh, 2):
             with _if_readable():
                 if whole.leaf in indexed_leaves(self._function.program, self._count):
-                    return cells_in(self._function, self._count, whole)
+                    return mesh_in(self._function, self._count, whole, is_signal)
         return None
 
 
@@ -155,7 +151,7 @@ def _hierarchy(leaf: Array, layout: Grid | Mesh | None) -> Hierarchy:
     if isinstance(layout, Grid):
         levels: Hierarchy = Pyramid((*parts, *view.shape), layout.axes)
     else:
-        transfers = jax.tree.map(jnp.asarray, layout.transfers)
+        transfers = jax.device_put(layout.transfers)
         levels = MeshLevels(transfers, (*parts, *view.shape), layout.node_axis)
     return levels if view.shape == leaf.shape else Reshaped(levels, view, leaf.shape, parts)
 

@@ -3,10 +3,11 @@
 import collections
 import hashlib
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcg._base.checks import is_traced
 from jaxcg._problem.cells import cells_of
 from jaxcg._problem.staging import Staged
 from jaxcg._problem.views import View, stacked, views_of
@@ -18,7 +19,8 @@ from jaxcg._scale.topology import Neighbourhoods
 _NODES_PER_COMPONENT = 8
 # Cells lie along a band if this share of them span no more than so many node numbers.
 _MOST_CELLS, _BAND = 0.99, 32
-_REMEMBERED_MESHES = 8
+# That is room for eight meshes, each with a program that uses it.
+_MOST_REMEMBERED = 16
 
 
 class Cells(NamedTuple):
@@ -46,12 +48,51 @@ class Mesh(NamedTuple):
     transfers: tuple[Transfer, ...]
 
 
-_remembered: collections.OrderedDict[tuple[object, ...], Mesh | None] = collections.OrderedDict()
-_lock = threading.Lock()
+class _Reading(NamedTuple):
+    """What was last found in a program."""
+
+    used: list[int]
+    """The positions of the captured arrays that it depends on."""
+    digests: list[bytes]
+    mesh: Mesh | None
 
 
-def cells_in(function: Staged, leaves: int, whole: View) -> Cells | None:
-    """`whole` is one of so many leaves that `function` takes."""
+# It holds a `_Reading` for each program's leaf, and a `Mesh` or None for each set of cells.
+_remembered: collections.OrderedDict[tuple[object, ...], Any] = collections.OrderedDict()
+_lock = threading.RLock()
+
+
+def mesh_in(function: Staged, leaves: int, whole: View, is_signal: bool = False) -> Mesh | None:
+    """The mesh of `whole`, which is one of so many leaves that `function` takes. None if levels
+    would not pay, or if the leaf `is_signal` already and its cells say no more than that."""
+
+    def digests(used: list[int]) -> list[bytes]:
+        return [_digest(function.captured[position]) for position in used]
+
+    key = function.program, whole, is_signal, *map(is_traced, function.captured)
+    with _lock:
+        last = _remembered.get(key)
+        if last is None or last.digests != digests(last.used):
+            used: set[int] = set()
+            cells = cells_in(function, leaves, whole, used)
+            mesh = None if cells is None or (is_signal and cells.lie_along_band) else mesh_of(cells)
+            last = _Reading(sorted(used), digests(sorted(used)), mesh)
+        return _remember(key, last).mesh
+
+
+def _remember(key: tuple[object, ...], found: Any) -> Any:
+    _remembered[key] = found
+    _remembered.move_to_end(key)
+    if len(_remembered) > _MOST_REMEMBERED:
+        _remembered.popitem(last=False)
+    return found
+
+
+def _digest(array: Any) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data).digest()
+
+
+def cells_in(function: Staged, leaves: int, whole: View, used: set[int]) -> Cells | None:
     views = (v for v in views_of(function.program.jaxpr, leaves).values() if v.leaf == whole.leaf)
     large = [view for view in stacked(views).values() if 2 * view.size >= whole.size]
     view = max([whole, *large], key=_fitness)
@@ -64,7 +105,7 @@ def cells_in(function: Staged, leaves: int, whole: View) -> Cells | None:
         margins = view.start, whole.size - view.start - view.size
         flat = np.broadcast_to(nodes, view.shape).ravel()
         nodes = np.pad(flat, margins, constant_values=-1).reshape(whole.shape)
-    tables = [table for table in cells_of(function, whole.leaf - leaves, nodes) if table.size]
+    tables = [table for table in cells_of(function, whole.leaf - leaves, nodes, used) if table.size]
     return Cells(view, node_axis, tables) if tables else None
 
 
@@ -76,15 +117,10 @@ def _fitness(view: View) -> tuple[bool, int, int]:
 
 def mesh_of(cells: Cells) -> Mesh | None:
     """None if levels would not pay. The same cells are judged and built only once."""
-    distinct = {
-        (t.shape, hashlib.sha256(np.ascontiguousarray(t).data).digest()): t for t in cells.tables
-    }
+    distinct = {(table.shape, _digest(table)): table for table in cells.tables}
     cells, key = cells._replace(tables=[*distinct.values()]), (cells.view, *distinct)
     with _lock:
-        _remembered[key] = _remembered.pop(key) if key in _remembered else _built(cells)
-        if len(_remembered) > _REMEMBERED_MESHES:
-            _remembered.popitem(last=False)
-        return _remembered[key]
+        return _remember(key, _remembered[key] if key in _remembered else _built(cells))
 
 
 def _built(cells: Cells) -> Mesh | None:

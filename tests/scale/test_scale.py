@@ -8,6 +8,8 @@ import reference
 from common import iterates, logistic_problem, sharing, train
 
 import jaxcg
+from benchmarks import small_problems
+from benchmarks.precision import with_x64
 from jaxcg._scale.learning import learn
 from jaxcg._scale.multilevel import Hierarchies
 
@@ -128,3 +130,17 @@ def test_it_resumes_and_batches():
     assert "scale" not in solve(maxiter=1, state=unscaled).state["mls"]["trail"]
     late = solve(state=unscaled, scale=True)
     assert late.success and late.nit < 100
+
+
+def test_a_spectrum_in_cgs_units_is_fitted_although_its_gradient_cannot_be_squared():
+    """Amplitudes of 1e-16 stand beside wavelengths of 6,500, and have slopes beyond 1e19."""
+    spectrum, judge = (small_problems.lines(np.random.default_rng(5), 40) for _ in range(2))
+
+    def fit(start):
+        return jaxcg.minimize(
+            spectrum.loss, start, np.float32(spectrum.data[0]), tol=0, maxiter=150
+        )
+
+    with with_x64(False):
+        ends = jax.lax.map(fit, np.float32(spectrum.starts)).x
+    assert judge.is_right(ends).sum() >= 36
