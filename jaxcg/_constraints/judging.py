@@ -21,6 +21,9 @@ from jaxcg._run.result import Status
 
 # A change of the residual is more than noise if it is so many roundings.
 _CLEAR_ROUNDINGS = 100
+# If rounding the rows costs so many roundings of the loss, noise in the multipliers outweighs its
+# slope as many times.
+_BLINDING_ROUNDINGS = 10
 # A push moves a row so many times as far as the distance at which it counts as touching.
 _PUSH = 10
 # After so many runaways, no penalty is going to hold the run, and it goes where it will.
@@ -187,7 +190,7 @@ def _hides_loss(rules: Rules, rounds: Rounds, point: Point, terms: Vector, value
         jnp.where(gap <= rules.precision.loose * size, rho * (eps * size) * (eps * size), 0)
         for rho, gap, size in zip(rounds.weights.penalties, gaps, terms, strict=True)
     ]
-    return vectors.total(costs) > eps**0.5 * (rounds.sizes.loss + jnp.abs(value))
+    return vectors.total(costs) > _BLINDING_ROUNDINGS * eps * (rounds.sizes.loss + jnp.abs(value))
 
 
 def _pushes(rules: Rules, rounds: Rounds, point: Point, multipliers: Vector) -> Vector:
