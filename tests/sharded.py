@@ -1,9 +1,10 @@
 """Checks on four virtual devices, which JAX must be told of before it starts.
 
-`test_sharding.py` runs this file.
+`test_sharding.py` runs this file, with the kind of mesh axis as its argument.
 """
 
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,6 @@ RANDOM = np.random.default_rng(0)
 WEIGHTS, ROWS = RANDOM.uniform(1, 30, (64, 12)), RANDOM.normal(size=(256, 6))
 PATH = RANDOM.permutation(1200)
 EDGES = PATH[np.arange(1199)[:, None] + [0, 1]]
-# The answer of each check on one device.
-ALONE = {}
 
 
 def separable(p, weights):
@@ -49,14 +48,11 @@ def trainer(loss, method):
 
 
 def check(name, function, inputs, placed, most_reductions):
-    if name not in ALONE:
-        ALONE[name] = jax.jit(function)(*inputs)
+    alone = jax.jit(function)(*inputs)
     with jax.set_mesh(MESH):
         program = jax.jit(function).lower(*placed).compile()
         found = program(*placed)
-    for leaf, answer, start in zip(
-        *map(jax.tree.leaves, (found, ALONE[name], placed[0])), strict=True
-    ):
+    for leaf, answer, start in zip(*map(jax.tree.leaves, (found, alone, placed[0])), strict=True):
         np.testing.assert_allclose(leaf, answer, atol=1e-9)
         assert leaf.sharding.is_equivalent_to(start.sharding, leaf.ndim), name
     text = program.as_text()
@@ -111,14 +107,13 @@ def check_all():
         return sum(steps) + jnp.sum(jnp.cosh(u - jnp.arange(40) / 20)) / 100
 
     solve = jax.jit(lambda u: jaxcg.minimize(sheet, u, method="mls", tol=0, maxiter=5))
-    if "grid" not in ALONE:
-        ALONE["grid"] = jaxcg.minimize(energy, np.zeros((128, 40)), method="mls", tol=0, maxiter=5)
+    alone = jaxcg.minimize(energy, np.zeros((128, 40)), method="mls", tol=0, maxiter=5)
     with jax.set_mesh(MESH):
         grid = place(np.zeros((128, 40)), "rows")
         program = solve.lower(grid).compile()
         result = program(grid)
     assert result.scale == "multilevel"
-    np.testing.assert_allclose(result.x, ALONE["grid"].x, atol=1e-6)
+    np.testing.assert_allclose(result.x, alone.x, atol=1e-6)
     gathered = re.findall(r"\[([\d,]+)\]\S* all-gather", program.as_text())
     assert all(np.prod(np.int_(shape.split(","))) < grid.size / 2 for shape in gathered), gathered
 
@@ -131,15 +126,14 @@ def check_all():
         return jaxcg.minimize(net, u, method="mls", tol=0, maxiter=12, scale=scale)
 
     start = np.zeros(1200)
-    if "mesh" not in ALONE:
-        ALONE["mesh"] = on_mesh(start)
+    alone = on_mesh(start)
     with jax.set_mesh(MESH):
         spread_nodes = place(start, "rows")
         results = on_mesh(spread_nodes), jax.jit(on_mesh)(spread_nodes, jaxcg.Graph(EDGES))
     for result in results:
         assert result.state["mls"]["trail"]["scale"]["power"] == 3
         assert result.x.sharding.is_equivalent_to(spread_nodes.sharding, 1)
-        np.testing.assert_allclose(result.x, ALONE["mesh"].x, atol=1e-5)
+        np.testing.assert_allclose(result.x, alone.x, atol=1e-5)
 
     # A few unknowns are gathered.
     for method in ("auto", "ssbroyden"):
@@ -165,9 +159,8 @@ def check_all():
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)
-    for kind in (AxisType.Auto, AxisType.Explicit):
-        MESH = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
-        check_all()
+    MESH = jax.make_mesh((4,), ("rows",), axis_types=(AxisType[sys.argv[1]],))
+    check_all()
 
     # Devices that a solve does not use change nothing.
     alone = jax.jit(lambda x: jaxcg.minimize(logistic, x, ROWS, tol=1e-9)).lower(np.zeros(6))

@@ -1,5 +1,7 @@
 """Constrained problems whose answers are known, and the ways in which a solve can end."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ from common import alike, rosenbrock
 
 import jaxcg
 from jaxcg import Bounds, Constraint, Status
+from jaxcg._constraints import judging, schedule
+from jaxcg._problem.box import Box
 
 INF = np.inf
 
@@ -227,3 +231,17 @@ def test_the_penalty_of_a_fine_field_is_in_proportion_to_its_stiffness():
     weights = result.state["mls"]["constrained"]["rounds"]["weights"]
     (penalty,) = jax.tree.leaves(weights["penalties"])
     assert stiffness < penalty < 30 * stiffness
+
+
+@pytest.mark.parametrize(("penalty", "is_hidden"), [(8e11, True), (8e9, False)])
+def test_noise_in_a_multiplier_may_not_outweigh_the_slope_of_the_loss(penalty, is_hidden):
+    """From a packing of discs in float32, which came to rest with a gradient of 1.5. Rounding its
+    one binding row costs `penalty·(eps·2.4e-3)²`, which is 55 or 0.55 roundings of the loss."""
+    zero, eps = jnp.zeros(1), float(np.finfo("float32").eps)
+    constraints = SimpleNamespace(eps=eps, limits=Box([zero], [zero + 1]))
+    rules = judging.Rules(schedule.FOR_NEWTON, constraints, None)
+    rounds = SimpleNamespace(
+        weights=SimpleNamespace(penalties=[zero + penalty]), sizes=SimpleNamespace(loss=0.009)
+    )
+    point = SimpleNamespace(rows=[zero])
+    assert judging._hides_loss(rules, rounds, point, [zero + 2.4e-3], -0.001) == is_hidden

@@ -1,6 +1,5 @@
 """The default call on few unknowns: right, or else honest."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,34 +153,6 @@ def test_an_unknown_whose_curvature_collapses_on_the_way():
     result = jax.vmap(lambda x: jaxcg.minimize(loss, x))(f32(RANDOM.normal(size=(30, 2))))
     assert result.success.all()
     np.testing.assert_allclose(result.x[:, 0], incomes.mean(), atol=1)
-
-
-@precisions
-def test_a_fit_through_an_adaptive_solver_ends_soon(dtype):
-    times, truth = np.linspace(0, 10, 30), np.array([1, 0.4, 1.2, 0.3])
-
-    def populations(p, rtol):
-        term = diffrax.ODETerm(
-            lambda t, u, p: u * jnp.stack([p[0] - p[1] * u[1], p[3] * u[0] - p[2]])
-        )
-        return diffrax.diffeqsolve(
-            *(term, diffrax.Tsit5(), 0, 10, 0.1, jnp.array([5.0, 2]), p),
-            saveat=diffrax.SaveAt(ts=times),
-            stepsize_controller=diffrax.PIDController(rtol, 1e-6),
-            max_steps=128,
-            throw=False,
-        ).ys
-
-    random = np.random.default_rng(0)
-    with with_x64(dtype is f64):
-        data = populations(truth, 1e-5) + 0.1 * random.normal(size=(30, 2))
-        starts = truth * random.lognormal(0, 0.1, (6, 4))
-        result = jax.lax.map(
-            lambda p: jaxcg.minimize(lambda p: jnp.sum((populations(p, 1e-3) - data) ** 2), p),
-            dtype(starts),
-        )
-    assert result.success.all() and result.njev.max() < 300
-    np.testing.assert_allclose(np.array(result.x) / truth, 1, atol=0.05)
 
 
 @pytest.mark.parametrize("method", ["auto", "mls", "newton"])

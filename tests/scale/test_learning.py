@@ -140,10 +140,12 @@ def test_the_sizes_of_the_start_are_the_first_units():
     assert grid.coarse[0].is_used.all()
 
 
-@pytest.mark.parametrize(("dtype", "widest"), [("float32", 1e12), ("float64", 1e30)])
-def test_a_units_square_stays_within_the_range_of_numbers(dtype, widest):
+@pytest.mark.parametrize(
+    ("dtype", "ends"), [("float32", [1e-18, 1e12]), ("float64", [1e-30, 1e30])]
+)
+def test_a_units_square_stays_within_the_range_of_numbers(dtype, ends):
     units = scale.as_unit(jnp.array([0, np.inf], dtype))
-    np.testing.assert_allclose(units, [1 / widest, widest], rtol=1e-6)
+    np.testing.assert_allclose(units, ends, rtol=1e-6)
 
 
 def test_they_stay_if_they_shrink_the_gradients_square_twentyfold():

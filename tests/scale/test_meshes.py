@@ -155,6 +155,20 @@ def test_a_sweep_on_one_mesh_builds_and_compiles_once(compilations, monkeypatch)
     check(result, 2 * sag())
 
 
+def test_cells_are_read_again_only_when_their_indices_have_changed(monkeypatch):
+    def has_levels(load, edges):
+        x = [jnp.asarray(START)]
+        staged = stage(lambda x: membrane(x[0], load, edges), x)
+        return by_trace(staged, x, Packing.apart(x)).has_levels
+
+    edges, readings, cells_in = EDGES.copy(), [], discovery.cells_in
+    assert has_levels(LOAD, edges)
+    monkeypatch.setattr(discovery, "cells_in", lambda *a: readings.append(a) or cells_in(*a))
+    assert has_levels(2 * LOAD, edges) and not readings
+    edges[:] = np.random.default_rng(0).integers(0, NODES, edges.shape)
+    assert not has_levels(LOAD, edges)
+
+
 def test_a_sweep_over_indices_that_are_no_mesh_compiles_once(compilations):
     counts = []
     for seed in range(3):

@@ -227,7 +227,10 @@ def test_an_adaptive_solver_with_noise_ends_a_fit_soon(dtype):
 @precisions
 def test_a_solved_state_stays_solved(dtype):
     first = with_jac(SMALL["units"], dtype([0, 0, 0]))
-    again = with_jac(SMALL["units"], first.x, state=first.state, history=True)
+    reviewed = with_jac(SMALL["units"], first.x, state=first.state)
+    assert reviewed.success and reviewed.nit == first.nit and (reviewed.x == first.x).all()
+    # This budget has no room for a review, and so shows what the stop itself takes.
+    again = with_jac(SMALL["units"], first.x, state=first.state, history=True, maxfev=4)
     assert again.success and (again.nit, again.nfev) == (first.nit, first.nfev + 1)
     assert again.history.fun[-1] == again.fun == first.fun
 
