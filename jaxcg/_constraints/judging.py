@@ -136,6 +136,7 @@ def judge(
     is_feasible = largest_share(violations, terms) <= precision.loose
     goes_back = ((end == End.RUNAWAY.value) | is_lost) & ~is_feasible
     goes_back &= old.runaways < _MOST_RUNAWAYS
+    is_slow = residual / rules.schedule.fall > old.residual
     is_last = (stalls == precision.most_stalls) & (stalls > old.stalls)
     findings = Findings(
         point=point,
@@ -146,7 +147,7 @@ def judge(
         course=course,
         is_met=is_met,
         goes_back=goes_back,
-        is_too_weak=~is_close & ~is_long & (residual / rules.schedule.fall > old.residual),
+        is_too_weak=jnp.where(is_long, violation > tuned.FAR_FROM_FEASIBLE, ~is_close & is_slow),
         is_too_strong=has_failed & is_close,
         crawls=is_long & (residual < tuned.NEARLY_FEASIBLE),
         seems_infeasible=is_last & ~is_rounding & (violation > 0),

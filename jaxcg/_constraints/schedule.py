@@ -59,6 +59,8 @@ STALLED = 0.9
 LONGER = 1.2
 # A point is nearly feasible if no violation exceeds this share of its row's span.
 NEARLY_FEASIBLE = 0.03
+# If one exceeds this share after a long round, the penalties are too weak to lead anywhere.
+FAR_FROM_FEASIBLE = 0.3
 # A run has left the constraints behind if a violation exceeds its span, and is so many times that
 # of the point to which it would go back. After so many stalls, being no nearer is reason enough.
 RUNAWAY, STALLS_IF_LOST = 3, 2

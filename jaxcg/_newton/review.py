@@ -18,10 +18,11 @@ from jaxcg._base.stored import from_stored, stored_as, to_stored
 from jaxcg._base.vectors import LARGEST_COUNT, Vector
 from jaxcg._newton import loop
 from jaxcg._newton.acceptance import signal
-from jaxcg._newton.control import DONE, START, scales_of
+from jaxcg._newton.control import DONE, START, STEP, scales_of
 from jaxcg._newton.solver import Newton
 from jaxcg._newton.trial import Point
 from jaxcg._problem.staging import compiled
+from jaxcg._run import history
 from jaxcg._run.limits import Counts, Limits, Pause
 from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import Evaluation, Outcome, Scaling, Start
@@ -81,13 +82,19 @@ class Review:
         return compiled(_open, run, claim, jnp.asarray(start.resumes))
 
     def advance(self, run: Run, origin: Vector, limits: Limits, pause: Pause) -> Run:
+        eps = self.newton.setting.eps
+
         def goes_on(run: Run) -> Array:
             return ~run.is_done & ~(pause.is_due(run.counts) & run.claim.is_known)
 
         def one_pass(run: Run) -> Run:
+            # Steps that are no iterations need no budget of them.
+            own = limits._replace(
+                maxiter=jnp.where(run.claim.is_refuted, limits.maxiter, LARGEST_COUNT)
+            )
             next_pass = Pause(LARGEST_COUNT, run.counts.nfev + 1)
-            new = self.newton.advance(run.newton, origin, limits, next_pass)
-            return self._again_if_in_doubt(_after_pass(run, new, self.newton.setting.eps))
+            new = self.newton.advance(run.newton, origin, own, next_pass)
+            return _after_pass(run, self._again_if_in_doubt(Run(new, run.claim)), limits, eps)
 
         return shards.while_loop(goes_on, one_pass, run)
 
@@ -140,21 +147,36 @@ def _open(newton: loop.Run, saved: Claim | None, resumes: Array | None) -> Run:
     return jax.tree.map(jnp.copy, run)
 
 
-def _after_pass(old: Run, new: loop.Run, eps: float) -> Run:
-    control, point = new.state.control, new.state.point
-    claimed = optax.tree.where(old.claim.is_known, old.claim.point, point)
-    before, now = (one.value.astype(control.first_value.dtype) for one in (claimed, point))
-    scales = scales_of(control, before, eps)
-    # An exact fit can always be polished by a large share of next to nothing.
-    clear = _SHARE_OF_SIGNAL * signal(before, scales) + eps**1.5 * scales.fall
-    is_refuted = old.claim.is_refuted | (now < before - clear)
+def _after_pass(old: Run, new: Run, limits: Limits, eps: float) -> Run:
+    """The way from the claimed point to the first that is clearly lower is one iteration."""
+    newton, nit, was_refuted = new.newton, old.counts.nit, old.claim.is_refuted
+    claimed = optax.tree.where(old.claim.is_known, old.claim.point, newton.state.point)
+    is_lower, may_iterate = _is_clearly_below(newton.state, claimed, eps), nit < limits.maxiter
+    is_refuted = was_refuted | (is_lower & may_iterate)
 
-    report = optax.tree.where(old.claim.is_known, old.report, new.report)
-    unseen = new._replace(
-        counts=new.counts._replace(nit=old.counts.nit), report=report, history=old.newton.history
+    nit = jnp.where(was_refuted, newton.counts.nit, nit + is_refuted.astype(nit.dtype))
+    is_reported = is_refuted | ~old.claim.is_known
+    report = optax.tree.where(is_reported, newton.report._replace(nit=nit), old.report)
+    rows = old.newton.history
+    newton = newton._replace(
+        status=jnp.where(is_lower & ~is_refuted, Status.MAX_ITERATIONS.value, newton.status),
+        counts=newton.counts._replace(nit=nit),
+        report=report,
+        history=rows and history.record_once(rows, report),
     )
-    claim = old.claim._replace(point=claimed, is_known=jnp.bool_(True), is_refuted=is_refuted)
-    return Run(optax.tree.where(is_refuted, new, unseen), claim)
+    # A run that is resumed must make another pass, in which that iteration can count.
+    control = newton.state.control
+    control = control._replace(phase=jnp.where(is_lower & ~is_refuted, STEP, control.phase))
+    claim = new.claim._replace(point=claimed, is_known=jnp.bool_(True), is_refuted=is_refuted)
+    return Run(newton._replace(state=newton.state._replace(control=control)), claim)
+
+
+def _is_clearly_below(state: loop.State, claimed: Point, eps: float) -> Array:
+    dtype = state.control.first_value.dtype
+    before, now = (point.value.astype(dtype) for point in (claimed, state.point))
+    scales = scales_of(state.control, before, eps)
+    # An exact fit can always be polished by a large share of next to nothing.
+    return now < before - _SHARE_OF_SIGNAL * signal(before, scales) - eps**1.5 * scales.fall
 
 
 def _conclusion(run: Run) -> tuple[Point, Array]:

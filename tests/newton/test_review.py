@@ -76,3 +76,8 @@ def test_only_what_follows_a_clearly_lower_value_counts_as_iterations():
     np.testing.assert_array_equal(counts, np.arange(1, result.nit + 1))
     np.testing.assert_array_equal(result.history.fun[1:], values)
     assert values[-1] == result.fun < 1.02 * LEAST[0]
+
+
+def test_a_start_at_the_minimum_needs_no_iteration():
+    result = fit(np.zeros(YEARS.size), history=200, maxiter=0)
+    assert result.success and result.nit == 0 and not result.x.any()
