@@ -119,6 +119,9 @@ class AugmentedLagrangian:
     def is_checking(self, run: Run) -> Array:
         return self.inner.is_checking(run.inner)
 
+    def points_per_pass(self, x: Vector) -> int:
+        return self.inner.points_per_pass(x)
+
     def blank_state(self, x: Vector) -> dict[str, Any]:
         return self.inner.blank_state(x)
 

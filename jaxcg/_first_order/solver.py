@@ -55,6 +55,9 @@ class FirstOrder:
     def is_checking(self, run: Run) -> Array:
         return self.stop.is_checking(run.control.stop)
 
+    def points_per_pass(self, x: Vector) -> int:
+        return 1
+
     def blank_state(self, x: Vector) -> dict[str, Any]:
         return to_stored(jax.eval_shape(FirstOrder._first_state, self, x))
 

@@ -57,6 +57,8 @@ class Verdict(NamedTuple):
     is_setback: Array
     """Whether a step was rejected or poor, or lost in the noise of values and gradients."""
     gain: Array
+    expected_gain: Array
+    """What the step would have gained if the model were exact and undamped."""
     noise_seen: Array
     damping: Array
     shrinkage: Array
@@ -115,6 +117,7 @@ def judge(
         is_finite=is_finite,
         is_setback=(phase == STEP) & (~accepts | is_lost | is_poor),
         gain=gain,
+        expected_gain=seen.square / 2,
         noise_seen=jnp.where(is_noise, disagreement, 0),
         damping=damping.astype(gain.dtype),
         shrinkage=shrinkage,

@@ -22,7 +22,7 @@ _VANISHED = 1e-30
 
 
 @stored_as(
-    "phase first_value milestone rounding_loss first_rounding_loss damping setbacks "
+    "phase first_value doubted_value milestone rounding_loss first_rounding_loss damping setbacks "
     "late_setbacks attempts distance was_level is_stable is_precise has_confirmed is_minimum "
     "met_nonfinite_gradient has_left_bound"
 )
@@ -30,6 +30,8 @@ class Control(NamedTuple):
     phase: Array
     first_value: Array
     """Of the whole solve, which another solver may have begun."""
+    doubted_value: Array
+    """The value at which a confirming pass last promised a gain. At first, the largest number."""
     milestone: Array
     """The value after the last clear gain."""
     rounding_loss: Array
@@ -70,7 +72,9 @@ def first_control(dtype: Any) -> Control:
     zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.bool_(False)
     lowest = jnp.full((), jnp.finfo(dtype).min, dtype)
     losses, counts, flags = [zero] * 3, [none] * 3, [no] * 7
-    return Control(jnp.int32(START), lowest, *losses, zero + 1, *counts, zero, *flags)  # type: ignore[call-arg]
+    return Control._make(
+        [jnp.int32(START), lowest, -lowest, *losses, zero + 1, *counts, zero, *flags]
+    )
 
 
 class Scales(NamedTuple):

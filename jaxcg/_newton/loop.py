@@ -17,7 +17,7 @@ from jaxcg._iteration.space import Space
 from jaxcg._newton import acceptance, stopping
 from jaxcg._newton.acceptance import Verdict
 from jaxcg._newton.control import DONE, EXPLORE, START, STEP, Control
-from jaxcg._newton.differences import linearise_by_differences
+from jaxcg._newton.hessians import Hessians
 from jaxcg._newton.model import (
     Model,
     Resolution,
@@ -35,8 +35,6 @@ from jaxcg._newton.trial import (
     compare,
     flat,
     held_entries,
-    hessian_products,
-    linearise,
     without_held,
 )
 from jaxcg._problem.staging import Staged
@@ -59,15 +57,9 @@ class Setting:
     norm: float = field(metadata=_STATIC)
     eps: float = field(metadata=_STATIC)
     """The coarsest machine epsilon that enters a value."""
-    at_once: bool = field(metadata=_STATIC)
-    """Whether there is memory for all Hessian-vector products at once."""
+    hessians: Hessians = field(metadata=_STATIC)
     has_joints: bool = field(metadata=_STATIC)
     """Whether the curvature is known to jump, as a penalty's does at the limit of an inequality."""
-    takes_differences: bool = field(default=False, metadata=_STATIC)
-    """Whether each Hessian-vector product is a difference of two gradients."""
-
-    def points_per_pass(self, n: int) -> int:
-        return 1 + n * self.takes_differences
 
 
 @stored_as("point model trial control bounds_checksum")
@@ -110,7 +102,7 @@ def _status_of_budget(setting: Setting, run: Run, limits: Limits) -> Array:
     """The phase stays as it is, so that a resumed run goes on as an unbroken one would."""
     phase, status = run.state.control.phase, jnp.int32(RUNNING)
     if limits.maxfev is not None:
-        needed = run.counts.nfev + setting.points_per_pass(run.state.model.curvatures.size)
+        needed = run.counts.nfev + setting.hessians.points(run.state.model.curvatures.size)
         status = jnp.where(needed > limits.maxfev, Status.MAX_EVALUATIONS.value, status)
     may_move = (phase == STEP) | (phase == EXPLORE)
     is_spent = may_move & (run.counts.nit >= limits.maxiter)
@@ -145,7 +137,7 @@ def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
     resolution = resolve(model, point.value.astype(gradient.dtype), gradient, held, eps)
     sums = _survey(model, resolution, flat(point.x), eps)
     conclude = functools.partial(_conclude, has_bounds=space.box is not None, eps=eps)
-    counts = run.counts.plus_gradients(setting.points_per_pass(n))
+    counts = run.counts.plus_gradients(setting.hessians.points(n))
     scalars = run._replace(state=None, counts=counts, history=None)  # type: ignore[arg-type]
     control, scalars = in_one_kernel(conclude, control, scalars, seen, verdict, sums, tol)
 
@@ -161,13 +153,9 @@ def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
 def _evaluate(setting: Setting, state: State) -> tuple[Point, Array, Array]:
     """The trial point, its Hessian times the basis, and its held entries."""
     phase, basis, space = state.control.phase, state.model.basis, setting.space
-    if setting.takes_differences:
-        new, hessian = linearise_by_differences(
-            setting.with_gradient, space, state.trial.x, state.control, setting.eps
-        )
-    else:
-        new, hessian = linearise(setting.with_gradient, state.trial.x)
-    products_of = functools.partial(hessian_products, hessian, at_once=setting.at_once)
+    new, products_of = setting.hessians.at(
+        state.trial.x, setting.with_gradient, space, state.control, setting.eps
+    )
     held = held_entries(space, new)
     if space.box is None:
         products = products_of(basis)

@@ -27,8 +27,9 @@ from jaxcg._run.limits import Counts, Limits, Pause
 from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import Evaluation, Outcome, Scaling, Start
 
-# A value is clearly lower by this share of a change that is beyond doubt.
-_SHARE_OF_SIGNAL = 0.1
+# A value is clearly lower by this share of a change that is beyond doubt. If Newton's method has
+# found it to be a minimum, so many times the noise is enough.
+_SHARE_OF_SIGNAL, _NOISE_MARGIN = 0.1, 30
 
 
 @stored_as("point is_known is_refuted is_second_attempt")
@@ -94,7 +95,7 @@ class Review:
             )
             next_pass = Pause(LARGEST_COUNT, run.counts.nfev + 1)
             new = self.newton.advance(run.newton, origin, own, next_pass)
-            return _after_pass(run, self._again_if_in_doubt(Run(new, run.claim)), limits, eps)
+            return _after_pass(run, self._again_if_rough(Run(new, run.claim)), limits, eps)
 
         return shards.while_loop(goes_on, one_pass, run)
 
@@ -112,21 +113,27 @@ class Review:
     def is_checking(self, run: Run) -> Array:
         return ~run.claim.is_refuted
 
+    def points_per_pass(self, x: Vector) -> int:
+        return self.newton.points_per_pass(x)
+
     def blank_state(self, x: Vector) -> dict[str, Any]:
         return _stored(*self._types(x))
 
     def scaling(self, run: Run) -> Scaling:
         return self.newton.scaling(run.newton)
 
-    def _again_if_in_doubt(self, run: Run) -> Run:
-        """The first differences may be too rough to show a flat direction's slope. By the end of an
-        attempt that finds no stable Hessian, the basis has improved."""
+    def _again_if_rough(self, run: Run) -> Run:
+        """Begin again in the present basis, which is better than that of the last differences.
+
+        That is due after the first pass, which knew only the sizes of the unknowns, and once more
+        after an attempt that has found no stable Hessian.
+        """
         (newton, claim), control = run, run.newton.state.control
-        is_due = (control.phase == DONE) & ~control.is_stable & ~claim.is_second_attempt
+        is_in_doubt = (control.phase == DONE) & ~control.is_stable & ~claim.is_second_attempt
         no_rise, forgets = jnp.zeros_like(control.first_value), jnp.bool_(False)
         reopened = self.newton.reopen(newton, newton.state.point.x, no_rise, forgets)
-        again = Run(reopened, claim._replace(is_second_attempt=jnp.bool_(True)))
-        return optax.tree.where(is_due, again, run)
+        claim = claim._replace(is_second_attempt=claim.is_second_attempt | is_in_doubt)
+        return Run(optax.tree.where(is_in_doubt | ~claim.is_known, reopened, newton), claim)
 
     def _types(self, x: Vector) -> list[Any]:
         state, flag = self.newton.state_types(x), jax.ShapeDtypeStruct((), bool)
@@ -175,8 +182,10 @@ def _is_clearly_below(state: loop.State, claimed: Point, eps: float) -> Array:
     dtype = state.control.first_value.dtype
     before, now = (point.value.astype(dtype) for point in (claimed, state.point))
     scales = scales_of(state.control, before, eps)
+    least = _SHARE_OF_SIGNAL * signal(before, scales)
+    least = jnp.where(state.control.is_minimum, _NOISE_MARGIN * scales.noise, least)
     # An exact fit can always be polished by a large share of next to nothing.
-    return now < before - _SHARE_OF_SIGNAL * signal(before, scales) - eps**1.5 * scales.fall
+    return now < before - least - eps**1.5 * scales.fall
 
 
 def _conclusion(run: Run) -> tuple[Point, Array]:

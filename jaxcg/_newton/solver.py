@@ -56,6 +56,9 @@ class Newton:
     def is_checking(self, run: Run) -> Array:
         return run.state.control.phase > STEP
 
+    def points_per_pass(self, x: Vector) -> int:
+        return self.setting.hessians.points(vectors.real_size(x))
+
     def blank_state(self, x: Vector) -> dict[str, Any]:
         return to_stored(self.state_types(x))
 

@@ -4,6 +4,9 @@ START ─▶ STEP ─── no step is left, and the Hessian is stable ───
           ▲ │
     lower │ ▼ no step is left, but it is not
          EXPLORE ─▶ REFINE ─▶ CONFIRM ─▶ success, with any unstable direction undetermined
+
+If the confirming Hessian promises a clear gain, the steps begin again. If they do not make that
+gain and it is promised a second time, the run fails.
 """
 
 from typing import NamedTuple
@@ -71,6 +74,8 @@ def decide(
     # Damping shrinks this estimate, so it stands until there is a new Hessian.
     rounding_loss = jnp.where(verdict.renews_model, outlook.rounding_loss, old.rounding_loss)
     outlook = outlook._replace(rounding_loss=rounding_loss)
+    if has_bounds:
+        outlook = _within_bounds(outlook, old, verdict)
     new = _remember(old, verdict, outlook)
     scales = scales_of(new, outlook.value, eps)
     new, is_at_rest = _count_setbacks(new, verdict, outlook, scales, tol is None, eps)
@@ -79,10 +84,15 @@ def decide(
     is_stuck = is_stepping & ~rests & (new.setbacks >= _MOST_SETBACKS)
     new = new._replace(is_precise=jnp.where(rests, _is_precise(new, scales, eps), new.is_precise))
 
+    is_confirming, clear = old.phase == CONFIRM, _clear_gain(scales, True, eps)
+    promises_gain = is_confirming & (outlook.decrement > clear + _NOISE_MARGIN * scales.scatter)
+    steps_again = promises_gain & (outlook.value < old.doubted_value - clear)
+    new = new._replace(doubted_value=jnp.where(steps_again, outlook.value, old.doubted_value))
+
     if tol is None:
-        is_sound = new.is_precise & ~outlook.has_stable_negative_curvature
-        succeeds = (rests & new.is_stable) | ((old.phase == CONFIRM) & (new.is_stable | is_sound))
-        fails = is_stuck | (old.phase == CONFIRM)
+        is_sound = new.is_precise & ~outlook.has_stable_negative_curvature & ~promises_gain
+        succeeds = (rests & new.is_stable) | (is_confirming & (new.is_stable | is_sound))
+        fails = is_stuck | (is_confirming & ~steps_again)
     else:
         succeeds, fails = outlook.gradient_norm <= tol, is_stuck | rests
     is_singular = old.is_start & ~verdict.is_finite
@@ -97,11 +107,19 @@ def decide(
         otherwise=RUNNING,
     )
 
-    new = _next_phase(new, verdict, outlook, scales, is_stepping, rests)
+    new = _next_phase(new, verdict, outlook, scales, is_stepping | steps_again, rests)
     phase = first_that_holds((status != RUNNING, DONE), (starts_over, START), otherwise=new.phase)
     is_minimum = (status == Status.CONVERGED.value) & (tol is None)
     has_left_bound = old.has_left_bound | starts_over
     return new._replace(phase=phase, is_minimum=is_minimum, has_left_bound=has_left_bound), status
+
+
+def _within_bounds(outlook: Outlook, control: Control, verdict: Verdict) -> Outlook:
+    """Rounding can turn the gradient of an entry on its bound inward, so that it is not held. The
+    decrement then counts a gain beyond the bound, but an undamped step stops there."""
+    was_undamped = (control.phase == STEP) & ~verdict.moves & outlook.is_stable
+    least = jnp.minimum(outlook.decrement, verdict.expected_gain)
+    return outlook._replace(decrement=jnp.where(was_undamped, least, outlook.decrement))
 
 
 def _remember(old: Control, verdict: Verdict, outlook: Outlook) -> Control:
@@ -132,13 +150,12 @@ def _count_setbacks(
     eps: float,
 ) -> tuple[Control, Array]:
     """Also whether no step is left. With `tol`, only noise may end the steps."""
-    share = _NEGLIGIBLE_IN_DOUBLE if eps <= jnp.finfo(jnp.float64).eps else _NEGLIGIBLE_IN_SINGLE
-    negligible = (share if may_neglect else eps) * scales.size
+    negligible = _negligible_gain(scales, may_neglect, eps)
     rounding = ROUNDING_MARGIN * outlook.rounding_loss
     is_near = outlook.decrement <= negligible + rounding + _NOISE_MARGIN * verdict.noise_seen
     is_exact_fit = (outlook.value >= 0) & (MOST_NOISE * outlook.value <= outlook.rounding_loss)
     is_near |= is_exact_fit & (MOST_NOISE * outlook.decrement <= outlook.rounding_loss)
-    clear = _CLEAR_GAIN * negligible + 2 * scales.noise
+    clear = _clear_gain(scales, may_neglect, eps)
     is_milestone = (control.phase != STEP) | (outlook.value < control.milestone - clear)
 
     setbacks = counted(control.setbacks, verdict.is_setback)
@@ -153,6 +170,15 @@ def _count_setbacks(
         is_at_rest |= verdict.is_setback & (outlook.decrement <= rounding)
         is_at_rest |= outlook.decrement <= _LAST_GAIN * eps * scales.size + scales.vanished
     return control, is_at_rest
+
+
+def _negligible_gain(scales: Scales, may_neglect: bool, eps: float) -> Array:
+    share = _NEGLIGIBLE_IN_DOUBLE if eps <= jnp.finfo(jnp.float64).eps else _NEGLIGIBLE_IN_SINGLE
+    return (share if may_neglect else eps) * scales.size
+
+
+def _clear_gain(scales: Scales, may_neglect: bool, eps: float) -> Array:
+    return _CLEAR_GAIN * _negligible_gain(scales, may_neglect, eps) + 2 * scales.noise
 
 
 def _is_precise(control: Control, scales: Scales, eps: float) -> Array:

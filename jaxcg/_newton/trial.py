@@ -1,9 +1,8 @@
-"""Evaluating a trial point with its Hessian, and comparing it with what the model predicted."""
+"""A trial point, and its comparison with what the model predicted."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +12,6 @@ from jaxcg._base.vectors import Vector, times
 from jaxcg._iteration.space import Space
 from jaxcg._newton.model import Model, row_norms
 from jaxcg._problem import box
-from jaxcg._problem.staging import Staged
 
 
 @stored_as("x gradient", objective_value="value")
@@ -64,23 +62,6 @@ def held_entries(space: Space, point: Point) -> Array:
         return jnp.zeros(vectors.real_size(point.x), bool)
     lower, upper = map(flat, space.box.sides(point.x))
     return box.is_held(lower, upper, flat(point.gradient), flat(point.x))
-
-
-def linearise(with_gradient: Staged, x: Vector) -> tuple[Point, Callable[[Array], Array]]:
-    """The evaluated point, and the product of the Hessian there with a flat vector."""
-
-    def gradient_and_value(x: Vector) -> tuple[Vector, Array]:
-        value, _, gradient = with_gradient(x)
-        return gradient, value
-
-    gradient, change, value = jax.linearize(gradient_and_value, x, has_aux=True)
-    unflatten = vectors.join(x)[1]
-    return Point(x, value, gradient), lambda direction: flat(change(unflatten(direction)))
-
-
-def hessian_products(hessian: Callable[[Array], Array], basis: Array, at_once: bool) -> Array:
-    """`H·B`. All columns at once are faster, but take the memory of as many gradients."""
-    return (jax.vmap(hessian)(basis.T) if at_once else jax.lax.map(hessian, basis.T)).T
 
 
 def without_held(

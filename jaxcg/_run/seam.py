@@ -108,6 +108,9 @@ class Solver(Protocol):
     def is_checking(self, run: Any) -> Array:
         """Whether its evaluations serve to check that point."""
 
+    def points_per_pass(self, x: Vector) -> int:
+        """The evaluations that it needs in order to do anything."""
+
     def blank_state(self, x: Vector) -> dict[str, Any]:
         """The shapes and dtypes of the state that it would store."""
 

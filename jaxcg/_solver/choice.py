@@ -17,6 +17,7 @@ from jaxcg._first_order.stop.seam import Stop
 from jaxcg._first_order.stop.tolerance import Tolerance
 from jaxcg._iteration.algorithm import assemble
 from jaxcg._l1.crossing import stopping_at_zero
+from jaxcg._newton.hessians import ByDifferences, Exact, Hessians
 from jaxcg._newton.loop import Setting
 from jaxcg._newton.review import Review
 from jaxcg._newton.solver import Newton
@@ -105,13 +106,13 @@ def _stages(problem: Problem, request: Request) -> Plan:
         is_opaque = known is not None and known < Smoothness.PIECEWISE
         plan = _first_order(problem, request, Stage.FIRST, may_be_noisy=is_opaque)
         if is_opaque and _may_review(problem):
-            plan.solvers[Stage.REVIEW] = Review(_newton(problem, takes_differences=True))
+            plan.solvers[Stage.REVIEW] = Review(_newton(problem, ByDifferences()))
         return plan
     if request.name == NEWTON or _prefers_newton(problem, request):
         plan = Plan({}, NEWTON, False)
     else:
         plan = _first_order(problem, request, Stage.FIRST, has_newton_check=True)
-    plan.solvers[Stage.NEWTON] = _newton(problem)
+    plan.solvers[Stage.NEWTON] = _newton(problem, _exact_hessians(problem))
     if known != Smoothness.SMOOTH:
         plan.solvers.update(_first_order(problem, request, Stage.FALLBACK).solvers)
     return plan
@@ -160,16 +161,17 @@ def _may_review(problem: Problem) -> bool:
     return tol is None and n <= _MOST_TO_CHECK and not (has_layer or is_adaptive)
 
 
-def _newton(problem: Problem, takes_differences: bool = False) -> Newton:
+def _exact_hessians(problem: Problem) -> Exact:
+    cost = vectors.real_size(problem.x) * problem.gradient_cost * problem.batch_size
+    return Exact(at_once=cost <= _MOST_AT_ONCE)
+
+
+def _newton(problem: Problem, hessians: Hessians) -> Newton:
     objective, x = problem.objective, problem.x
     assert objective.with_gradient is not None
-    at_once = vectors.real_size(x) * problem.gradient_cost * problem.batch_size <= _MOST_AT_ONCE
-    at_once &= not takes_differences  # A callback may have no rule for `vmap`.
     space = problem.space._replace(preconditioner=None)
     eps, has_joints = objective.eps(x), problem.constrained is not None
-    setting = Setting(
-        objective.with_gradient, space, problem.norm, eps, at_once, has_joints, takes_differences
-    )
+    setting = Setting(objective.with_gradient, space, problem.norm, eps, hessians, has_joints)
     return Newton(setting, problem.history_rows)
 
 

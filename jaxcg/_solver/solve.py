@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxcg._base import vectors
 from jaxcg._base.checks import is_traced
 from jaxcg._run.limits import AT_REST, Limits
 from jaxcg._run.result import Status
@@ -54,7 +53,8 @@ def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
             if outcome is None:  # The first goes on, unless a later one was cut short.
                 is_wanted = resumes = interrupted <= stage
             else:
-                outcome, takes_over = _hand_over(outcome, stage, limits, problem.limits.maxfev)
+                points, budget = solver.points_per_pass(x), problem.limits.maxfev
+                outcome, takes_over = _hand_over(outcome, stage, points, limits, budget)
                 start, resumes = outcome.as_start(), interrupted == stage
                 is_wanted = resumes | takes_over
             if stage != Stage.FIRST and _is_known(is_wanted, False):
@@ -89,15 +89,13 @@ def constant(tree: Any) -> Any:
 
 
 def _hand_over(
-    outcome: Outcome, stage: Stage, limits: Limits, own_budget: Any
+    outcome: Outcome, stage: Stage, points: int, limits: Limits, own_budget: Any
 ) -> tuple[Outcome, Any]:
     """Whether `stage` takes over. If only the budget keeps it from that, the status says so."""
     is_due = _is_among(outcome.status, _TAKES_OVER[stage])
     if limits.maxfev is None:
         return outcome, is_due
-    points = 1
     if stage == Stage.REVIEW:
-        points += vectors.real_size(outcome.x)
         # Calls that never have room to resume and make a pass would not come to an end.
         is_due &= own_budget > points
     has_budget = outcome.counts.nfev + points <= limits.maxfev

@@ -81,3 +81,14 @@ def test_only_what_follows_a_clearly_lower_value_counts_as_iterations():
 def test_a_start_at_the_minimum_needs_no_iteration():
     result = fit(np.zeros(YEARS.size), history=200, maxiter=0)
     assert result.success and result.nit == 0 and not result.x.any()
+
+
+@pytest.mark.parametrize("jac", [None, jax.grad(parabola)], ids=["exact", "differences"])
+def test_a_bound_holds_although_rounding_turns_the_gradient_inward(jac):
+    bounds = jaxcg.Bounds(None, np.float32([np.inf, np.inf, 0.04]))
+    results = jax.vmap(
+        lambda data: jaxcg.minimize(parabola, np.zeros(3, "f"), data, jac=jac, bounds=bounds)
+    )(jnp.float32(DATA))
+    least = np.linalg.lstsq(np.vander(YEARS - 2005, 2), (DATA - 0.04 * YEARS**2).T)[1]
+    assert results.success.all()
+    np.testing.assert_allclose(results.fun, least, rtol=0.02)
