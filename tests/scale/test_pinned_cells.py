@@ -49,10 +49,7 @@ def test_the_weight_changes_neither_the_success_nor_much_the_cost(method, dtype,
         light, heavy = (
             solve(method, dtype(0 * mask), dtype(w * mask), dtype(target)) for w in (1, weight)
         )
-        # After so large a fall of the loss, the stop checks its answer at two sizes.
-        # Rounding decides whether it then polishes an exact fit, which takes as long again.
-        most = 4 if weight == 1e12 and np.ptp(target) == 0 else 2.5
-        assert heavy.success and heavy.njev < most * light.njev
+        assert heavy.success and heavy.njev < 2.5 * light.njev
         exact = by_sparse_solve(weight * mask, target)
         np.testing.assert_allclose(heavy.x, exact, atol=1e-3 if dtype is f32 else 1e-5)
 

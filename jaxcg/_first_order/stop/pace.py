@@ -76,6 +76,16 @@ def size_of_loss(value: Array, first_value: Array, eps: float) -> Array:
     return jnp.abs(value) + shares(eps).of_decrease * jnp.maximum(first_value - value, 0)
 
 
+def counted_first_value(first_value: Array, highest: Array, eps: float) -> Array:
+    """The value from which the decrease so far is counted.
+
+    A start against a heavy penalty makes that decrease huge, and the run would rest too early. So
+    in float64 it counts only up to `highest`. In float32 the same limit asks for digits that a
+    heavy penalty's rounding has taken.
+    """
+    return jnp.fmin(first_value, highest) if shares(eps) is _DOUBLE else first_value
+
+
 def size_of_point(sums: Sums, sy: Array, first_size: Array) -> Array:
     """About `x·Hx`. It limits the size of a loss that is shifted, or was started far out."""
     assert sums.xy is not None and sums.largest_x is not None

@@ -60,7 +60,8 @@ class Rest(Stop):
         progress, sums = seen.progress, seen.trial.sums
         sy = seen.trial_step * (sums.gd - seen.line.slope)
         most = paces.size_of_point(sums, sy, progress.first_size) + eps * jnp.abs(seen.value)
-        size = jnp.fmin(paces.size_of_loss(seen.value, progress.first_value, eps), most)
+        first_value = paces.counted_first_value(progress.first_value, seen.value + most, eps)
+        size = jnp.fmin(paces.size_of_loss(seen.value, first_value, eps), most)
         new = paces.after_move(
             old, seen.products, size, seen.counts.nit, seen.has_pair, self.has_memory
         )
