@@ -33,7 +33,7 @@ def solve(problem: Problem, tol: float | None, **options: Any) -> jaxcg.Result:
 
 
 def solve_anew(problem: Problem, tol: float | None) -> jaxcg.Result:
-    discovery._remembered.clear()
+    discovery.forget()
     return solve(problem, tol)
 
 

@@ -67,16 +67,21 @@ def _is_dense_product(eqn: Any) -> bool:
     return bool(long_axes([shape_of(eqn.invars[0])[axis] for axis in summed]))
 
 
-def cells_of(
-    function: Staged, index: int, nodes: np.ndarray, used: set[int] | None = None
-) -> list[np.ndarray]:
-    """Tables with a row of node numbers for each cell. `nodes` numbers the entries of that input of
-    `function` which `index` names, counted from the end. To `used` it adds the positions of the
-    captured arrays that the cells depend on."""
+class FoundCells(NamedTuple):
+    """What `cells_of` has read."""
+
+    tables: list[np.ndarray]
+    """Each has a row of node numbers for each cell."""
+    sources: list[int]
+    """The positions of the function's captured arrays that the tables depend on."""
+
+
+def cells_of(function: Staged, index: int, nodes: np.ndarray) -> FoundCells:
+    """`nodes` numbers the entries of the input of `function` that `index` names, from the end."""
+    sources: set[int] = set()
 
     def captured(position: int) -> Any:
-        if used is not None:
-            used.add(position)
+        sources.add(position)
         return function.captured[position]
 
     jaxpr = function.program.jaxpr
@@ -88,7 +93,7 @@ def cells_of(
     inputs[index] = _Known(nodes)
     reader = _Reader(Couplings(nodes.max() + 1), _LARGEST * jaxpr.invars[index].aval.size)
     reader.follow(jaxpr, inputs)
-    return reader.couplings.tables()
+    return FoundCells(reader.couplings.tables(), sorted(sources))
 
 
 @dataclass

@@ -30,7 +30,18 @@ def rearranged(eqn: Any, operands: Sequence[np.ndarray | None]) -> list[np.ndarr
 
 def _reshape(arrays: list[np.ndarray], params: Any, _: Shape) -> np.ndarray:
     order = params["dimensions"] or range(arrays[0].ndim)
-    return arrays[0].transpose(order).reshape(params["new_sizes"])
+    return _compact_by_value(arrays[0].transpose(order).reshape(params["new_sizes"]))
+
+
+def _compact_by_value(nodes: np.ndarray) -> np.ndarray:
+    """A flat vector repeats a node's number for each of its components. Once it has been reshaped,
+    those repeats lie along an axis, and every cell would be listed once for each."""
+    nodes = compact(nodes)
+    for axis in (axis for axis, side in enumerate(nodes.shape) if side > 1):
+        first, second = (nodes.take([place], axis) for place in (0, 1))
+        if np.array_equal(first, second) and np.all(nodes == first):
+            nodes = first
+    return nodes
 
 
 def _broadcast(arrays: list[np.ndarray], params: Any, shape: Shape) -> np.ndarray:

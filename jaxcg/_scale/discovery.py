@@ -3,7 +3,8 @@
 import collections
 import hashlib
 import threading
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,8 +20,10 @@ from jaxcg._scale.topology import Neighbourhoods
 _NODES_PER_COMPONENT = 8
 # Cells lie along a band if this share of them span no more than so many node numbers.
 _MOST_CELLS, _BAND = 0.99, 32
-# That is room for eight meshes, each with a program that uses it.
-_MOST_REMEMBERED = 16
+# So many meshes are kept, and as many programs' readings.
+_MOST_REMEMBERED = 8
+
+_Value = TypeVar("_Value")
 
 
 class Cells(NamedTuple):
@@ -51,48 +54,59 @@ class Mesh(NamedTuple):
 class _Reading(NamedTuple):
     """What was last found in a program."""
 
-    used: list[int]
+    sources: list[int]
     """The positions of the captured arrays that it depends on."""
     digests: list[bytes]
+    """Of those arrays."""
     mesh: Mesh | None
 
 
-# It holds a `_Reading` for each program's leaf, and a `Mesh` or None for each set of cells.
-_remembered: collections.OrderedDict[tuple[object, ...], Any] = collections.OrderedDict()
+class _Recent(collections.OrderedDict[Hashable, _Value]):
+    """A dictionary that keeps only the entries that were stored last."""
+
+    def store(self, key: Hashable, value: _Value) -> _Value:
+        self[key] = value
+        self.move_to_end(key)
+        if len(self) > _MOST_REMEMBERED:
+            self.popitem(last=False)
+        return value
+
+
+_readings_by_program = _Recent[_Reading]()
+_meshes_by_cells = _Recent[Mesh | None]()
 _lock = threading.RLock()
+
+
+def forget() -> None:
+    """Make the next solve read and build its mesh again."""
+    with _lock:
+        _readings_by_program.clear()
+        _meshes_by_cells.clear()
 
 
 def mesh_in(function: Staged, leaves: int, whole: View, is_signal: bool = False) -> Mesh | None:
     """The mesh of `whole`, which is one of so many leaves that `function` takes. None if levels
     would not pay, or if the leaf `is_signal` already and its cells say no more than that."""
 
-    def digests(used: list[int]) -> list[bytes]:
-        return [_digest(function.captured[position]) for position in used]
+    def digests(sources: list[int]) -> list[bytes]:
+        return [_digest(function.captured[position]) for position in sources]
 
     key = function.program, whole, is_signal, *map(is_traced, function.captured)
     with _lock:
-        last = _remembered.get(key)
-        if last is None or last.digests != digests(last.used):
-            used: set[int] = set()
-            cells = cells_in(function, leaves, whole, used)
-            mesh = None if cells is None or (is_signal and cells.lie_along_band) else mesh_of(cells)
-            last = _Reading(sorted(used), digests(sorted(used)), mesh)
-        return _remember(key, last).mesh
-
-
-def _remember(key: tuple[object, ...], found: Any) -> Any:
-    _remembered[key] = found
-    _remembered.move_to_end(key)
-    if len(_remembered) > _MOST_REMEMBERED:
-        _remembered.popitem(last=False)
-    return found
+        last = _readings_by_program.get(key)
+        if last is None or last.digests != digests(last.sources):
+            cells, sources = cells_in(function, leaves, whole)
+            has_no_mesh = not cells.tables or (is_signal and cells.lie_along_band)
+            last = _Reading(sources, digests(sources), None if has_no_mesh else mesh_of(cells))
+        return _readings_by_program.store(key, last).mesh
 
 
 def _digest(array: Any) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data).digest()
 
 
-def cells_in(function: Staged, leaves: int, whole: View, used: set[int]) -> Cells | None:
+def cells_in(function: Staged, leaves: int, whole: View) -> tuple[Cells, list[int]]:
+    """The cells of a leaf, and the positions of the captured arrays that they depend on."""
     views = (v for v in views_of(function.program.jaxpr, leaves).values() if v.leaf == whole.leaf)
     large = [view for view in stacked(views).values() if 2 * view.size >= whole.size]
     view = max([whole, *large], key=_fitness)
@@ -105,8 +119,8 @@ def cells_in(function: Staged, leaves: int, whole: View, used: set[int]) -> Cell
         margins = view.start, whole.size - view.start - view.size
         flat = np.broadcast_to(nodes, view.shape).ravel()
         nodes = np.pad(flat, margins, constant_values=-1).reshape(whole.shape)
-    tables = [table for table in cells_of(function, whole.leaf - leaves, nodes, used) if table.size]
-    return Cells(view, node_axis, tables) if tables else None
+    tables, sources = cells_of(function, whole.leaf - leaves, nodes)
+    return Cells(view, node_axis, [table for table in tables if table.size]), sources
 
 
 def _fitness(view: View) -> tuple[bool, int, int]:
@@ -120,7 +134,8 @@ def mesh_of(cells: Cells) -> Mesh | None:
     distinct = {(table.shape, _digest(table)): table for table in cells.tables}
     cells, key = cells._replace(tables=[*distinct.values()]), (cells.view, *distinct)
     with _lock:
-        return _remember(key, _remembered[key] if key in _remembered else _built(cells))
+        mesh = _meshes_by_cells[key] if key in _meshes_by_cells else _built(cells)
+        return _meshes_by_cells.store(key, mesh)
 
 
 def _built(cells: Cells) -> Mesh | None:

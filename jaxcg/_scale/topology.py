@@ -89,16 +89,21 @@ class Neighbourhoods:
 
     def _is_under_way(self, start: int, steps: int, goal: float) -> bool:
         """Whether a breadth-first walk has then reached neither `goal` nodes nor a dead end."""
-        is_reached = np.zeros(self._cells_of.shape[0], bool)
+        is_reached, is_entered = (np.zeros(size, bool) for size in self._cells_of.shape)
         front, is_reached[start] = np.array([start]), True
         for _ in range(steps):
-            met = _columns_in(self._nodes_of, _columns_in(self._cells_of, front))
-            was_reached = is_reached.copy()
-            is_reached[met] = True
-            front = np.flatnonzero(is_reached != was_reached)
+            cells = _newly_marked(is_entered, _columns_in(self._cells_of, front))
+            front = _newly_marked(is_reached, _columns_in(self._nodes_of, cells))
             if not front.size or np.count_nonzero(is_reached) >= goal:
                 return False
         return True
+
+
+def _newly_marked(is_marked: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Mark these places, and return those that had no mark, once each."""
+    was_marked = is_marked.copy()
+    is_marked[places] = True
+    return np.flatnonzero(is_marked != was_marked)
 
 
 def _columns_in(matrix: sparse.csr_array, rows: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ RING = np.array([np.r_[row, [k] * 12][:12] for k, row in enumerate(LAPLACIAN.tol
 
 def found(function, shape=(NODES,)):
     numbers = np.arange(shape[0], dtype=np.int32).reshape(-1, *[1] * len(shape[1:]))
-    tables = cells_of(stage(lambda x: jnp.sum(function(x)), np.zeros(shape)), -1, numbers)
+    tables, _ = cells_of(stage(lambda x: jnp.sum(function(x)), np.zeros(shape)), -1, numbers)
     return pairs_in(*tables) if tables else np.zeros((0, 2))
 
 
@@ -163,7 +163,7 @@ def test_unrolled_steps_are_followed_only_so_far():
     def steps(u):
         return functools.reduce(lambda u, _: u - laplacian(u) / 9, range(100), u)
 
-    tables = cells_of(stage(steps, np.zeros(NODES)), -1, np.arange(NODES, dtype=np.int32))
+    tables, _ = cells_of(stage(steps, np.zeros(NODES)), -1, np.arange(NODES, dtype=np.int32))
     assert len(tables) <= 32 and np.array_equal(pairs_in(*tables), EDGES)
 
 
@@ -242,3 +242,12 @@ def test_a_networks_weights_are_not_followed():
 
     x = [np.zeros((NODES, 16)), np.zeros((16, 16)), np.zeros(NODES)]
     assert indexed_leaves(stage(loss, x).program, 3) == {0, 2}
+
+
+def test_a_flat_vector_lists_a_cell_once_for_all_components():
+    def energy(flat):
+        return jnp.sum(stretch(flat.reshape(NODES, 3)))
+
+    numbers = np.repeat(np.arange(NODES, dtype=np.int32), 3)
+    (table,), _ = cells_of(stage(energy, np.zeros(3 * NODES)), -1, numbers)
+    np.testing.assert_array_equal(np.sort(table), np.sort(np.c_[FIRST, SECOND]))

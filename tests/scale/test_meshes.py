@@ -118,7 +118,7 @@ def test_a_state_goes_on_with_its_mesh_or_else_with_the_diagonal():
         return jaxcg.minimize(membrane, START, (LOAD, edges), method="mls", tol=1e-8, **options)
 
     state = pickle.loads(pickle.dumps(solve(maxiter=9).state))
-    discovery._remembered.clear()
+    discovery.forget()
     np.testing.assert_array_equal(solve(maxiter=5, state=state).x, solve(maxiter=14).x)
     hidden = jax.jit(lambda edges: solve(edges, state=state))(EDGES)
     assert hidden.success and hidden.scale is True and solve(state=hidden.state).scale is True
