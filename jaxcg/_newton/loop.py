@@ -125,14 +125,14 @@ def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
     verdict = in_one_kernel(judge, control, seen, tol)
 
     first = first_curvatures(flat(new.x), seen.value_after, flat(new.gradient), projected)
-    renewed = diagonalise(
-        model.basis, products, projected, jnp.where(is_fresh, jax.lax.rsqrt(first), 1)
-    )
+    factors = jnp.where(is_fresh, jax.lax.rsqrt(first), 1)
     new = _leave_unused(point, new, model, control.is_start)
     point, held, gradient = optax.tree.where(
         verdict.moves, (new, held, free[1]), (point, was_held, free[0])
     )
-    model = optax.tree.where(verdict.renews_model, renewed, model)
+    # With hundreds of unknowns the eigenvectors are most of a pass, and a rejection needs none.
+    renew = functools.partial(diagonalise, model.basis, products, projected, factors)
+    model = shards.switch(verdict.renews_model, [lambda: run.state.model, renew], like=products)
 
     resolution = resolve(model, point.value.astype(gradient.dtype), gradient, held, eps)
     sums = _survey(model, resolution, flat(point.x), eps)
