@@ -15,6 +15,7 @@ from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
 from jaxcg._constraints.merit import violations
 from jaxcg._constraints.staging import Constraints
+from jaxcg._iteration.space import Space
 from jaxcg._problem.box import Box
 from jaxcg._problem.objective import Objective
 
@@ -35,7 +36,7 @@ class Point(NamedTuple):
     x: Vector
     rows: Vector
     constraints: Constraints
-    box: Box | None
+    space: Space
 
     @property
     def violations(self) -> Vector:
@@ -134,8 +135,8 @@ def _with_guesses(point: Point, magnitudes: Vector) -> Vector:
     count = vectors.total([(leaf > 0).astype(leaf.dtype) for leaf in magnitudes])
     guess = jnp.exp(logs / jnp.maximum(count, 1))
     guesses = [guess] * len(magnitudes)
-    if point.box is not None:  # In halves, since the width of an open box would overflow.
-        sides = zip(*map(vectors.to_real, point.box.sides(point.x)), strict=True)
+    if point.space.has_bounds:  # In halves, since the width of an open box would overflow.
+        sides = zip(*map(vectors.to_real, point.space.sides(point.x)), strict=True)
         guesses = [2 * jnp.minimum(high / 2 - low / 2, guess / 2) for low, high in sides]
     return [own + (own == 0) * other for own, other in zip(magnitudes, guesses, strict=True)]
 
@@ -189,10 +190,10 @@ def _moved(point: Point, move: Vector) -> Vector:
     """A short way along `move`. An entry that a bound would stop goes the other way."""
     move = vectors.from_parts([_step(point) * leaf for leaf in move], point.x)
     ahead, behind = vectors.add(point.x, move), vectors.subtract(point.x, move)
-    if point.box is None:
+    if not point.space.has_bounds:
         return ahead
-    leaves = zip(ahead, point.box.clip(ahead), behind, strict=True)
-    return point.box.clip([jnp.where(a == clipped, a, b) for a, clipped, b in leaves])
+    leaves = zip(ahead, point.space.clip(ahead), behind, strict=True)
+    return point.space.clip([jnp.where(a == clipped, a, b) for a, clipped, b in leaves])
 
 
 def _finite(leaf: Array) -> Array:

@@ -23,7 +23,7 @@ from jaxcg._constraints.rounds import Rounds
 from jaxcg._constraints.schedule import MEASURED_AGAIN, MEASUREMENTS, Schedule
 from jaxcg._constraints.sizes import Point
 from jaxcg._constraints.staging import Constraints
-from jaxcg._problem.box import Box
+from jaxcg._iteration.space import Space
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.staging import compiled
 from jaxcg._run import history
@@ -78,7 +78,7 @@ class AugmentedLagrangian:
     merit: Objective
     loss: Objective
     constraints: Constraints
-    box: Box | None
+    space: Space
     schedule: Schedule = field(metadata=_STATIC)
     history_rows: int = field(metadata=_STATIC)
 
@@ -132,10 +132,10 @@ class AugmentedLagrangian:
         return self.inner.with_objective(merit.reweighted(self.merit, rounds.weights))
 
     def _point(self, x: Vector) -> Point:
-        return Point(x, self.constraints.values(x), self.constraints, self.box)
+        return Point(x, self.constraints.values(x), self.constraints, self.space)
 
     def _first_rounds(self, start: Start) -> Rounds:
-        point = self._point(start.x if self.box is None else self.box.clip(start.x))
+        point = self._point(self.space.clip(start.x))
         nit = jnp.int32(0) if start.counts is None else start.counts.nit
         return carried.first_rounds(self.schedule, point, self.loss, nit)
 
@@ -211,8 +211,8 @@ class AugmentedLagrangian:
         last = optax.tree.where(is_spent, old, carried.at_the_end(old, inner.nit, has_failed))
         new = optax.tree.where(status == RUNNING, new, last)
 
-        if self.box is not None:  # The loss may hold an entry on a bound where a row has no slope.
-            x = vectors.where(found.seems_infeasible, self.box.inside(x), x)
+        if self.space.has_bounds:  # The loss may hold an entry on a bound, where no row slopes.
+            x = vectors.where(found.seems_infeasible, self.space.inside(x), x)
         x = vectors.where(found.goes_back, old.anchor, x)
         return _Change(new, status, measures.astype(jnp.int32), rise, found.goes_back, x)
 

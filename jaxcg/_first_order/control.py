@@ -267,7 +267,7 @@ def _must_start_over(
     phase = control.phase
     sees_leap = line.estimated & (phase != SEARCH) & (phase != START) & (control.trial_step == 0)
     has_fallen = sees_leap & ~(trial.is_finite & (trial.value <= line.value + line.headroom))
-    if algorithm.space.box is None:
+    if not algorithm.space.has_bounds:
         return has_fallen
     is_singular = (phase == START) & ~trial.is_finite & ~control.has_started_over
     is_singular &= spare_evaluations(limits, control.counts.nfev, jnp.bool_(False)) >= 0

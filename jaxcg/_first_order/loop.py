@@ -94,8 +94,8 @@ def _move(
 ) -> Vector:
     space = algorithm.space
     x = vectors.where(verdict.moves, space.point(x, verdict.distance, direction), x)
-    if space.box is not None:
-        return vectors.where(verdict.starts_over, space.box.inside(space.clip(origin)), x)
+    if space.has_bounds:
+        return vectors.where(verdict.starts_over, space.inside(space.clip(origin)), x)
     return vectors.where(verdict.starts_over, origin, x) if algorithm.search.leaps else x
 
 

@@ -110,7 +110,7 @@ def surveyed(algorithm: Algorithm, state: State, maxfev: Array | None) -> State:
 
 
 def open_run(algorithm: Algorithm, state: State, rows: Iteration | None) -> Run:
-    x, status, checksum = admit(algorithm.space.box, state.x)
+    x, status, checksum = admit(algorithm.space, state.x)
     # Under other bounds, the state's direction and gradient are another problem's.
     has_started = state.progress.has_started & (state.progress.bounds_checksum == checksum)
     progress = state.progress._replace(has_started=has_started, bounds_checksum=checksum)

@@ -72,7 +72,7 @@ def form_direction(
             _downhill(recurrence, g, vectors.subtract(g, p)), recurrence.beta, d
         )
     direction = space.free_direction(x, new.gradient, direction)
-    if space.box is not None:  # The entries that were dropped have changed the slope.
+    if space.has_bounds:  # The entries that were dropped have changed the slope.
         slope = jnp.where(is_wanted, vectors.dot(new.gradient, direction), scalars.slope)
         scalars = scalars._replace(slope=slope)
     return scalars, new._replace(direction=vectors.where(is_wanted, direction, old.direction))
@@ -115,7 +115,7 @@ def _unstopped_pair(
         algorithm.space.moving(x, old.direction),
         vectors.subtract(old.gradient, trial.free_gradient),
     )
-    if algorithm.space.box is not None:  # An entry that a bound has stopped says nothing.
+    if algorithm.space.has_bounds:  # An entry that a bound has stopped says nothing.
         y = [jnp.where(u == 0, 0, v) for u, v in zip(d, y, strict=True)]
     return d, y, []
 
@@ -124,7 +124,7 @@ def _true_change(
     algorithm: Algorithm, new: DescentVectors, y: Vector, trial: TrialVectors
 ) -> Vector:
     """An entry that has just met its bound has a change of gradient, and a held one none."""
-    if algorithm.space.box is None:
+    if not algorithm.space.has_bounds:
         return y
     y = vectors.subtract(y, vectors.subtract(trial.free_gradient, trial.gradient))
     return [jnp.where(d == 0, 0, v) for d, v in zip(new.direction, y, strict=True)]
@@ -146,9 +146,9 @@ def _pair(
 ) -> Pair:
     request, p = recurrence.request, recurrence.products
     s, sy, yy = vectors.scale(p.step, new.direction), p.step * p.dy, p.yy
-    if algorithm.space.box is not None:
+    if algorithm.space.has_bounds:
         sy = vectors.dot(s, y)
-    if algorithm.space.box is not None or new.scale is not None:
+    if algorithm.space.has_bounds or new.scale is not None:
         coarse = new.scale.coarse_times(coarse_y) if new.scale else []
         yy = vectors.dot([*y, *coarse_y], [*algorithm.space.precondition(x, y, new.scale), *coarse])
     is_valid = request.is_wanted & ~request.forgets & ~request.keeps_direction

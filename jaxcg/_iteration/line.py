@@ -181,9 +181,9 @@ def _inner_products(
     if algorithm.measures_point:
         largest = {"largest_x": vectors.widen(point)}
         pairs["xy"] = list(map(jnp.abs, largest["largest_x"])), list(map(jnp.abs, y))
-    if space.box is not None and start is not None:
-        pairs["released"] = space.box.released(start, descent.gradient, g), g
-        largest["crowding"] = space.box.crowding(start, descent.direction)
+    if space.has_bounds and start is not None:
+        pairs["released"] = space.released(start, descent.gradient, g), g
+        largest["crowding"] = space.inverse_breakpoints(start, descent.direction)
     return vectors.sums(pairs, largest, space.projected_gradient(point, g), algorithm.norm)
 
 

@@ -6,6 +6,7 @@ learned scale. Without them each answer is its argument, and costs nothing.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,12 +21,66 @@ class Space(NamedTuple):
     preconditioner: Staged | None = None
     box: Box | None = None
 
+    @property
+    def has_bounds(self) -> bool:
+        return self.box is not None
+
     def point(self, x: Vector, step: Array, direction: Vector) -> Vector:
         """Every point along a direction is formed here."""
         return self.clip(vectors.add_scaled(x, step, direction))
 
     def clip(self, x: Vector) -> Vector:
         return x if self.box is None else self.box.clip(x)
+
+    def inside(self, x: Vector) -> Vector:
+        """`x`, moved a little off any bound that it is on."""
+        return x if self.box is None else self.box.inside(x)
+
+    def admit(self, given: Vector) -> tuple[Vector, Array, Array]:
+        """A start within the bounds, whether those are valid, and their checksum.
+
+        A start is not clipped to bounds that are not valid.
+        """
+        if self.box is None:
+            return given, jnp.bool_(True), jnp.int32(0)
+        x = self.box.clip(given)
+        # XLA would take seconds to work these out for bounds that are constants of the program.
+        box = jax.lax.optimization_barrier(self.box)
+        is_valid = box.is_valid()
+        return vectors.where(is_valid, x, given), is_valid, box.checksum(x)
+
+    def sides(self, x: Vector) -> tuple[Vector, Vector]:
+        """The lower and upper bounds in the shapes of `x`. An open side is the largest number."""
+        return (self.box or Box([None] * len(x), [None] * len(x))).sides(x)
+
+    def is_on_bound(self, x: Vector) -> Vector:
+        if self.box is None:
+            return [jnp.zeros((), bool)] * len(x)
+        return self.box.is_on_bound(x)
+
+    def taken_from_bounds(self, x: Vector, at: Vector, gradient: Vector) -> Vector:
+        """`x`, with the bound itself in place of each entry that is on one at the point `at`."""
+        return x if self.box is None else self.box.taken_from_bounds(x, at, gradient)
+
+    def shorten(self, x: Vector, displacement: Vector) -> Vector:
+        """The part of `displacement` that stays within the bounds."""
+        return displacement if self.box is None else self.box.shorten(x, displacement)
+
+    def reflect(self, x: Vector, gradient: Vector, move: Vector) -> Vector:
+        """`move`, turned round where there is more room that way, and zero where `x` is held."""
+        return move if self.box is None else self.box.reflect(x, gradient, move)
+
+    def released(self, x: Vector, free_gradient: Vector, later: Vector) -> Vector:
+        """The entries of the gradient `later` that a bound held at `x`."""
+        if self.box is None:
+            return vectors.zeros_like(later)
+        return self.box.released(x, free_gradient, later)
+
+    def inverse_breakpoints(self, x: Vector, direction: Vector) -> Vector:
+        """For each entry, one over the step at which it meets a bound."""
+        if self.box is None:
+            return vectors.zeros_like(direction)
+        return self.box.inverse_breakpoints(x, direction)
 
     def difference(self, point: Vector, x: Vector) -> Vector:
         """What to add to `x` to reach `point`, so that not even rounding leaves the box."""
@@ -60,7 +115,7 @@ class Space(NamedTuple):
 
     def projected_gradient(self, x: Vector, gradient: Vector) -> Vector:
         """What `tol` applies to, up to its sign."""
-        return gradient if self.box is None else self.box.shorten(x, vectors.negative(gradient))
+        return gradient if self.box is None else self.shorten(x, vectors.negative(gradient))
 
     def precondition(self, x: Vector, vector: Vector, scale: Scale | None = None) -> Vector:
         """`vector` times the stand-in for the inverse Hessian: the user's, or the learned one."""

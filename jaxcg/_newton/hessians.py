@@ -14,7 +14,6 @@ from jaxcg._iteration.space import Space
 from jaxcg._newton.acceptance import signal
 from jaxcg._newton.control import START, Control, scales_of
 from jaxcg._newton.trial import Point, flat
-from jaxcg._problem.box import Box
 from jaxcg._problem.staging import Staged
 
 # From a basis `B` to `H·B`.
@@ -80,7 +79,7 @@ class ByDifferences:
         def product(direction: Array) -> Array:
             move = length * direction
             move = jnp.where(jnp.isfinite(move), move, 0)
-            share = _share_within_bounds(space.box, x, move)
+            share = _share_within_bounds(space, x, move)
             nearby = space.clip(unflatten(start + share * move))
             difference = flat(with_gradient(nearby)[2]) - flat(gradient)
             return difference / (length * jnp.where(share == 0, 1, share))
@@ -92,11 +91,11 @@ class ByDifferences:
         return 1 + n
 
 
-def _share_within_bounds(box: Box | None, x: Vector, move: Array) -> Array:
+def _share_within_bounds(space: Space, x: Vector, move: Array) -> Array:
     """Up to 1, or down to −1 if there is more room the other way."""
-    if box is None:
+    if not space.has_bounds:
         return jnp.ones((), move.dtype)
-    lower, upper = (flat(side) - flat(x) for side in box.sides(x))
+    lower, upper = (flat(side) - flat(x) for side in space.sides(x))
 
     def share(way: Array) -> Array:
         left = jnp.clip(way, lower, upper)

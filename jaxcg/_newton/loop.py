@@ -131,19 +131,20 @@ def _pass(setting: Setting, run: Run, tol: Array | None) -> Run:
         verdict.moves, (new, held, free[1]), (point, was_held, free[0])
     )
     # With hundreds of unknowns the eigenvectors are most of a pass, and a rejection needs none.
-    renew = functools.partial(diagonalise, model.basis, products, projected, factors)
-    model = shards.switch(verdict.renews_model, [lambda: run.state.model, renew], like=products)
+    old = run.state.model
+    choices = [lambda: old, lambda: diagonalise(old.basis, products, projected, factors)]
+    model = shards.switch(verdict.renews_model, choices, like=products)
 
     resolution = resolve(model, point.value.astype(gradient.dtype), gradient, held, eps)
     sums = _survey(model, resolution, flat(point.x), eps)
-    conclude = functools.partial(_conclude, has_bounds=space.box is not None, eps=eps)
+    conclude = functools.partial(_conclude, has_bounds=space.has_bounds, eps=eps)
     counts = run.counts.plus_gradients(setting.hessians.points(n))
     scalars = run._replace(state=None, counts=counts, history=None)  # type: ignore[arg-type]
     control, scalars = in_one_kernel(conclude, control, scalars, seen, verdict, sums, tol)
 
     model, trial = next_trial(space, point.x, model, resolution, held, control, eps)
-    if space.box is not None:
-        inside = space.box.inside(point.x)
+    if space.has_bounds:
+        inside = space.inside(point.x)
         anew = model._replace(basis=first_basis(flat(inside))), trial._replace(x=inside)
         model, trial = optax.tree.where(control.phase == START, anew, (model, trial))
     rows = run.history and history.record_once(run.history, scalars.report)
@@ -157,7 +158,7 @@ def _evaluate(setting: Setting, state: State) -> tuple[Point, Array, Array]:
         state.trial.x, setting.with_gradient, space, state.control, setting.eps
     )
     held = held_entries(space, new)
-    if space.box is None:
+    if not space.has_bounds:
         products = products_of(basis)
     else:  # Hessians that are compared with the current one must leave out the same entries.
         held = jnp.where(phase > EXPLORE, held_entries(space, state.point), held)

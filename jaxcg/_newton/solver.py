@@ -105,7 +105,7 @@ def _first_state(setting: Setting, x: Vector) -> State:
 
 def _open(solver: Newton, start: Start, saved: State | None, tol: Array | None) -> Run:
     setting, counts = solver.setting, start.counts or no_counts()
-    x, status, checksum = admit(setting.space.box, start.x)
+    x, status, checksum = admit(setting.space, start.x)
     state = _first_state(setting, x)._replace(bounds_checksum=checksum)
     if start.first_value is not None:
         state = state._replace(control=state.control._replace(first_value=start.first_value))

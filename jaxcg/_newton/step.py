@@ -38,10 +38,10 @@ def next_trial(
     model = _whitened(model, curvatures, resolution.is_unused)
 
     meets_bound = jnp.bool_(False)
-    if space.box is None:
+    if not space.has_bounds:
         end = start + times(model.basis, z)
     else:
-        lower, upper = map(flat, space.box.sides(x))
+        lower, upper = map(flat, space.sides(x))
         z, end, meets_bound = _within_bounds(model.basis, z, start, lower, upper, is_held)
     # The basis mixes the unknowns, but a step has no reason to move one that the model ignores.
     end = jnp.where((phase == STEP) & resolution.is_unused, start, end)

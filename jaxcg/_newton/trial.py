@@ -58,9 +58,9 @@ def flat(vector: Vector) -> Array:
 
 
 def held_entries(space: Space, point: Point) -> Array:
-    if space.box is None:
+    if not space.has_bounds:
         return jnp.zeros(vectors.real_size(point.x), bool)
-    lower, upper = map(flat, space.box.sides(point.x))
+    lower, upper = map(flat, space.sides(point.x))
     return box.is_held(lower, upper, flat(point.gradient), flat(point.x))
 
 

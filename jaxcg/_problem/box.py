@@ -87,7 +87,7 @@ class Box(NamedTuple):
 
         return self._map(of_leaf, displacement, x)
 
-    def crowding(self, x: Vector, direction: Vector) -> Vector:
+    def inverse_breakpoints(self, x: Vector, direction: Vector) -> Vector:
         """The inverse of the step at which each entry meets a bound."""
 
         def of_leaf(low: Array, high: Array, d: Array, x: Array) -> Array:
@@ -102,6 +102,18 @@ class Box(NamedTuple):
             x,
             unbounded=lambda x: jnp.zeros_like(x, bool),
         )
+
+    def taken_from_bounds(self, x: Vector, at: Vector, gradient: Vector) -> Vector:
+        """`x`, with the bound itself in place of each entry that is on a bound at the point `at`.
+
+        Of two equal bounds it takes the one that `gradient` presses against.
+        """
+
+        def of_leaf(low: Array, high: Array, x: Array, at: Array, gradient: Array) -> Array:
+            is_high = (at >= high) & ((at > low) | (gradient < 0))
+            return jnp.where(is_high, high, jnp.where(at <= low, low, x))
+
+        return self._map(of_leaf, x, at, gradient)
 
     def inside(self, x: Vector) -> Vector:
         """`x`, moved a little off any bound that it is on."""

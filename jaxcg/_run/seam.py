@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
-from jaxcg._problem.box import Box
+from jaxcg._iteration.space import Space
 from jaxcg._problem.objective import Objective
 from jaxcg._run.limits import RUNNING, Counts, Limits, Pause
 from jaxcg._run.result import Iteration, Status
@@ -137,14 +136,9 @@ class InnerSolver(Solver, Protocol):
         """About how far the value can still fall, after so many iterations on this objective."""
 
 
-def admit(box: Box | None, given: Vector) -> tuple[Vector, Array, Array]:
-    """The start within the box, a status that may refuse it, and the checksum of the bounds."""
-    x = given if box is None else box.clip(given)
+def admit(space: Space, given: Vector) -> tuple[Vector, Array, Array]:
+    """The start within the bounds, a status that may refuse it, and the checksum of the bounds."""
+    x, has_valid_bounds, checksum = space.admit(given)
     is_finite = jnp.isfinite(vectors.dot(vectors.zeros_like(x), vectors.widen(x)))
     status = jnp.where(is_finite, jnp.int32(RUNNING), Status.NONFINITE_START.value)
-    if box is None:
-        return x, status, jnp.int32(0)
-    # XLA would take seconds to work these out for bounds that are constants of the program.
-    box = jax.lax.optimization_barrier(box)
-    status = jnp.where(box.is_valid(), status, Status.INVALID_BOUNDS.value)
-    return vectors.where(box.is_valid(), x, given), status, box.checksum(x)
+    return x, jnp.where(has_valid_bounds, status, Status.INVALID_BOUNDS.value), checksum

@@ -89,11 +89,12 @@ def choose(problem: Problem, request: Request) -> Plan:
     if problem.constrained is None:
         return _stages(problem, request)
     plan = _stages(replace(problem, history_rows=0), request)
-    (loss, constraints, _), box = problem.constrained, problem.space.box
+    loss, constraints, _ = problem.constrained
+    space = problem.space._replace(preconditioner=None)
     for stage, inner in plan.solvers.items():
         schedule = FOR_NEWTON if stage == Stage.NEWTON else FOR_FIRST_ORDER
         plan.solvers[stage] = AugmentedLagrangian(
-            inner, problem.objective, loss, constraints, box, schedule, problem.history_rows
+            inner, problem.objective, loss, constraints, space, schedule, problem.history_rows
         )
     return plan
 

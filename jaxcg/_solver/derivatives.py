@@ -56,7 +56,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     def point(model: Model, move: Vector) -> Vector:
         """`move` is in the solver's units, in which the Hessian is far better conditioned."""
         moved = [a + u * m for a, u, m in zip(vectors.to_real(x), units, move, strict=True)]
-        return _on_bounds(model, found, vectors.from_parts(moved, x))
+        return model.space.taken_from_bounds(vectors.from_parts(moved, x), found.x, found.gradient)
 
     def residual(model: Model, move: Vector) -> Vector:
         gradient = vectors.to_real(model.objective.gradient(point(model, move)))
@@ -77,10 +77,10 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
         return [jnp.where(s, v, m / u) for s, v, m, u in leaves]
 
     def feasible(move: Vector) -> Vector:
-        if model.space.box is None:
+        if not model.space.has_bounds:
             return move
         whole = vectors.from_parts(vectors.multiply(units, move), vectors.widen(x))
-        cut = vectors.to_real(model.space.box.shorten(x, [2 * leaf for leaf in whole]))
+        cut = vectors.to_real(model.space.shorten(x, [2 * leaf for leaf in whole]))
         return [c / (2 * u) for c, u in zip(cut, units, strict=True)]
 
     eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in vectors.widen(x))
@@ -90,9 +90,10 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     def change(along: Callable[..., Any]) -> Vector:
         move = hessian.solve(system, along(lambda a: residual(a, origin)), is_valid)
         free = vectors.from_parts(vectors.multiply(units, vectors.negative(move)), x)
-        if model.space.box is None:
+        if not model.space.has_bounds:
             return free
-        held = along(lambda a: _on_bounds(a, found, jax.lax.stop_gradient(x)))
+        fixed = jax.lax.stop_gradient(x)
+        held = along(lambda a: a.space.taken_from_bounds(fixed, found.x, found.gradient))
         return [a + b for a, b in zip(free, held, strict=True)]
 
     return x, _if_valid(is_valid, change, model, tangents[0], x)
@@ -108,8 +109,12 @@ def least_value(model: Model, found: Found, known: Array) -> Array:
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     model, found, known = primals
 
+    def value_at_solution(model: Model) -> Array:
+        x = model.space.taken_from_bounds(found.x, found.x, found.gradient)
+        return model.objective.value(x)[0]
+
     def change(along: Callable[..., Any]) -> Array:
-        return along(lambda a: a.objective.value(_on_bounds(a, found, found.x))[0])
+        return along(value_at_solution)
 
     try:
         tangent = _if_valid(found.converged, change, model, tangents[0], known)
@@ -156,26 +161,8 @@ def _stays(model: Model, found: Found) -> Vector:
 
 
 def _is_held(model: Model, found: Found) -> Vector:
-    box = model.space.box
-    if box is None:
-        return [jnp.zeros((), bool)] * len(found.x)
-    pairs = zip(box.is_on_bound(found.x), found.x, strict=True)
+    pairs = zip(model.space.is_on_bound(found.x), found.x, strict=True)
     return [flag[None] if jnp.iscomplexobj(leaf) else flag for flag, leaf in pairs]
-
-
-def _on_bounds(model: Model, found: Found, x: Vector) -> Vector:
-    """`x` with each held entry taken from its bound: of two equal ones, that which it presses."""
-    box = model.space.box
-    if box is None:
-        return x
-
-    def of_leaf(low: Any, high: Any, at: Array, gradient: Array, leaf: Array) -> Array:
-        if low is None:
-            return leaf
-        is_high = (at >= high) & ((at > low) | (gradient < 0))
-        return jnp.where(is_high, high, jnp.where(at <= low, low, leaf))
-
-    return list(map(of_leaf, *box, found.x, found.gradient, x))
 
 
 def _is_zero(tangent: Any) -> bool:

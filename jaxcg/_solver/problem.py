@@ -58,7 +58,8 @@ class Problem:
     @cached_property
     def batch_size(self) -> int:
         """How many problems `vmap` has solved at once."""
-        return batch_size(self.x, self.objective, self.space.box, self.limits)
+        bounds = self.space._replace(preconditioner=None)
+        return batch_size(self.x, self.objective, bounds, self.limits)
 
 
 def prepare(

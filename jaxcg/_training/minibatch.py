@@ -127,8 +127,7 @@ def advance(
     rate += jnp.maximum(plain_rate - most, 0) / share
     move = vectors.add_scaled(vectors.scale(share * c, old.momentum), at_once, direction)
     momentum = vectors.add_scaled(old.momentum, rate, direction)
-    if (box := algorithm.space.box) is not None:
-        momentum, move = box.restrict(x, momentum), box.shorten(x, move)
+    momentum, move = algorithm.space.moving(x, momentum), algorithm.space.shorten(x, move)
     return new._replace(
         updates=jnp.where(reach > 0, optax.safe_increment(old.updates), old.updates),
         momentum=vectors.scale(1 - c, momentum),
@@ -153,7 +152,7 @@ def _normalise(
     """The new running size, the gradient as clipped, the factor that clipped it, and `−u`."""
     space, numbers = algorithm.space, jnp.finfo(t.dtype)
     free = space.free_gradient(x, gradient)
-    if space.box is not None:  # A held entry keeps its size, or its release would be a leap.
+    if space.has_bounds:  # A held entry keeps its size, or its release would be a leap.
         gradient = [jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in gradient]
     least = float(numbers.tiny) ** 0.5
     latest = jnp.sqrt(vectors.dot(gradient, gradient) + least**2)

@@ -63,7 +63,7 @@ def update(
     free = algorithm.space.free_gradient(x, given.updates)
     square = vectors.dot(free, free)
     is_usable = jnp.isfinite(value) & jnp.isfinite(square) & ~is_stale
-    if algorithm.space.box is not None:  # Parameters outside the box are only moved into it.
+    if algorithm.space.has_bounds:  # Parameters outside the box are only moved into it.
         is_usable &= vectors.are_equal(x, params)
 
     seen = regime.after_value(watch, value)
@@ -155,11 +155,11 @@ def _pause(this: _Update, watch: Watch) -> Outcome:
 def _skip(this: _Update, is_unsound: Array) -> Outcome:
     """One batch that is not finite changes nothing. After two, the point may be at fault: it has
     left the loss's domain, or sits on a bound where that is singular. So try one further in."""
-    old, box, state = this.old, this.algorithm.space.box, _minibatch(this)
+    old, space, state = this.old, this.algorithm.space, _minibatch(this)
     back = vectors.where(this.on_batches, state.drift, vectors.zeros_like(this.x))
     inner = this.behind(back)
-    if box is not None:  # A frozen entry has no gradient, and stays.
-        leaves = zip(this.given.updates, inner, box.inside(inner), strict=True)
+    if space.has_bounds:  # A frozen entry has no gradient, and stays.
+        leaves = zip(this.given.updates, inner, space.inside(inner), strict=True)
         inner = [jnp.where(g == 0, leaf, inside) for g, leaf, inside in leaves]
     is_tried = is_unsound & this.last.failed & ~vectors.are_equal(inner, this.x)
     is_tried &= vectors.are_equal(this.x, this.params)

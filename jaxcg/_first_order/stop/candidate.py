@@ -127,8 +127,7 @@ def perturbed(
         for r, length, least in zip(random, lengths, _least_moves(candidate), strict=True)
     ]
     move = vectors.scale(multiple, vectors.from_parts(moves, wide))
-    if space.box is not None:
-        move = space.box.reflect(x, candidate.gradient, move)
+    move = space.reflect(x, candidate.gradient, move)
     return space.point(x, jnp.ones_like(check.length), move)
 
 
