@@ -43,7 +43,7 @@ class Sums(NamedTuple):
     xy: Array | None = None
     """`Σ|x||y|`, for the default stop."""
     largest_x: Array | None = None
-    crowding: Array | None = None
+    inverse_breakpoint: Array | None = None
     """With bounds, the inverse of the step at which the path `clip(x + αd)` first meets one."""
     released: Array | None = None
     """`g·g` over the entries that were held at its start."""

@@ -16,7 +16,7 @@ from jaxcg._constraints.rounds import Findings, Rounds, no_residual
 from jaxcg._constraints.schedule import Precision, Schedule
 from jaxcg._constraints.sizes import Point, largest_share
 from jaxcg._constraints.staging import Constraints
-from jaxcg._run.limits import AT_REST, RUNNING
+from jaxcg._run.limits import RUNNING, SEEMS_CONVERGED
 from jaxcg._run.result import Status
 
 # A change of the residual is more than noise if it is so many roundings.
@@ -103,14 +103,14 @@ def judge(
     is_close, is_rounding = inexactness <= precision.loose, inexactness <= eps**0.5
     is_met = _is_met(rules, residuals, inexactness, has_settled=residual > old.residual / 2)
 
-    has_rested = _is_among(inner.status, Status.CONVERGED, AT_REST)
+    has_rested = _is_among(inner.status, Status.CONVERGED, SEEMS_CONVERGED)
     has_failed = _is_among(inner.status, Status.PRECISION_LIMIT, Status.SEARCH_FAILED)
     has_failed |= (inner.status == Status.NONFINITE_GRADIENT.value) & (inner.nit > old.first_nit)
     if rules.tol is None:
         is_blind = has_rested & is_met & _hides_loss(rules, rounds, point, terms, value)
         has_rested, has_failed = has_rested & ~is_blind, has_failed | is_blind
     pushes = _pushes(rules, rounds, point, multipliers)
-    is_pushed = is_met & has_rested & (inner.status != AT_REST) & ~old.has_pushed
+    is_pushed = is_met & has_rested & (inner.status != SEEMS_CONVERGED) & ~old.has_pushed
     is_pushed &= vectors.norm(pushes, jnp.inf) > 0
 
     # Under a penalty that is far too weak, each round gains much more than the one before.
@@ -158,7 +158,7 @@ def judge(
         (goes_back | is_pushed, RUNNING),
         (has_rested & is_met, inner.status),
         # Newton's method is still to come, and has the last word.
-        (gives_up & (inner.status == AT_REST), AT_REST),
+        (gives_up & (inner.status == SEEMS_CONVERGED), SEEMS_CONVERGED),
         (gives_up & is_rounding, Status.PRECISION_LIMIT.value),
         (gives_up & has_rested, Status.INFEASIBLE.value),
         (~gives_up & (has_rested | has_failed), RUNNING),

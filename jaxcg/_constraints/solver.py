@@ -27,7 +27,7 @@ from jaxcg._iteration.space import Space
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.staging import compiled
 from jaxcg._run import history
-from jaxcg._run.limits import AT_REST, RUNNING, Counts, Limits, Pause
+from jaxcg._run.limits import RUNNING, SEEMS_CONVERGED, Counts, Limits, Pause
 from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import InnerSolver, Outcome, Scaling, Start
 
@@ -207,7 +207,9 @@ class AugmentedLagrangian:
         is_spent = (status == Status.MAX_ITERATIONS.value) | (
             status == Status.MAX_EVALUATIONS.value
         )
-        has_failed = ~found.is_met | ((status != Status.CONVERGED.value) & (status != AT_REST))
+        has_failed = ~found.is_met | (
+            (status != Status.CONVERGED.value) & (status != SEEMS_CONVERGED)
+        )
         last = optax.tree.where(is_spent, old, carried.at_the_end(old, inner.nit, has_failed))
         new = optax.tree.where(status == RUNNING, new, last)
 

@@ -28,7 +28,7 @@ from jaxcg._iteration.line import (
     step_taken,
 )
 from jaxcg._iteration.state import DescentScalars
-from jaxcg._run.limits import AT_REST, RUNNING, Counts, Limits, is_unbounded
+from jaxcg._run.limits import RUNNING, SEEMS_CONVERGED, Counts, Limits, is_unbounded
 from jaxcg._run.result import Iteration
 from jaxcg._scale.learning import count_step
 from jaxcg._scale.scale import Scale, weigh_sizes
@@ -75,7 +75,7 @@ class Verdict(NamedTuple):
     starts_over: Array
     """Go back to where the call began, and there a little off any bound."""
     is_new_objective: Array
-    has_pair: Array
+    has_secant_pair: Array
     """Whether the step showed a curvature that the scale may learn from."""
 
 
@@ -155,7 +155,7 @@ def decide(
         trial = trial._replace(sums=sums)
     search, verdict = _judge_trial(stop, algorithm, control, scale, line, search, trial, limits)
     control, recurrence = _plan_next_pass(stop, algorithm, control, line, trial, verdict, limits)
-    scale = scale and count_step(scale, verdict.has_pair, recurrence.products)
+    scale = scale and count_step(scale, verdict.has_secant_pair, recurrence.products)
     return control, scale, search, verdict, recurrence
 
 
@@ -184,7 +184,7 @@ def _judge_trial(
 
     step = step_taken(search.state, leaps, control.trial_step, trial.value)
     is_new_objective = (phase == START) & ~_is_same_objective(control, line, trial)
-    has_pair = (accepts | leaps) & (trial.sums.gd > line.slope)
+    has_secant_pair = (accepts | leaps) & (trial.sums.gd > line.slope)
     starts_over = _must_start_over(algorithm, control, line, trial, limits)
     distance = jnp.where(moves, step.size, 0)
     # A search that this pass has not served, or that is futile, counts as failed from here on.
@@ -192,7 +192,9 @@ def _judge_trial(
     is_unchanged = _is_unchanged(control, line, trial)
     is_over = (phase != SEARCH) | stop.is_search_futile(line, search.state, seen, is_unchanged)
     search = search.set(action=jnp.where(is_over, FAILED, search.state.action))
-    return search, Verdict(moves, leaps, step, distance, starts_over, is_new_objective, has_pair)
+    return search, Verdict(
+        moves, leaps, step, distance, starts_over, is_new_objective, has_secant_pair
+    )
 
 
 def _plan_next_pass(
@@ -223,7 +225,7 @@ def _plan_next_pass(
         norm=norm,
         products=recurrence.products,
         moves=verdict.moves,
-        has_pair=verdict.has_pair,
+        has_secant_pair=verdict.has_secant_pair,
         is_new_objective=verdict.is_new_objective | verdict.starts_over,
         # Only a point whose own gradient is at hand may be returned.
         is_at_hand=(request.is_wanted & ~verdict.leaps) | (phase == START) | (phase == CLOSE),
@@ -245,7 +247,7 @@ def _plan_next_pass(
     # A run that was refused before it began keeps that status.
     status = jnp.where(is_start & (control.status != RUNNING), control.status, status)
     needs_gradient = verdict.leaps & stop.is_small(norm, limits)
-    needs_gradient |= (status == AT_REST) & ~seen.is_at_hand & (phase != VERIFY)
+    needs_gradient |= (status == SEEMS_CONVERGED) & ~seen.is_at_hand & (phase != VERIFY)
     report = _report(new, verdict, norm, seen.is_at_hand)
     return new._replace(
         status=jnp.where(verdict.starts_over, RUNNING, status),
@@ -289,7 +291,7 @@ def _request(phase: Array, verdict: Verdict, trial: TrialScalars) -> Request:
     restarts = (phase == RESTART) | (phase == FALL_BACK)
     has_no_step = (phase == VERIFY) | (phase == RESTART)
     is_wanted = (verdict.moves | forgets | has_no_step) & trial.is_finite & ~verdict.starts_over
-    return Request(is_wanted, forgets, has_no_step, verdict.has_pair, restarts)
+    return Request(is_wanted, forgets, has_no_step, verdict.has_secant_pair, restarts)
 
 
 def _progress(

@@ -15,7 +15,7 @@ from jaxcg._iteration.line import TrialVectors
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._scale.learning import learn
 from jaxcg._scale.scale import Scale
-from jaxcg.methods._pair import Pair
+from jaxcg.methods._quasi_newton import SecantPair
 
 
 def form_direction(
@@ -31,7 +31,7 @@ def form_direction(
     hierarchies, is_wanted = algorithm.hierarchies, request.is_wanted
     if hierarchies and scale and not scale.coarse:
         lesson = functools.partial(_unstopped_pair, algorithm, x, old, trial)
-        scale = learn(hierarchies, scale, request.has_pair, recurrence.trial_step, lesson)
+        scale = learn(hierarchies, scale, request.has_secant_pair, recurrence.trial_step, lesson)
         # Always true. What overwrites the pair's vectors now waits for it, and XLA copies none.
         is_wanted &= scale.pairs >= 0
 
@@ -53,7 +53,7 @@ def form_direction(
         scale, coarse_g, coarse_y = hierarchies.at_gradient(scale, new.gradient)
         step = recurrence.products.step
         scale = learn(
-            hierarchies, scale, request.has_pair, step, lambda: (old.direction, y, coarse_y)
+            hierarchies, scale, request.has_secant_pair, step, lambda: (old.direction, y, coarse_y)
         )
         new = new._replace(scale=scale)
     if old.memory is not None:
@@ -143,7 +143,7 @@ def _pair(
     y: Vector,
     coarse_y: Vector,
     recurrence: Recurrence,
-) -> Pair:
+) -> SecantPair:
     request, p = recurrence.request, recurrence.products
     s, sy, yy = vectors.scale(p.step, new.direction), p.step * p.dy, p.yy
     if algorithm.space.has_bounds:
@@ -153,7 +153,7 @@ def _pair(
         yy = vectors.dot([*y, *coarse_y], [*algorithm.space.precondition(x, y, new.scale), *coarse])
     is_valid = request.is_wanted & ~request.forgets & ~request.keeps_direction
     is_valid &= (sy > 0) & (yy > 0) & jnp.isfinite(1 / sy + yy)  # BFGS needs positive curvature.
-    return Pair(s, y, sy, yy, p.step * (p.step * -p.pd), is_valid)
+    return SecantPair(s, y, sy, yy, p.step * (p.step * -p.pd), is_valid)
 
 
 def _from_memory(
@@ -161,7 +161,7 @@ def _from_memory(
     x: Vector,
     steepest: DescentScalars,
     new: DescentVectors,
-    pair: Pair,
+    pair: SecantPair,
     recurrence: Recurrence,
 ) -> tuple[DescentScalars, DescentVectors]:
     """The quasi-Newton direction, if the memory has one that descends."""

@@ -16,8 +16,9 @@ from jaxcg._iteration.space import Space
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.staging import Staged, stage
 from jaxcg._scale.multilevel import Hierarchies
+from jaxcg.methods._quasi_newton import QuasiNewton
 from jaxcg.methods._rule import Coefficients, Products, Rule
-from jaxcg.methods._table import Method, QuasiNewton, scales_direction
+from jaxcg.methods._table import Method, scales_direction
 from jaxcg.searches._protocol import Search
 
 _STATIC = {"static": True}

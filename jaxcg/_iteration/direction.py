@@ -29,7 +29,7 @@ class Request(NamedTuple):
     """Forget the past: go along `−g`, with a step of unit length."""
     keeps_direction: Array
     """The point is the same and only its gradient is new."""
-    has_pair: Array
+    has_secant_pair: Array
     """A step was taken, and what it showed of the curvature is to be learned from."""
     restarts: Array | bool = False
     """Drop the old direction, although the objective is the same."""
@@ -101,7 +101,7 @@ def _turn(
     chosen = optax.tree.where(restarts, steepest, proposal)
     first_step = _first_step(algorithm, old, p, chosen.theta, request, restarts)
     if algorithm.guards_steps and not algorithm.scales_direction:
-        first_step = runaway.near_last_step(first_step, p, chosen.square, request.has_pair)
+        first_step = runaway.near_last_step(first_step, p, chosen.square, request.has_secant_pair)
     if algorithm.guards_steps:
         is_same_objective = request.restarts | ~request.forgets
         first_step = runaway.within_promise(first_step, old, p, restarts & is_same_objective)

@@ -183,7 +183,7 @@ def _inner_products(
         pairs["xy"] = list(map(jnp.abs, largest["largest_x"])), list(map(jnp.abs, y))
     if space.has_bounds and start is not None:
         pairs["released"] = space.released(start, descent.gradient, g), g
-        largest["crowding"] = space.inverse_breakpoints(start, descent.direction)
+        largest["inverse_breakpoint"] = space.inverse_breakpoints(start, descent.direction)
     return vectors.sums(pairs, largest, space.projected_gradient(point, g), algorithm.norm)
 
 
@@ -193,8 +193,10 @@ def is_usable(algorithm: Algorithm, line: Line, search: LineSearch, trial: Trial
         return trial.is_finite
     step = search.state.step
     has_run_away = runaway.has_run_away(line, Trial(step, trial.value, trial.sums.gd))
-    if trial.sums.crowding is not None:  # On a path that bounds have bent, the slopes say less.
-        has_run_away &= step * trial.sums.crowding < 1
+    if (
+        trial.sums.inverse_breakpoint is not None
+    ):  # On a path that bounds have bent, the slopes say less.
+        has_run_away &= step * trial.sums.inverse_breakpoint < 1
     return trial.is_finite & ~(has_run_away & search.is_guarded)
 
 
@@ -214,8 +216,8 @@ def report_gradient(
     state = algorithm.search.after_slope(line, search.state, seen, risk)
     if scale is not None and algorithm.guards_steps and algorithm.search.uses_slopes:
         state = runaway.held_back(line, scale, search.state, state, seen)
-    if trial.sums.crowding is not None:
-        state = _accept_on_bent_path(line, state, seen, trial.sums.crowding)
+    if trial.sums.inverse_breakpoint is not None:
+        state = _accept_on_bent_path(line, state, seen, trial.sums.inverse_breakpoint)
     is_misled = trial.is_finite & ~can_use
     is_misled &= runaway.is_straight(line, seen._replace(slope=trial.sums.gd))
     unguarded = start_search(algorithm, line)._replace(is_guarded=jnp.bool_(False))
@@ -229,21 +231,23 @@ def _leap_risk(
     ratio = line.slope / (line.slope - seen.slope)
     square = interpolated_square(sums, ratio)
     may_leap &= square > _CANCELLATION * algorithm.eps * sums.gg
-    if sums.crowding is not None:
-        may_leap &= (jnp.maximum(ratio, 1) * seen.step * sums.crowding < 1) & (sums.released == 0)
+    if sums.inverse_breakpoint is not None:
+        may_leap &= (jnp.maximum(ratio, 1) * seen.step * sums.inverse_breakpoint < 1) & (
+            sums.released == 0
+        )
     amplification = jnp.abs(ratio * (1 - ratio)) * jnp.sqrt(sums.yy / square)
     return LeapRisk(may_leap, amplification)
 
 
 def _accept_on_bent_path(
-    line: Line, state: SearchState, seen: Trial, crowding: Array
+    line: Line, state: SearchState, seen: Trial, inverse_breakpoint: Array
 ) -> SearchState:
     """The slope jumps at each bound, and may never be flat. So past the first, a decrease
     that would suffice there is enough, unless the slope is still steep."""
-    decreases = seen.value <= line.value + _BENT_DELTA * line.slope / crowding
+    decreases = seen.value <= line.value + _BENT_DELTA * line.slope / inverse_breakpoint
     is_level = seen.value <= line.value + jnp.minimum(line.slack, line.headroom)
     decreases |= is_level & (seen.slope <= -line.slope)
-    accept = (seen.step * crowding >= 1) & decreases
+    accept = (seen.step * inverse_breakpoint >= 1) & decreases
     accept &= seen.slope >= _BENT_SIGMA * line.slope
     return state.set(
         action=jnp.where(accept, ACCEPTED, state.action),

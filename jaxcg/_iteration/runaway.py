@@ -33,10 +33,12 @@ _MOST_LENGTHENING = 10.0
 _MOST_PROMISE = 1e3
 
 
-def near_last_step(step: Array, p: Products, direction_square: Array, has_pair: Array) -> Array:
+def near_last_step(
+    step: Array, p: Products, direction_square: Array, has_secant_pair: Array
+) -> Array:
     """The first trial of a rule, which would otherwise grow with the gradient."""
     longest = _MOST_LENGTHENING * p.step * (jnp.sqrt(p.dd) / jnp.sqrt(direction_square))
-    return jnp.where(has_pair & (longest > 0), jnp.minimum(step, longest), step)
+    return jnp.where(has_secant_pair & (longest > 0), jnp.minimum(step, longest), step)
 
 
 def within_promise(step: Array, old: DescentScalars, p: Products, restarts: Array) -> Array:

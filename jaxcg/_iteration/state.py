@@ -10,7 +10,7 @@ from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._scale.scale import Scale
-from jaxcg.methods._table import Memory, QuasiNewton
+from jaxcg.methods._quasi_newton import Memory, QuasiNewton
 
 
 @stored_as(

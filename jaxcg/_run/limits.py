@@ -9,7 +9,7 @@ from jaxcg._base.stored import stored_as
 
 # Two statuses that no result has.
 RUNNING = -1
-AT_REST = -2  # The solver gets no further, and the point has yet to be checked.
+SEEMS_CONVERGED = -2  # The solver gets no further, and the point has yet to be checked.
 
 # No model has a value below this, and so many times its first value too.
 _LOWEST_VALUE, _LOWEST_MULTIPLE = -1e30, 1e6

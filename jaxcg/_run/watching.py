@@ -19,7 +19,7 @@ from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import LARGEST_COUNT, Vector
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.staging import compiled
-from jaxcg._run.limits import AT_REST, Limits, Pause
+from jaxcg._run.limits import SEEMS_CONVERGED, Limits, Pause
 from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import Outcome, Run, Solver
 
@@ -106,7 +106,9 @@ def drive(
         run, stopped = _from_device(solver, run, origin, limits, layout, watcher)
     outcome, state = solver.close(run)
     if stopped is not False:  # A callback stops a run by lowering its budget of iterations.
-        stopped &= (outcome.status == Status.MAX_ITERATIONS.value) | (outcome.status == AT_REST)
+        stopped &= (outcome.status == Status.MAX_ITERATIONS.value) | (
+            outcome.status == SEEMS_CONVERGED
+        )
         status = jnp.where(stopped, Status.STOPPED_BY_CALLBACK.value, outcome.status)
         outcome = outcome._replace(status=status)
     return outcome, state, run

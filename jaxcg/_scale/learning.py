@@ -63,7 +63,7 @@ class _Weights(NamedTuple):
     units: Array
 
 
-def count_step(scale: Scale, has_pair: Array, p: Products) -> Scale:
+def count_step(scale: Scale, has_secant_pair: Array, p: Products) -> Scale:
     """Comes before `learn`."""
     if scale.lag is not None:
         is_fair = scale.gains[2] > scale.gains[1] - _HOPELESS
@@ -72,23 +72,23 @@ def count_step(scale: Scale, has_pair: Array, p: Products) -> Scale:
             is_fair &= scale.awake_for > 0  # Levels that have just woken have no pair to go by.
         lag = scale.lag * (p.gg / p.pp / _GOOD_PACE)
         lag = jnp.clip(lag, _MOST_AHEAD, jnp.where(is_fair, 2.0, 1.0))
-        scale = scale._replace(lag=jnp.where(has_pair & (scale.lag <= 1), lag, scale.lag))
+        scale = scale._replace(lag=jnp.where(has_secant_pair & (scale.lag <= 1), lag, scale.lag))
     if scale.awake_for is not None:
         awake_for = jnp.where(jnp.asarray(scale.lag) >= 1, scale.awake_for + 1, 0)
         scale = scale._replace(awake_for=awake_for)
-    return scale._replace(steps=scale.steps + has_pair.astype(jnp.int32))
+    return scale._replace(steps=scale.steps + has_secant_pair.astype(jnp.int32))
 
 
 def learn(
     hierarchies: Hierarchies,
     old: Scale,
-    has_pair: Array,
+    has_secant_pair: Array,
     step: Array,
     pair: Callable[[], tuple[Vector, Vector, Vector]],
 ) -> Scale:
     """`pair` gives the direction, the change of gradient over `step`, and that change restricted.
     It is not computed unless a pair is due."""
-    is_due = has_pair & (old.steps >= old.next_pair)
+    is_due = has_secant_pair & (old.steps >= old.next_pair)
 
     def from_pair() -> Scale:
         d, y, coarse_y = map(vectors.parts, pair())

@@ -30,7 +30,8 @@ from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._solver.formats import Stage, state_of_stage
 from jaxcg._solver.problem import Problem
 from jaxcg.methods._automatic import as_stored, by_cost
-from jaxcg.methods._table import METHODS, NEWTON, Method, QuasiNewton, name_of, resolve_method
+from jaxcg.methods._quasi_newton import QuasiNewton
+from jaxcg.methods._table import METHODS, NEWTON, Method, name_of, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import is_published, resolve_search
 

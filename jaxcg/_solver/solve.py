@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 from jaxcg._base.checks import is_traced
-from jaxcg._run.limits import AT_REST, Limits
+from jaxcg._run.limits import SEEMS_CONVERGED, Limits
 from jaxcg._run.result import Status
 from jaxcg._run.seam import Outcome, Scaling, Start
 from jaxcg._run.watching import Watcher, close_after, drive
@@ -24,7 +24,7 @@ from jaxcg._solver.problem import Problem
 
 # The ends of the stage before, after which a stage takes over.
 _TAKES_OVER = {
-    Stage.NEWTON: (AT_REST,),
+    Stage.NEWTON: (SEEMS_CONVERGED,),
     Stage.FALLBACK: (Status.PRECISION_LIMIT, Status.SEARCH_FAILED),
     Stage.REVIEW: (Status.CONVERGED,),
 }

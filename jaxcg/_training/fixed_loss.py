@@ -119,10 +119,10 @@ def _next_direction(
     if descent.scale is not None:
         scale, sums = weigh_sizes(descent.scale.scalars(), sums, ~old.has_started)
         descent = descent._replace(scale=descent.scale.with_scalars(scale))
-    has_pair = ~old.must_forget & (sums.gd > old.scalars.slope)
-    request = Request(jnp.bool_(True), old.must_forget, jnp.bool_(False), has_pair)
+    has_secant_pair = ~old.must_forget & (sums.gd > old.scalars.slope)
+    request = Request(jnp.bool_(True), old.must_forget, jnp.bool_(False), has_secant_pair)
     scalars, recurrence = choose_direction(algorithm, old.scalars, sums, step, request)
-    counted = descent.scale and count_step(descent.scale, has_pair, recurrence.products)
+    counted = descent.scale and count_step(descent.scale, has_secant_pair, recurrence.products)
     descent = descent._replace(scale=counted)
     return form_direction(algorithm, x, scalars, descent, at_trial, recurrence)
 

@@ -31,8 +31,8 @@ from jaxcg._training.formats import live_carried, stored_carried
 from jaxcg._training.state import Carried, Given, StepInfo, first_carried, map_vectors
 from jaxcg._training.update import update
 from jaxcg.methods._automatic import as_stored, by_size
-from jaxcg.methods._lbfgs import Pairs
-from jaxcg.methods._table import NEWTON, Method, QuasiNewton, resolve_method
+from jaxcg.methods._quasi_newton import QuasiNewton
+from jaxcg.methods._table import NEWTON, Method, resolve_method
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import is_published, resolve_search
 
@@ -176,7 +176,7 @@ def optimizer(
         layout, x = _flatten(params)
         method = as_stored(state.carried) if fixed_method is None else fixed_method
         template = jax.eval_shape(lambda x: blank(x, method), x)
-        packing = Packing.apart(x) if asks_for_levels(scale) else _packing(x, template)
+        packing = Packing.apart(x) if asks_for_levels(scale) else _packing(x, method)
         layout, x = replace(layout, packing=packing), packing.join(x)
         objective = stage_objective(
             loss,
@@ -258,9 +258,9 @@ def _step_with(distrust: bool, fills_cache: bool) -> Callable[..., Any]:
     return functools.partial(_step, distrust=distrust, fills_cache=fills_cache)
 
 
-def _packing(x: Vector, carried: Carried) -> Packing:
+def _packing(x: Vector, method: Method) -> Packing:
     """The stored state has its leaves apart. A matrix in it fixes the order of their entries."""
-    has_matrix = not isinstance(carried.vectors.memory, Pairs | None)
+    has_matrix = isinstance(method, QuasiNewton) and method.keeps_matrix
     keeps_order = len({leaf.dtype for leaf in x}) == 1 and not jnp.iscomplexobj(x[0])
     return Packing.apart(x) if has_matrix and not keeps_order else Packing.of(x)
 

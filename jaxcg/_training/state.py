@@ -11,7 +11,6 @@ from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.line import Step
 from jaxcg._iteration.state import DescentScalars, DescentVectors, blank_scalars
-from jaxcg.methods._lbfgs import Pairs
 
 
 class StepInfo(NamedTuple):
@@ -86,13 +85,11 @@ class Outcome(NamedTuple):
 def map_vectors(function: Callable[[Vector], Vector], carried: Carried) -> Carried:
     descent = carried.vectors
     memory, scale = descent.memory, descent.scale
-    if isinstance(memory, Pairs):
-        memory = memory._replace(steps=function(memory.steps), changes=function(memory.changes))
     descent = DescentVectors(
         gradient=function(descent.gradient),
         preconditioned=descent.preconditioned and function(descent.preconditioned),
         direction=function(descent.direction),
-        memory=memory,
+        memory=memory and memory.map_vectors(function),
         scale=scale
         and scale._replace(units=function(scale.units), weights=function(scale.weights)),
     )

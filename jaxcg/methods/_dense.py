@@ -5,6 +5,7 @@ The inverse Hessian is `scale·WᵀPW + B`: `W` is what the updates have done to
 which plain BFGS cannot do and which saves about a tenth of its evaluations.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,18 +15,23 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
-from jaxcg.methods._pair import Pair, Precondition
+from jaxcg.methods._quasi_newton import Precondition, QuasiNewton, SecantPair
 
 
 @dataclass(frozen=True)
-class DenseBFGS:
+class DenseBFGS(QuasiNewton):
     """What `auto` picks for small problems."""
+
+    name = "bfgs"
+    keeps_matrix = True
 
     def empty_memory(self, zeros: Vector) -> "Matrices":
         blank = jnp.zeros(2 * (vectors.real_size(zeros),), vectors.scalar_dtype(zeros))
         return Matrices(blank, blank, jnp.zeros((), blank.dtype))
 
-    def remember(self, memory: "Matrices", pair: Pair, precondition: Precondition) -> "Matrices":
+    def remember(
+        self, memory: "Matrices", pair: SecantPair, precondition: Precondition
+    ) -> "Matrices":
         return memory.including(pair)
 
 
@@ -41,7 +47,7 @@ class Matrices(NamedTuple):
         # `including` reads a zero scale as a clean slate, which spares a pass over the matrices.
         return self._replace(scale=jnp.where(when, 0, self.scale))
 
-    def including(self, pair: Pair) -> "Matrices":
+    def including(self, pair: SecantPair) -> "Matrices":
         s, y, sy, yy, _, when = pair
         is_clean = self.scale == 0
         w = jnp.where(is_clean, jnp.eye(len(self.projection), dtype=sy.dtype), self.projection)
@@ -59,6 +65,9 @@ class Matrices(NamedTuple):
             learned=b + jnp.outer(half, unit) + jnp.outer(unit, half),
             scale=jnp.where(when, sy / yy, self.scale),
         )
+
+    def map_vectors(self, function: Callable[[Vector], Vector]) -> "Matrices":
+        return self
 
     def direction(self, gradient: Vector, precondition: Precondition) -> Vector:
         """`−H g`."""

@@ -5,6 +5,7 @@ With `R` the upper triangle of `sᵢ·yⱼ`, each loop of the two-loop recursion
 few kernels on one device, and few all-reduces on many.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,30 +16,35 @@ from jaxcg._base import vectors
 from jaxcg._base.checks import check_size
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
-from jaxcg.methods._pair import Pair, Precondition
+from jaxcg.methods._quasi_newton import Precondition, QuasiNewton, SecantPair
 
 
 @dataclass(frozen=True)
-class LBFGS:
+class LBFGS(QuasiNewton):
     """Limited-memory BFGS, which keeps `2 * memory` vectors."""
+
+    name = "lbfgs"
+    keeps_matrix = False
 
     memory: int = 10
 
     def __post_init__(self) -> None:
         check_size("memory", self.memory)
 
-    def empty_memory(self, zeros: Vector) -> "Pairs":
+    def empty_memory(self, zeros: Vector) -> "SecantPairs":
         dtype = vectors.scalar_dtype(zeros)
         rows = [jnp.broadcast_to(leaf, (self.memory, *leaf.shape)) for leaf in zeros]
         square = jnp.zeros((self.memory, self.memory), dtype)
-        return Pairs(rows, rows, square, square[0], jnp.zeros((), dtype), jnp.int32(0))
+        return SecantPairs(rows, rows, square, square[0], jnp.zeros((), dtype), jnp.int32(0))
 
-    def remember(self, memory: "Pairs", pair: Pair, precondition: Precondition) -> "Pairs":
+    def remember(
+        self, memory: "SecantPairs", pair: SecantPair, precondition: Precondition
+    ) -> "SecantPairs":
         return memory.including(pair)
 
 
 @stored_as("steps changes inverse curvatures scale slot")
-class Pairs(NamedTuple):
+class SecantPairs(NamedTuple):
     """The remembered steps and changes of gradient, in a ring. An unused slot has a zero row and
     column in `inverse`, which switches it off."""
 
@@ -50,12 +56,12 @@ class Pairs(NamedTuple):
     """Of the first guess at the inverse Hessian. Zero while nothing is remembered."""
     slot: Array
 
-    def forget(self, when: Array) -> "Pairs":
+    def forget(self, when: Array) -> "SecantPairs":
         return self._replace(
             inverse=jnp.where(when, 0, self.inverse), scale=jnp.where(when, 0, self.scale)
         )
 
-    def including(self, pair: Pair) -> "Pairs":
+    def including(self, pair: SecantPair) -> "SecantPairs":
         s, y, sy, yy, _, when = pair
         steps = vectors.set_row(self.steps, self.slot, s, when)
         changes = vectors.set_row(self.changes, self.slot, y, when)
@@ -64,7 +70,7 @@ class Pairs(NamedTuple):
         # Dropping the first row and column of a triangle drops those of its inverse.
         kept = jnp.where(is_new[:, None] | is_new[None, :], 0, self.inverse)
         column = jnp.where(is_new, 1, -vectors.times(kept, vectors.row_products(steps, y))) / sy
-        return Pairs(
+        return SecantPairs(
             steps=steps,
             changes=changes,
             inverse=jnp.where(is_new[None, :], column[:, None], kept),
@@ -72,6 +78,9 @@ class Pairs(NamedTuple):
             scale=jnp.where(when, sy / yy, self.scale),
             slot=jnp.where(when, (self.slot + 1) % memory, self.slot),
         )
+
+    def map_vectors(self, function: Callable[[Vector], Vector]) -> "SecantPairs":
+        return self._replace(steps=function(self.steps), changes=function(self.changes))
 
     def direction(self, gradient: Vector, precondition: Precondition) -> Vector:
         """`−H g`."""

@@ -6,6 +6,7 @@ use them on physics-informed networks. With `v = s/(s·y) − Hy/(y·Hy)`, the i
 where `b = s·H⁻¹s/(s·y)`, `h = y·Hy/(s·y)` and `a = bh − 1`. BFGS has θ = 0 and τ = 1.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
-from jaxcg.methods._pair import Pair, Precondition
+from jaxcg.methods._quasi_newton import Precondition, QuasiNewton, SecantPair
 
 # The matrix then takes 800 MB in float64, and a pass over it longer than most objectives do.
 MOST_UNKNOWNS = 10_000
@@ -25,8 +26,11 @@ _ROUNDINGS = 100
 
 
 @dataclass(frozen=True)
-class SSBFGS:
+class SSBFGS(QuasiNewton):
     """θ = 0 and τ = min(1, 1/b): the matrix grows whenever it has made the step too short."""
+
+    name = "ssbfgs"
+    keeps_matrix = True
 
     def parameters(self, a: Array, b: Array, h: Array, n: int) -> tuple[Array, Array]:
         """θ and τ."""
@@ -42,7 +46,7 @@ class SSBFGS:
         return InverseHessian(jnp.zeros((n, n), dtype), jnp.zeros((), dtype))
 
     def remember(
-        self, memory: "InverseHessian", pair: Pair, precondition: Precondition
+        self, memory: "InverseHessian", pair: SecantPair, precondition: Precondition
     ) -> "InverseHessian":
         (s, split), (y, _) = vectors.join(pair.s), vectors.join(pair.y)
         is_first, scale = pair.is_valid & (memory.scale == 0), pair.sy / pair.yy
@@ -75,6 +79,8 @@ class SSBFGS:
 class SSBroyden(SSBFGS):
     """Al-Baali's choice of θ from the Broyden family, with the τ that goes with it."""
 
+    name = "ssbroyden"
+
     def parameters(self, a: Array, b: Array, h: Array, n: int) -> tuple[Array, Array]:
         rho = jnp.minimum(1, h * (1 - jnp.sqrt(a / (1 + a))))
         theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))
@@ -95,6 +101,9 @@ class InverseHessian(NamedTuple):
 
     def forget(self, when: Array) -> "InverseHessian":
         return self._replace(scale=jnp.where(when, 0, self.scale))
+
+    def map_vectors(self, function: Callable[[Vector], Vector]) -> "InverseHessian":
+        return self
 
     def direction(self, gradient: Vector, precondition: Precondition) -> Vector:
         """`−H g`. The preconditioner has gone into the first matrix."""

@@ -9,16 +9,14 @@ from jaxcg.methods import _classical as classical
 from jaxcg.methods import _spectral as spectral
 from jaxcg.methods._ahmed_al_naemi import MDY
 from jaxcg.methods._ali import ali
-from jaxcg.methods._dense import DenseBFGS, Matrices
 from jaxcg.methods._ghanbari import shs, shs_cd
-from jaxcg.methods._lbfgs import LBFGS, Pairs
+from jaxcg.methods._lbfgs import LBFGS
 from jaxcg.methods._li_chen_qu import CMLS, MLS
+from jaxcg.methods._quasi_newton import QuasiNewton
 from jaxcg.methods._rule import Rule
-from jaxcg.methods._self_scaled import SSBFGS, InverseHessian, SSBroyden
+from jaxcg.methods._self_scaled import SSBFGS, SSBroyden
 from jaxcg.methods._zeng_liu import scd
 
-QuasiNewton = LBFGS | DenseBFGS | SSBFGS
-Memory = Pairs | Matrices | InverseHessian
 Method = Rule | QuasiNewton
 
 # Newton's method is a solver of its own. It has neither an object nor an optax form.
@@ -54,7 +52,7 @@ BY_NAME: dict[str, Method | None] = {
 }
 
 METHODS = tuple(BY_NAME)
-_NAME_OF_CLASS = {MLS: "mls", CMLS: "cmls", MDY: "mdy", classical.DL: "dl", LBFGS: "lbfgs"}
+_NAME_OF_CLASS = {MLS: "mls", CMLS: "cmls", MDY: "mdy", classical.DL: "dl"}
 
 
 def resolve_method(method: Any) -> tuple[str, Method | None]:
@@ -64,18 +62,23 @@ def resolve_method(method: Any) -> tuple[str, Method | None]:
         return look_up("method", method, {name: (name, m) for name, m in known.items()})
     is_factory = getattr(method, "__module__", None) == "jaxcg._training.factories"
     is_optax = is_factory or isinstance(method, optax.GradientTransformation)
-    if is_optax or isinstance(method, type) or not (callable(method) or isinstance(method, LBFGS)):
+    if (
+        is_optax
+        or isinstance(method, type)
+        or not (callable(method) or isinstance(method, QuasiNewton))
+    ):
         raise TypeError(
             "`method` must be a name from jaxcg.METHODS, an object such as "
             f"jaxcg.methods.MLS(t=1.0), or a rule of your own, not {method!r}."
         )
-    return _NAME_OF_CLASS.get(type(method), "custom"), method
+    return name_of(method), method
 
 
 def name_of(method: Method) -> str:
-    """What a result calls the method that `auto` chose."""
-    names: dict[Any, str] = {DenseBFGS: "bfgs", SSBroyden: "ssbroyden"}
-    return (names | _NAME_OF_CLASS)[type(method)]
+    """What a result calls a method that was given as an object, or that `auto` chose."""
+    if isinstance(method, QuasiNewton):
+        return method.name
+    return _NAME_OF_CLASS.get(type(method), "custom")
 
 
 def scales_direction(method: Method) -> bool:

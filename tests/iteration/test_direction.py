@@ -92,7 +92,7 @@ def test_what_a_driver_may_ask_for():
 
 
 WOLFE = algorithm()
-BENT = arrays(TrialScalars(9, SUMS._replace(crowding=0, released=0)))
+BENT = arrays(TrialScalars(9, SUMS._replace(inverse_breakpoint=0, released=0)))
 
 
 def reported(within=LINE, step=2, **fields):
@@ -102,9 +102,11 @@ def reported(within=LINE, step=2, **fields):
 
 def test_past_a_bound_any_step_will_do_that_is_lower_and_not_steep():
     def is_taken(within=LINE, **fields):
-        return reported(within, **{"crowding": 4, "gd": 3} | fields).state.action == ACCEPTED
+        return (
+            reported(within, **{"inverse_breakpoint": 4, "gd": 3} | fields).state.action == ACCEPTED
+        )
 
-    assert is_taken(crowding=0.5) and not is_taken(crowding=0.49)
+    assert is_taken(inverse_breakpoint=0.5) and not is_taken(inverse_breakpoint=0.49)
     assert is_taken(value=10 - 5.1e-5) and not is_taken(value=10 - 4.9e-5)
     assert is_taken(gd=-1.7) and not is_taken(gd=-1.9)
     slack = edit(LINE, slack=1)
@@ -117,8 +119,14 @@ def test_no_leap_crosses_a_bound_or_cancels_the_gradient():
         """From 2 to 4, where the gradient's square is `gg + 2 yg + yy`."""
         return reported(**{"value": 7, "gd": -1} | fields).state.action == LEAPT
 
-    assert leaps(crowding=0.24) and not leaps(crowding=0.26) and not leaps(released=1)
-    assert leaps(value=10, gd=2, crowding=0.49) and not leaps(value=10, gd=2, crowding=0.51)
+    assert (
+        leaps(inverse_breakpoint=0.24)
+        and not leaps(inverse_breakpoint=0.26)
+        and not leaps(released=1)
+    )
+    assert leaps(value=10, gd=2, inverse_breakpoint=0.49) and not leaps(
+        value=10, gd=2, inverse_breakpoint=0.51
+    )
     for left in (900, 1100):
         assert leaps(gg=4, yg=-2 + 4 * left * EPS, gy=-2, yy=0) == (left > 1000)
     # The line's nonlinearity of 5e-4 is magnified by 2 ‖y‖/‖g‖, up to a hundredth.
@@ -167,9 +175,9 @@ def test_a_box_entry_by_entry(size):
     assert shares(BOX.free_direction(X, zero, down)) == [0, -1, 0, 0]
     assert shares(BOX.released(X, zero, up)) == [1, 0, 1, 1]
     assert shares(BOX.released(X, up, up)) == [0] * 4
-    assert shares(BOX.crowding(X, up))[:2] == pytest.approx([1 / 4, 1 / 3])
-    assert shares(BOX.crowding(X, down))[1:3] == [1, 1 / 4]
-    assert shares(BOX.crowding(X, zero)) == [0] * 4
+    assert shares(BOX.inverse_breakpoints(X, up))[:2] == pytest.approx([1 / 4, 1 / 3])
+    assert shares(BOX.inverse_breakpoints(X, down))[1:3] == [1, 1 / 4]
+    assert shares(BOX.inverse_breakpoints(X, zero)) == [0] * 4
     assert shares(BOX.reflect(X, up, up))[:3] == [0, 1, -1]
 
 
@@ -183,7 +191,7 @@ def test_an_update_that_rounding_would_take_out_of_the_box_is_shortened():
     move = [jnp.array([-0.8, 0.8, 0.01, -0.01])]
     (found,) = box.round_inward(x, move)
     np.testing.assert_array_equal(found, [*np.nextafter(move[0][:2], 0), 0.01, -0.01])
-    assert Box([None], [None]).crowding(x, move)[0].tolist() == [0] * 4
+    assert Box([None], [None]).inverse_breakpoints(x, move)[0].tolist() == [0] * 4
 
 
 def test_the_checksum_tells_boxes_apart():

@@ -8,7 +8,7 @@ import reference
 from common import iterates, logistic_problem
 
 import jaxcg
-from jaxcg.methods._pair import Pair
+from jaxcg.methods._quasi_newton import SecantPair
 from jaxcg.methods._self_scaled import InverseHessian
 from jaxcg.methods._table import BY_NAME
 
@@ -18,7 +18,7 @@ both = pytest.mark.parametrize("name", ["ssbfgs", "ssbroyden"])
 
 def updated(name, matrix, s, y, is_valid=True):
     scalars = map(jnp.float64, (s @ y, y @ y, s @ np.linalg.solve(matrix, s)))
-    pair = Pair([jnp.asarray(s)], [jnp.asarray(y)], *scalars, jnp.bool_(is_valid))
+    pair = SecantPair([jnp.asarray(s)], [jnp.asarray(y)], *scalars, jnp.bool_(is_valid))
     memory = InverseHessian(jnp.asarray(matrix), jnp.float64(1))
     return np.asarray(BY_NAME[name].remember(memory, pair, lambda vector: vector).matrix)
 

@@ -10,7 +10,7 @@ from jaxcg._newton.stopping import Outlook, decide
 from jaxcg._run.limits import RUNNING
 
 YES, NO, ZERO = jnp.bool_(True), jnp.bool_(False), jnp.zeros(())
-AT_REST = first_control(float)._replace(first_value=ZERO + 100, is_precise=YES)
+SEEMS_CONVERGED = first_control(float)._replace(first_value=ZERO + 100, is_precise=YES)
 
 
 def confirm(control, value, decrement):
@@ -21,11 +21,11 @@ def confirm(control, value, decrement):
 
 
 def test_it_succeeds_if_nothing_is_left_to_gain():
-    assert confirm(AT_REST, 10, 1e-12)[1] == Status.CONVERGED
+    assert confirm(SEEMS_CONVERGED, 10, 1e-12)[1] == Status.CONVERGED
 
 
 def test_a_promised_gain_must_be_made():
-    control, status = confirm(AT_REST, 10, 1)
+    control, status = confirm(SEEMS_CONVERGED, 10, 1)
     assert status == RUNNING and control.phase == STEP
     assert confirm(control, 10, 1)[1] == Status.PRECISION_LIMIT
     assert confirm(control, 9, 1)[1] == RUNNING

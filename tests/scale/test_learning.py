@@ -18,11 +18,13 @@ PLAIN = DIAGONAL.plain_scale([jnp.zeros(4)])
 GRID = LINE.plain_scale([jnp.zeros(9)])
 
 
-def taught(old, d, y, has_pair=YES, step=1.0):
+def taught(old, d, y, has_secant_pair=YES, step=1.0):
     d, y = [jnp.asarray(d, float)], [jnp.asarray(y, float)]
     levels = LINE if old.coarse else DIAGONAL
     restricted = levels.restricted(old, y)
-    return learning.learn(levels, old, has_pair, jnp.float64(step), lambda: (d, y, restricted))
+    return learning.learn(
+        levels, old, has_secant_pair, jnp.float64(step), lambda: (d, y, restricted)
+    )
 
 
 def test_with_its_level_a_units_square_is_an_inverse_curvature():
@@ -108,8 +110,10 @@ def test_coarse_levels_are_tried_for_twelve_pairs_and_then_judged():
 
 
 def test_a_run_that_falls_behind_puts_them_on_trial():
-    def counted(ratio, has_pair=YES, **fields):
-        return learning.count_step(edit(GRID, **fields), has_pair, edit(PRODUCTS, gg=4 * ratio))
+    def counted(ratio, has_secant_pair=YES, **fields):
+        return learning.count_step(
+            edit(GRID, **fields), has_secant_pair, edit(PRODUCTS, gg=4 * ratio)
+        )
 
     expect(counted(0.3), lag=0.6, steps=1)
     expect(counted(0.3, NO), lag=1, steps=0)

@@ -12,7 +12,7 @@ from jaxcg._first_order.stop.rest import Rest
 from jaxcg._first_order.stop.tolerance import Tolerance
 from jaxcg._iteration.line import TrialScalars, line_of, start_search
 from jaxcg._problem.box import Box
-from jaxcg._run.limits import AT_REST, RUNNING
+from jaxcg._run.limits import RUNNING, SEEMS_CONVERGED
 from jaxcg.methods import LBFGS, MLS
 from jaxcg.searches import Armijo
 from jaxcg.searches._protocol import ACCEPTED, FAILED, NEEDS_SLOPE, NEEDS_VALUE
@@ -186,7 +186,7 @@ def test_without_tol_the_size_of_the_loss_is_kept_up():
 
 
 def test_without_tol_a_rest_ends_with_its_own_gradient():
-    expect(after(NO_TOL, sums__norm=0), status=AT_REST, phase=DONE)
+    expect(after(NO_TOL, sums__norm=0), status=SEEMS_CONVERGED, phase=DONE)
     idle = {"idle_iterations": 50, "best_value": 0, "best_norm": 0}
     expect(after(NO_TOL, **LEAP, **idle), phase=VERIFY)
     expect(after(NO_TOL, phase=VERIFY, gg=np.nan, **idle), phase=CLOSE)

@@ -28,7 +28,7 @@ from jaxcg._first_order.stop.seam import Pass
 from jaxcg._first_order.stop.tolerance import Tolerance
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.space import Space
-from jaxcg._run.limits import AT_REST, RUNNING
+from jaxcg._run.limits import RUNNING, SEEMS_CONVERGED
 
 ALGORITHM, PACE = algorithm(), rest.first_pace(jnp.float64(0))
 SITUATION = {
@@ -59,7 +59,7 @@ def test_success_needs_a_small_gradient_at_a_sound_point():
     assert status(norm=1e-6) == Status.CONVERGED
     for flaw in ({"is_at_hand": False}, {"trial__value": np.inf}, {"gg": np.nan}):
         assert status(norm=1e-6, **flaw) == RUNNING
-    assert (without_tol(norm=0), without_tol(norm=1e-300)) == (AT_REST, RUNNING)
+    assert (without_tol(norm=0), without_tol(norm=1e-300)) == (SEEMS_CONVERGED, RUNNING)
 
 
 def test_a_stall_with_tol():
@@ -79,13 +79,13 @@ def test_more_patience_close_to_tol():
 def test_a_failed_search_without_tol():
     far = {"size": 2, "next_decrease": 2.1e-6}
     assert without_tol(failed_searches=1, **far) == RUNNING
-    assert without_tol(failed_searches=2, **far) == AT_REST
-    assert without_tol(failed_searches=1, size=2, next_decrease=1.9e-6) == AT_REST
-    assert without_tol(idle_iterations=99) == AT_REST
+    assert without_tol(failed_searches=2, **far) == SEEMS_CONVERGED
+    assert without_tol(failed_searches=1, size=2, next_decrease=1.9e-6) == SEEMS_CONVERGED
+    assert without_tol(idle_iterations=99) == SEEMS_CONVERGED
 
 
 def test_a_loss_that_vanishes():
-    assert without_tol(norm=1e-124, trial__value=19 * EPS**2) == AT_REST
+    assert without_tol(norm=1e-124, trial__value=19 * EPS**2) == SEEMS_CONVERGED
     assert without_tol(norm=1e-122, trial__value=19 * EPS**2) == RUNNING
     assert without_tol(norm=1e-124, trial__value=21 * EPS**2) == RUNNING
 
@@ -147,17 +147,19 @@ def test_the_size_of_a_loss():
     assert rest.size_of_point(edit(SUMS, largest_x=2e-4), 4.0, 2.0) == pytest.approx(900)
 
 
-def paced(size, nit=5, has_pair=True, has_memory=True, products=(), **old):
+def paced(size, nit=5, has_secant_pair=True, has_memory=True, products=(), **old):
     """After a step that gains 2."""
     p = edit(PRODUCTS, **{"step": 2, "pd": -3, "gd": 1, "yy": 16} | dict(products))
-    size, has_pair = arrays((size, has_pair))
-    return rest.after_move(edit(PACE, **old), p, size, jnp.int32(nit + 1), has_pair, has_memory)
+    size, has_secant_pair = arrays((size, has_secant_pair))
+    return rest.after_move(
+        edit(PACE, **old), p, size, jnp.int32(nit + 1), has_secant_pair, has_memory
+    )
 
 
 def test_what_a_step_shows_of_the_next():
     expect(paced(7), size=7, next_decrease=0.5, inverse_curvature=0.5, decrease=0)
     expect(paced(7, products={"gg": 9}), next_decrease=2)
-    for flaw in ({"has_pair": False}, {"products": {"yy": 0}}, {"products": {"dy": -1}}):
+    for flaw in ({"has_secant_pair": False}, {"products": {"yy": 0}}, {"products": {"dy": -1}}):
         expect(paced(7, inverse_curvature=3, **flaw), size=0, inverse_curvature=3)
 
 

@@ -39,7 +39,7 @@ from jaxcg._first_order.stop.stages import Action, Stage
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import line_of
 from jaxcg._run import history
-from jaxcg._run.limits import AT_REST, RUNNING, Limits
+from jaxcg._run.limits import RUNNING, SEEMS_CONVERGED, Limits
 from jaxcg._run.result import Status
 from jaxcg._run.seam import Evaluation
 from jaxcg._scale.scale import Scale, scalars_for_growth, with_larger_units
@@ -172,7 +172,7 @@ class CheckedRest(Rest):
         new = _after_action(old._replace(stop=memory._replace(check=check)), decision)
 
         has_budget = spare_evaluations(limits, old.counts.nfev, old.descent.estimated) > 0
-        is_resting = old.status == AT_REST
+        is_resting = old.status == SEEMS_CONVERGED
         acts = memory.wants_turn & has_budget & (is_resting | (old.status == RUNNING))
         lacks_budget = memory.wants_turn & is_resting & ~has_budget
         idle = old._replace(
@@ -213,7 +213,7 @@ class CheckedRest(Rest):
             noise=noise,
             rounding=noise - descent.value_noise,
             is_finite=memory.is_finite,
-            is_at_rest=control.status == AT_REST,
+            is_at_rest=control.status == SEEMS_CONVERGED,
             has_vanished=is_gone,
             nit=control.counts.nit,
             may_iterate=control.counts.nit < limits.maxiter,

@@ -94,12 +94,12 @@ def size_of_point(sums: Sums, sy: Array, first_size: Array) -> Array:
 
 
 def after_move(
-    old: Pace, p: Products, size: Array, nit: Array, has_pair: Array, has_memory: bool
+    old: Pace, p: Products, size: Array, nit: Array, has_secant_pair: Array, has_memory: bool
 ) -> Pace:
     """The next decrease is expected to be the last, less by as much as the gradient's square."""
     latest, measured = jnp.abs(p.step * (p.pd + p.gd) / 2), p.step * (p.dy / p.yy)
-    has_pair &= (measured > 0) & (measured < jnp.inf)
-    size = jnp.where(has_pair, size, old.size)
+    has_secant_pair &= (measured > 0) & (measured < jnp.inf)
+    size = jnp.where(has_secant_pair, size, old.size)
     decrease, compared = old.decrease + latest, jnp.minimum(size, old.most_size)
     is_quick = latest * old.quiet_iterations.astype(size.dtype) < _QUICK * decrease
     is_quick &= lasts(old.quiet_iterations + 1, _QUIET_SHARE, nit)
@@ -107,13 +107,13 @@ def after_move(
     is_quick &= decrease > _NEGLIGIBLE_IF_QUICK * compared
     is_quiet = (decrease < _NEGLIGIBLE * compared) & ~is_quick
     return Pace(
-        is_measured=old.is_measured | has_pair,
+        is_measured=old.is_measured | has_secant_pair,
         size=size,
         most_size=old.most_size,
         decrease=jnp.where(is_quiet, decrease, 0),
         quiet_iterations=jnp.where(is_quiet, old.quiet_iterations + 1, 0),
         next_decrease=latest * jnp.minimum(p.gg / p.pp, 1),
-        inverse_curvature=jnp.where(has_pair, measured, old.inverse_curvature),
+        inverse_curvature=jnp.where(has_secant_pair, measured, old.inverse_curvature),
     )
 
 

@@ -11,7 +11,7 @@ from jaxcg._first_order.progress import MOST_FAILED_SEARCHES, SQUARABLE_EXPONENT
 from jaxcg._first_order.stop import pace as paces
 from jaxcg._first_order.stop.pace import Pace
 from jaxcg._first_order.stop.seam import Finding, Pass, Stop
-from jaxcg._run.limits import AT_REST, Limits
+from jaxcg._run.limits import SEEMS_CONVERGED, Limits
 from jaxcg.searches._probing import values_inform
 from jaxcg.searches._protocol import Line, SearchState, Trial
 
@@ -53,7 +53,7 @@ class Rest(Stop):
         rests = progress.failed_searches >= most_failures
         rests |= paces.is_at_rest(pace, progress.idle_iterations, seen.counts.nit, eps)
         is_level = self.is_small(norm, limits) | has_vanished(progress, seen.trial.value, norm, eps)
-        return pace, Finding(is_level, AT_REST, rests, AT_REST)
+        return pace, Finding(is_level, SEEMS_CONVERGED, rests, SEEMS_CONVERGED)
 
     def _after_pass(self, old: Pace, seen: Pass, eps: float) -> Pace:
         old = optax.tree.where(seen.is_new_objective, paces.first_pace(0 * old.size), old)
@@ -63,7 +63,7 @@ class Rest(Stop):
         first_value = paces.counted_first_value(progress.first_value, seen.value + most, eps)
         size = jnp.fmin(paces.size_of_loss(seen.value, first_value, eps), most)
         new = paces.after_move(
-            old, seen.products, size, seen.counts.nit, seen.has_pair, self.has_memory
+            old, seen.products, size, seen.counts.nit, seen.has_secant_pair, self.has_memory
         )
         return optax.tree.where(seen.moves, new, old)
 

@@ -3,7 +3,7 @@
 | kind | for | ends with |
 |---|---|---|
 | `Tolerance` | a call with `tol` | success, once the gradient is that small |
-| `Rest` | few unknowns | `AT_REST`, and Newton's method checks the point |
+| `Rest` | few unknowns | `SEEMS_CONVERGED`, and Newton's method checks the point |
 | `CheckedRest` | any other call | success, once a point of rest has passed its own check |
 
 A stop is a constant. What it remembers is its *memory*, a tuple of scalars that the loop carries.
@@ -38,7 +38,7 @@ class Pass(NamedTuple):
     norm: Array
     products: Products
     moves: Array
-    has_pair: Array
+    has_secant_pair: Array
     """Whether the step showed a positive curvature."""
     is_new_objective: Array
     is_at_hand: Array
