@@ -13,7 +13,7 @@ import optax
 
 import jaxcg
 from benchmarks.tables import print_table
-from jaxcg._problem import smoothness, staging
+from jaxcg._tracing import smoothness, staging
 
 TOL = 1e-6
 CALLS: dict[str, dict[str, Any]] = {

@@ -15,7 +15,7 @@ from benchmarks.tables import print_table
 from benchmarks.timing import best_times
 from jaxcg._base import vectors, xla
 from jaxcg._iteration import algorithm, learning, scale
-from jaxcg._problem import staging
+from jaxcg._tracing import staging
 
 
 def _compiled(problem: Problem, wrap: Callable[..., Any] = lambda f: f) -> Any:

@@ -5,7 +5,7 @@ import jax
 import pytest
 from repetitions import is_repetition
 
-from jaxcg._problem import staging
+from jaxcg._tracing import staging
 
 # Compiling is most of the suite's time, and these flags halve it. XLA_FLAGS="" turns them off.
 QUICK = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]

@@ -7,7 +7,8 @@ import pytest
 from common import rosenbrock, run_python
 
 import jaxcg
-from jaxcg._base.xla import in_one_kernel, reduce_together, split
+from jaxcg._base.xla import reduce_together, split
+from jaxcg._tracing.one_kernel import in_one_kernel
 
 NUMBERS = np.array([0.0, -0.0, 1e-300, -2.5, np.inf, np.nan])
 

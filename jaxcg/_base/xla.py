@@ -4,9 +4,8 @@ A special form is chosen when a program is lowered, by its platform, and only if
 device: the form could cut across a sharding. docs/architecture.md has what each gains.
 """
 
-import collections
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,9 +24,6 @@ _SHORTEST_ROW, _LONGEST_ROW = 16, 1024
 _LEAST_REPEATS = 8
 
 _Flat = Callable[..., list[Array]]
-_Slot = tuple[str, int]
-_Record = tuple[Any, dict[_Slot, Any]]
-"""How many copies of the inputs it stands for, and its scalars."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +55,9 @@ def _batch(arrays: Any, axes: Any, *, usual: _Flat, special: Any, types: Any) ->
     size = next(v.shape[axis] for v, axis in zip(arrays, axes, strict=True) if axis is not None)
     like = [jax.ShapeDtypeStruct((size, *kind.shape), kind.dtype) for kind in types]
     forms = {platform: _Form(_mapped, (form, tuple(axes))) for platform, form in special}
-    return _choose(_Form(_mapped, (usual, tuple(axes))), arrays, like, **forms), [0] * len(types)
+    return by_platform(_Form(_mapped, (usual, tuple(axes))), arrays, like, **forms), [0] * len(
+        types
+    )
 
 
 def _mapped(form_and_axes: Any, *arrays: Array) -> list[Array]:
@@ -77,16 +75,16 @@ batching.primitive_batchers[_by_target] = _batch
 ad.primitive_jvps[_by_target] = _differentiate
 
 
-def _is_plain(tree: Any) -> bool:
+def is_plain(tree: Any) -> bool:
     """Whether this is being traced, and its types name no mesh."""
     return is_traced(tree) and all(jax.typeof(v).sharding.mesh.empty for v in jax.tree.leaves(tree))
 
 
-def _choose(
+def by_platform(
     usual: _Flat, arrays: Sequence[Any], like: Sequence[Any], **special: _Flat
 ) -> list[Array]:
     """`usual(*arrays)`, or the form named for the platform. None may close over a traced value."""
-    if not _is_plain(arrays):
+    if not is_plain(arrays):
         return usual(*arrays)
     types = tuple(jax.core.ShapedArray(kind.shape, kind.dtype) for kind in like)
     forms = {"usual": usual, "special": tuple(special.items())}
@@ -100,7 +98,7 @@ def reduce_together(terms: list[Array], maxima: int) -> list[Array]:
     on a GPU. On a CPU that one is fast and accurate only in short rows.
     """
     usual, cpu, cuda = (_Form(form, maxima) for form in (_apart, _in_rows, _at_once))
-    return _choose(usual, terms, [np.zeros((), t.dtype) for t in terms], cpu=cpu, cuda=cuda)
+    return by_platform(usual, terms, [np.zeros((), t.dtype) for t in terms], cpu=cpu, cuda=cuda)
 
 
 def _apart(maxima: int, *terms: Array) -> list[Array]:
@@ -139,7 +137,7 @@ def split(sizes: tuple[int, ...], whole: Array) -> list[Array]:
         return _at_known_offsets(sizes, whole)
     like = [jax.ShapeDtypeStruct((*whole.shape[:-1], size), whole.dtype) for size in sizes]
     usual, cpu = (_Form(form, sizes) for form in (_at_known_offsets, _at_hidden_offsets))
-    return _choose(usual, [whole], like, cpu=cpu)
+    return by_platform(usual, [whole], like, cpu=cpu)
 
 
 def _at_known_offsets(sizes: tuple[int, ...], whole: Array) -> list[Array]:
@@ -154,74 +152,3 @@ def _at_hidden_offsets(sizes: tuple[int, ...], whole: Array) -> list[Array]:
         jax.lax.dynamic_slice_in_dim(whole, offset, size, whole.ndim - 1)
         for offset, size in zip(offsets, sizes, strict=True)
     ]
-
-
-def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
-    """`function(*inputs)`, which must be plain arithmetic on scalars, as one kernel.
-
-    XLA otherwise gives each result a kernel of its own, and a pass has hundreds. Their number sets
-    both the time to compile and the time of a small solve.
-    """
-    if not _is_plain(inputs):
-        return function(*inputs)
-    closed, types = jax.make_jaxpr(function, return_shape=True)(*inputs)
-    jaxpr, leaves = closed.jaxpr, [*closed.consts, *jax.tree.leaves(inputs)]
-    known = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), leaves, strict=True))
-    # The kernel is smaller without inputs that it ignores and outputs that it merely hands on.
-    read = {id(v) for equation in jaxpr.eqns for v in equation.invars}
-    used = [key for key in known if key in read]
-    # The kernel outlives this trace, so it must not hold its values.
-    ignored = {key: np.zeros((), jnp.result_type(leaf)) for key, leaf in known.items()}
-    made = [v.aval for v in jaxpr.outvars if id(v) not in known]
-
-    def compute(*scalars: Array) -> list[Array]:
-        filled = list((ignored | dict(zip(used, scalars, strict=True))).values())
-        split = len(jaxpr.constvars)
-        outputs = jax.core.eval_jaxpr(jaxpr, filled[:split], *filled[split:])
-        pairs = zip(jaxpr.outvars, outputs, strict=True)
-        return [jnp.asarray(output) for v, output in pairs if id(v) not in ignored]
-
-    def kernel(*scalars: Array) -> list[Array]:
-        return _as_reduction(compute, scalars, [kind.dtype for kind in made])
-
-    results = iter(_choose(compute, [known[key] for key in used], made, cpu=kernel))
-    outputs = (known[id(v)] if id(v) in known else next(results) for v in jaxpr.outvars)
-    return jax.tree.unflatten(jax.tree.structure(types), outputs)
-
-
-def _as_reduction(
-    compute: _Flat, scalars: Sequence[Array], result_dtypes: list[Any]
-) -> list[Array]:
-    """A reduction is the one kind of kernel with many results, so reduce two copies of the inputs.
-
-    Two copies combine to the results, and an empty record changes nothing. So the answer is the
-    same in whatever order XLA combines them, and however often it adds the empty one.
-    """
-    inputs, outputs = _slots(scalar.dtype for scalar in scalars), _slots(result_dtypes)
-    blank = {slot: np.zeros((), slot[0]) for slot in [*inputs, *outputs]}
-
-    def combine(left: _Record, right: _Record) -> _Record:
-        has_right = right[0] > 0
-        has_both = has_right & (left[0] > 0)
-        merged = {slot: jax.lax.select(has_right, right[1][slot], left[1][slot]) for slot in blank}
-        results = compute(*(right[1][slot] for slot in inputs))
-        for slot, result in zip(outputs, results, strict=True):
-            merged[slot] = jax.lax.select(has_both, result, merged[slot])
-        return left[0] + right[0], merged
-
-    record = np.int32(1), blank | dict(zip(inputs, scalars, strict=True))
-    copies = jax.tree.map(lambda scalar: jax.lax.broadcast(scalar, (2,)), record)
-    reduced = jax.lax.reduce(copies, (np.int32(0), blank), combine, (0,))
-    # The barrier keeps every result in use. StableHLO takes exponential time to prune the others.
-    _, results = jax.lax.optimization_barrier(reduced)
-    return [results[slot] for slot in outputs]
-
-
-def _slots(dtypes: Iterable[Any]) -> list[_Slot]:
-    """Scalars are numbered within their dtype, so that inputs and results share the record."""
-    counts: collections.Counter[str] = collections.Counter()
-    slots = []
-    for dtype in dtypes:
-        slots.append((dtype.name, counts[dtype.name]))
-        counts[dtype.name] += 1
-    return slots

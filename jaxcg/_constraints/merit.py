@@ -19,7 +19,7 @@ from jaxcg._base.vectors import Vector
 from jaxcg._constraints.staging import Constraints
 from jaxcg._problem.box import Box
 from jaxcg._problem.objective import Objective
-from jaxcg._problem.staging import Staged, stage_on
+from jaxcg._tracing.staging import Staged, stage_on
 
 
 @stored_as("multipliers penalties")

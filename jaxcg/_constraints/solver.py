@@ -25,11 +25,11 @@ from jaxcg._constraints.sizes import Point
 from jaxcg._constraints.staging import Constraints
 from jaxcg._iteration.space import Space
 from jaxcg._problem.objective import Objective
-from jaxcg._problem.staging import compiled
 from jaxcg._run import history
 from jaxcg._run.limits import RUNNING, SEEMS_CONVERGED, Counts, Limits, Pause
 from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import InnerSolver, Outcome, Scaling, Start
+from jaxcg._tracing.staging import compiled
 
 _STATIC = {"static": True}
 # A round may take one evaluation to measure the loss, and takes one to begin.

@@ -16,7 +16,7 @@ from jaxcg._problem.box import Box
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout
-from jaxcg._problem.staging import Staged, stage_on, with_derivative_rules
+from jaxcg._tracing.staging import Staged, stage_on, with_derivative_rules
 
 
 @jax.tree_util.register_dataclass

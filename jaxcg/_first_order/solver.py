@@ -19,11 +19,11 @@ from jaxcg._first_order.stop.pace import no_limit
 from jaxcg._first_order.stop.seam import Stop
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._problem.objective import Objective
-from jaxcg._problem.staging import compiled
 from jaxcg._run import history
 from jaxcg._run.limits import RUNNING, Limits, Pause
 from jaxcg._run.seam import Evaluation, Outcome, Scaling, Start
 from jaxcg._scale.multilevel import Multilevel
+from jaxcg._tracing.staging import compiled
 
 
 @jax.tree_util.register_dataclass

@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
-from jaxcg._base.xla import in_one_kernel
 from jaxcg._iteration.space import Space
 from jaxcg._problem.objective import Objective
-from jaxcg._problem.staging import Staged, stage
 from jaxcg._scale.multilevel import Hierarchies
+from jaxcg._tracing.one_kernel import in_one_kernel
+from jaxcg._tracing.staging import Staged, stage
 from jaxcg.methods._quasi_newton import QuasiNewton
 from jaxcg.methods._rule import Coefficients, Products, Rule
 from jaxcg.methods._table import Method, scales_direction

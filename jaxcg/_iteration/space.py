@@ -13,8 +13,8 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._problem.box import Box
-from jaxcg._problem.staging import Staged
 from jaxcg._scale.scale import Scale
+from jaxcg._tracing.staging import Staged
 
 
 class Space(NamedTuple):

@@ -14,7 +14,7 @@ from jax import Array
 from jaxcg._base.vectors import Vector
 from jaxcg._l1.split import Penalty
 from jaxcg._problem.objective import Objective
-from jaxcg._problem.staging import Staged, stage_on
+from jaxcg._tracing.staging import Staged, stage_on
 
 
 def stopping_at_zero(split: Objective, penalty: Penalty, tol: Array | None, z: Vector) -> Objective:

@@ -18,8 +18,8 @@ from jaxcg._problem.box import Box
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout
-from jaxcg._problem.staging import Staged, stage_on
 from jaxcg._run.seam import Evaluation
+from jaxcg._tracing.staging import Staged, stage_on
 
 
 def _joined(z: Vector, penalised: tuple[int, ...]) -> Vector:

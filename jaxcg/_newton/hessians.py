@@ -14,7 +14,7 @@ from jaxcg._iteration.space import Space
 from jaxcg._newton.acceptance import signal
 from jaxcg._newton.control import START, Control, scales_of
 from jaxcg._newton.trial import Point, flat
-from jaxcg._problem.staging import Staged
+from jaxcg._tracing.staging import Staged
 
 # From a basis `B` to `H·B`.
 Products = Callable[[Array], Array]

@@ -12,7 +12,6 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import times
-from jaxcg._base.xla import in_one_kernel
 from jaxcg._iteration.space import Space
 from jaxcg._newton import acceptance, stopping
 from jaxcg._newton.acceptance import Verdict
@@ -37,10 +36,11 @@ from jaxcg._newton.trial import (
     held_entries,
     without_held,
 )
-from jaxcg._problem.staging import Staged
 from jaxcg._run import history
 from jaxcg._run.limits import RUNNING, Counts, Limits, Pause
 from jaxcg._run.result import Iteration, Status
+from jaxcg._tracing.one_kernel import in_one_kernel
+from jaxcg._tracing.staging import Staged
 
 _STATIC = {"static": True}
 # A negative curvature that is this near to the last one is no noise, unless most digits cancel.

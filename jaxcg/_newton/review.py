@@ -21,11 +21,11 @@ from jaxcg._newton.acceptance import signal
 from jaxcg._newton.control import DONE, START, STEP, scales_of
 from jaxcg._newton.solver import Newton
 from jaxcg._newton.trial import Point
-from jaxcg._problem.staging import compiled
 from jaxcg._run import history
 from jaxcg._run.limits import Counts, Limits, Pause
 from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import Evaluation, Outcome, Scaling, Start
+from jaxcg._tracing.staging import compiled
 
 # A value is clearly lower by this share of a change that is beyond doubt. If Newton's method has
 # found it to be a minimum, so many times the noise is enough.

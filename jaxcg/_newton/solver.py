@@ -17,11 +17,11 @@ from jaxcg._newton.loop import Run, Setting, State
 from jaxcg._newton.model import Model, first_basis, resolve, row_norms
 from jaxcg._newton.trial import Point, Trial, flat, held_entries
 from jaxcg._problem.objective import Objective
-from jaxcg._problem.staging import compiled
 from jaxcg._run import history
 from jaxcg._run.limits import RUNNING, Limits, Pause, no_counts
 from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import Curvature, Evaluation, Outcome, Scaling, Start, admit
+from jaxcg._tracing.staging import compiled
 
 # Another compilation may round a value differently, by up to so many times its scatter.
 _SAME_VALUE = 100

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base.checks import is_traced
-from jaxcg._problem.staging import Staged, stage
+from jaxcg._tracing.staging import Staged, stage
 
 _WANT_OF_AN_ARRAY = AttributeError, TypeError, ValueError
 

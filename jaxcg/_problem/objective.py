@@ -13,7 +13,8 @@ from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._problem.arguments import stage_with
 from jaxcg._problem.parameters import Layout
-from jaxcg._problem.staging import Staged, stage, stage_on
+from jaxcg._tracing.smoothness import Smoothness, smoothness
+from jaxcg._tracing.staging import Staged, stage, stage_on
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +34,12 @@ class Objective:
             return _uphill(self.given_gradient(x))
         assert self.with_gradient is not None
         return self.with_gradient(x)[2]
+
+    def smoothness(self, leaves: int) -> Smoothness:
+        """How far JAX's Hessian can be trusted. `leaves` counts the leaves of the unknowns."""
+        assert self.with_gradient is not None
+        found = smoothness(self.value, self.with_gradient, leaves)
+        return min(found, Smoothness.OWN_GRADIENT) if self.has_own_gradient else found
 
     def eps(self, x: Vector) -> float:
         """The coarsest machine epsilon that enters a value."""

@@ -10,8 +10,8 @@ import jax
 from jaxcg._base import shards
 from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Vector
-from jaxcg._problem.cost import known_size
 from jaxcg._problem.objective import Objective
+from jaxcg._tracing.cost import known_size
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 

@@ -18,10 +18,10 @@ from jaxcg._base import shards
 from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import LARGEST_COUNT, Vector
 from jaxcg._problem.parameters import Layout
-from jaxcg._problem.staging import compiled
 from jaxcg._run.limits import SEEMS_CONVERGED, Limits, Pause
 from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import Outcome, Run, Solver
+from jaxcg._tracing.staging import compiled
 
 _NEVER = LARGEST_COUNT
 # A piece is short enough for a bar, or else for Ctrl-C. Each takes its scratch memory anew, which

@@ -10,11 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base.vectors import Vector
-from jaxcg._problem.cells import indexed_leaves
-from jaxcg._problem.grids import Grid, grids_of, long_axes
 from jaxcg._problem.packing import LEAST_FOR_GRID, Packing
-from jaxcg._problem.staging import Staged
-from jaxcg._problem.views import View
 from jaxcg._scale.discovery import Mesh, mesh_in
 from jaxcg._scale.graph import Graph, meshes_for
 from jaxcg._scale.hierarchy import Diagonal, Hierarchy
@@ -22,6 +18,10 @@ from jaxcg._scale.mesh import MeshLevels
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._scale.pyramid import Pyramid
 from jaxcg._scale.reshaped import Reshaped
+from jaxcg._tracing.cells import indexed_leaves
+from jaxcg._tracing.grids import Grid, grids_of, long_axes
+from jaxcg._tracing.staging import Staged
+from jaxcg._tracing.views import View
 
 # A smaller leaf gains too little by a mesh's levels to pay for compiling them.
 _LEAST_FOR_MESH = 1000

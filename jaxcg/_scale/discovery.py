@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxcg._base.checks import is_traced
-from jaxcg._problem.cells import cells_of
-from jaxcg._problem.staging import Staged
-from jaxcg._problem.views import View, stacked, views_of
 from jaxcg._scale.aggregation import transfers_of
 from jaxcg._scale.mesh import Transfer
 from jaxcg._scale.topology import Neighbourhoods
+from jaxcg._tracing.cells import cells_of
+from jaxcg._tracing.staging import Staged
+from jaxcg._tracing.views import View, stacked, views_of
 
 # An axis holds nodes only if it is so many times as long as a node has components.
 _NODES_PER_COMPONENT = 8
@@ -107,7 +107,7 @@ def _digest(array: Any) -> bytes:
 
 def cells_in(function: Staged, leaves: int, whole: View) -> tuple[Cells, list[int]]:
     """The cells of a leaf, and the positions of the captured arrays that they depend on."""
-    views = (v for v in views_of(function.program.jaxpr, leaves).values() if v.leaf == whole.leaf)
+    views = (v for v in views_of(function.program, leaves).values() if v.leaf == whole.leaf)
     large = [view for view in stacked(views).values() if 2 * view.size >= whole.size]
     view = max([whole, *large], key=_fitness)
     node_axis = int(np.argmax(view.shape)) - len(view.shape)

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxcg._base.checks import is_traced
-from jaxcg._problem.views import View
 from jaxcg._scale.aggregation import transfers_of
 from jaxcg._scale.discovery import Mesh
+from jaxcg._tracing.views import View
 
 # A number that leaves more nodes than this out of all cells is a placeholder, or a label.
 _MOST_ISOLATED = 10**7

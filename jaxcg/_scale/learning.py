@@ -24,9 +24,9 @@ from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
-from jaxcg._base.xla import in_one_kernel
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._scale.scale import ALL_LEVELS, Scale, as_unit, limited_factor
+from jaxcg._tracing.one_kernel import in_one_kernel
 from jaxcg.methods._rule import Products
 
 # The k-th pair leaves k/(k + 6) of the earlier ones, so memory grows and the diagonal settles.

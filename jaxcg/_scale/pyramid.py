@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base.vectors import Vector
-from jaxcg._problem.grids import Axes
+from jaxcg._tracing.grids import Axes
 
 # The matrices take over at a level with no longer side than this, and at most so many cells or
 # this share of the finest's.

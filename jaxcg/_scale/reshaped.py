@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.vectors import Vector
-from jaxcg._problem.views import View
 from jaxcg._scale.hierarchy import Hierarchy
+from jaxcg._tracing.views import View
 
 
 @jax.tree_util.register_dataclass

@@ -15,7 +15,7 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Sums, Vector
-from jaxcg._base.xla import in_one_kernel
+from jaxcg._tracing.one_kernel import in_one_kernel
 
 # The power that puts the coarse levels to use.
 ALL_LEVELS = 3

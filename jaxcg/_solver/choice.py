@@ -22,13 +22,13 @@ from jaxcg._newton.loop import Setting
 from jaxcg._newton.review import Review
 from jaxcg._newton.solver import Newton
 from jaxcg._problem import options
-from jaxcg._problem.jaxprs import equations
-from jaxcg._problem.smoothness import Smoothness, smoothness
 from jaxcg._scale import choice as scales
 from jaxcg._scale.graph import Graph
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._solver.formats import Stage, state_of_stage
 from jaxcg._solver.problem import Problem
+from jaxcg._tracing.cost import has_loop_of_unknown_length, operation_count
+from jaxcg._tracing.smoothness import Smoothness
 from jaxcg.methods._automatic import as_stored, by_cost
 from jaxcg.methods._quasi_newton import QuasiNewton
 from jaxcg.methods._table import METHODS, NEWTON, Method, name_of, resolve_method
@@ -134,12 +134,12 @@ def _smoothness(problem: Problem, request: Request) -> Smoothness | None:
     parts = [problem.objective]
     if problem.constrained is not None:  # The penalty's own joints do not mislead Newton's method.
         parts = [problem.constrained.loss, as_objective(problem.constrained.constraints, problem.x)]
-    return min(smoothness(part, len(problem.x)) for part in parts)
+    return min(part.smoothness(len(problem.x)) for part in parts)
 
 
 def _operations(problem: Problem) -> int:
     assert problem.objective.with_gradient is not None
-    return sum(1 for _ in equations(problem.objective.with_gradient.program.jaxpr))
+    return operation_count(problem.objective.with_gradient)
 
 
 def _prefers_newton(problem: Problem, request: Request) -> bool:
@@ -158,8 +158,7 @@ def _may_review(problem: Problem) -> bool:
     """A loop of unknown length is an adaptive solver as a rule, whose differences are noise."""
     n, tol = vectors.real_size(problem.x), problem.limits.tol
     has_layer = problem.constrained is not None or problem.penalty is not None
-    operations = equations(problem.objective.value.program.jaxpr)
-    is_adaptive = any(equation.primitive.name == "while" for equation in operations)
+    is_adaptive = has_loop_of_unknown_length(problem.objective.value)
     return tol is None and n <= _MOST_TO_CHECK and not (has_layer or is_adaptive)
 
 

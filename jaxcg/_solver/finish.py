@@ -15,7 +15,6 @@ from jaxcg._constraints.conclusion import conclude, weights_in
 from jaxcg._problem.objective import Objective
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.placement import shard_like
-from jaxcg._problem.staging import compiled
 from jaxcg._run.history import in_order
 from jaxcg._run.limits import Counts
 from jaxcg._run.result import Result, Status
@@ -25,6 +24,7 @@ from jaxcg._solver.choice import Plan
 from jaxcg._solver.formats import Layer
 from jaxcg._solver.problem import Constrained, Problem
 from jaxcg._solver.solve import Solution, constant
+from jaxcg._tracing.staging import compiled
 
 
 class _Answer(NamedTuple):

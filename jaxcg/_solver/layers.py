@@ -8,11 +8,11 @@ from jaxcg._constraints.staging import stage_constraints
 from jaxcg._iteration.space import Space
 from jaxcg._l1.split import Penalty, SplitLayout
 from jaxcg._l1.weights import as_weights
-from jaxcg._problem.staging import compiled
 from jaxcg._solver import formats
 from jaxcg._solver.formats import Layer
 from jaxcg._solver.problem import Constrained, Problem
 from jaxcg._solver.solve import constant
+from jaxcg._tracing.staging import compiled
 
 
 def with_penalty(problem: Problem, l1: Any) -> Problem:

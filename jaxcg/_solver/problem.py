@@ -12,7 +12,6 @@ from jaxcg._iteration.space import Space
 from jaxcg._l1.split import Penalty
 from jaxcg._problem import options
 from jaxcg._problem.bounds import as_box
-from jaxcg._problem.cost import cost
 from jaxcg._problem.objective import Objective, stage_objective, stage_preconditioner
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout, as_parameters
@@ -20,6 +19,7 @@ from jaxcg._problem.placement import batch_size, placed_for
 from jaxcg._run.limits import Limits
 from jaxcg._scale.choice import asks_for_levels
 from jaxcg._solver import formats
+from jaxcg._tracing.cost import cost
 
 
 class Constrained(NamedTuple):

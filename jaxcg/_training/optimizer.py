@@ -24,9 +24,9 @@ from jaxcg._problem.objective import stage_objective, stage_preconditioner
 from jaxcg._problem.packing import Packing
 from jaxcg._problem.parameters import Layout
 from jaxcg._problem.placement import with_transfers
-from jaxcg._problem.staging import compiled, with_derivative_rules
 from jaxcg._scale.choice import as_asked, asks_for_levels, check_scale
 from jaxcg._scale.graph import Graph
+from jaxcg._tracing.staging import compiled, with_derivative_rules
 from jaxcg._training.formats import live_carried, stored_carried
 from jaxcg._training.state import Carried, Given, StepInfo, first_carried, map_vectors
 from jaxcg._training.update import update

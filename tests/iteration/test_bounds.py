@@ -11,7 +11,7 @@ from jax.scipy.special import xlogy
 
 import jaxcg
 from jaxcg import Bounds, Status
-from jaxcg._problem.jaxprs import equations
+from jaxcg._tracing.jaxprs import equations
 
 LOSS, START = logistic_problem()
 RANDOM = np.random.default_rng(0)

@@ -11,7 +11,7 @@ from common import SEARCHES, rosenbrock, run_python
 
 import jaxcg
 from jaxcg import Status
-from jaxcg._problem import staging
+from jaxcg._tracing import staging
 
 # One for each way of keeping vectors: none, a third term, pairs, a matrix, a best point.
 KINDS = ("mls", "tths", "lbfgs", "auto", "bb")

@@ -9,6 +9,7 @@ LAYERS = [
     {"_base"},
     {"methods"},
     {"searches"},
+    {"_tracing"},
     {"_problem"},
     {"_scale"},
     {"_iteration"},
@@ -44,3 +45,15 @@ def test_a_folder_imports_only_those_below_it():
 def test_no_modules_import_each_other():
     order = graphlib.TopologicalSorter({module: set(imports(module)) for module in MODULES})
     assert len(list(order.static_order())) == len(MODULES) > 50
+
+
+def test_jaxprs_are_read_in_one_folder():
+    for module, path in MODULES.items():
+        nodes = ast.walk(ast.parse(path.read_text()))
+        read = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        assert "_tracing" in module or not read & {"jaxpr", "eqns", "invars", "primitive"}, module
+
+
+def test_only_the_space_reads_its_box():
+    readers = {module for module, path in MODULES.items() if "space.box" in path.read_text()}
+    assert not readers

@@ -14,9 +14,9 @@ import jaxcg
 from benchmarks import mesh_problems
 from benchmarks.precision import with_x64
 from jaxcg._problem.packing import Packing
-from jaxcg._problem.staging import stage
 from jaxcg._scale import discovery
 from jaxcg._scale.choice import as_asked, as_stored, by_trace
+from jaxcg._tracing.staging import stage
 
 GRAPH = jaxcg.Graph(TRIANGLES)
 # The frame is ignored by the loss, and must keep this.

@@ -16,12 +16,12 @@ from scalars import algorithm
 import jaxcg
 from jaxcg._first_order.state import first_state, surveyed
 from jaxcg._first_order.stop.tolerance import Tolerance
-from jaxcg._problem.grids import grids_of
-from jaxcg._problem.staging import stage
-from jaxcg._problem.views import View
 from jaxcg._scale import learning
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._scale.pyramid import Pyramid
+from jaxcg._tracing.grids import grids_of
+from jaxcg._tracing.staging import stage
+from jaxcg._tracing.views import View
 
 RANDOM = np.random.default_rng(0)
 

@@ -16,10 +16,10 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxcg._base.checks import is_traced
-from jaxcg._problem.couplings import INDEX_OPERANDS, Couplings, Nodes
-from jaxcg._problem.grids import long_axes
-from jaxcg._problem.jaxprs import CALLS, has_known_entries, inner_jaxprs, shape_of
-from jaxcg._problem.staging import CACHED_PROGRAMS, Staged
+from jaxcg._tracing.couplings import INDEX_OPERANDS, Couplings, Nodes
+from jaxcg._tracing.grids import long_axes
+from jaxcg._tracing.jaxprs import CALLS, has_known_entries, inner_jaxprs, shape_of
+from jaxcg._tracing.staging import CACHED_PROGRAMS, Staged
 
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _CONTROL_FLOW = frozenset({"cond", "scan", "while"})

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from jaxcg._problem.jaxprs import has_known_entries, inner_jaxprs, shape_of
+from jaxcg._tracing.jaxprs import has_known_entries, inner_jaxprs, shape_of
 
 # These keep an array's shape, but not the places of its entries.
 _REORDERING = frozenset({"dot_general", "fft", "gather", "rev", "sort", "transpose"})
@@ -24,8 +24,9 @@ class View(NamedTuple):
         return math.prod(self.shape)
 
 
-def views_of(jaxpr: Any, leaves: int) -> dict[Any, View]:
+def views_of(program: Any, leaves: int) -> dict[Any, View]:
     """The variables that reshaping or cutting makes of the last so many inputs."""
+    jaxpr = program.jaxpr
     inputs, made = jaxpr.invars[-leaves:], dict[Any, View]()
     _follow(jaxpr, {id(v): View(k, 0, v.aval.shape) for k, v in enumerate(inputs)}, made)
     return made

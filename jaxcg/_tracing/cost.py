@@ -11,8 +11,8 @@ import jax
 import jax.export
 from jax.interpreters import partial_eval
 
-from jaxcg._problem.jaxprs import inner_jaxprs
-from jaxcg._problem.staging import Staged
+from jaxcg._tracing.jaxprs import equations, inner_jaxprs
+from jaxcg._tracing.staging import Staged
 
 # Arithmetic is fused, so most of it never goes to memory.
 _ARITHMETIC = 0.25
@@ -38,6 +38,15 @@ def cost(function: Staged) -> float:
     """Of the operations that its results need."""
     jaxpr = function.program.jaxpr
     return _of_jaxpr(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
+
+
+def operation_count(function: Staged) -> int:
+    """The length of its program, which sets the time to compile it."""
+    return sum(1 for _ in equations(function.program.jaxpr))
+
+
+def has_loop_of_unknown_length(function: Staged) -> bool:
+    return any(eqn.primitive.name == "while" for eqn in equations(function.program.jaxpr))
 
 
 def known_size(*dimensions: Any) -> int:

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from jaxcg._problem import options
-from jaxcg._problem.cost import cost, known_size
-from jaxcg._problem.grids import long_axes
 from jaxcg._problem.packing import Packing
-from jaxcg._problem.staging import stage
 from jaxcg._scale.choice import by_trace
 from jaxcg._scale.hierarchy import Diagonal
 from jaxcg._scale.pyramid import Pyramid
+from jaxcg._tracing.cost import cost, known_size
+from jaxcg._tracing.grids import long_axes
+from jaxcg._tracing.staging import stage
 from jaxcg.methods import LBFGS, MLS
 from jaxcg.methods._automatic import by_cost, by_size
 from jaxcg.methods._dense import DenseBFGS

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jaxcg._problem.jaxprs import CALLS, inner_jaxprs
-from jaxcg._problem.objective import Objective
-from jaxcg._problem.staging import CACHED_PROGRAMS
+from jaxcg._tracing.jaxprs import CALLS, inner_jaxprs
+from jaxcg._tracing.staging import CACHED_PROGRAMS, Staged
 
 
 class Smoothness(enum.IntEnum):
@@ -48,11 +47,9 @@ _PIECEWISE = frozenset(
 )
 
 
-def smoothness(objective: Objective, leaves: int) -> Smoothness:
-    """`leaves` is the number of leaves of the unknowns."""
-    assert objective.with_gradient is not None
-    found = _of_programs(objective.value.program, objective.with_gradient.program, leaves)
-    return min(found, Smoothness.OWN_GRADIENT) if objective.has_own_gradient else found
+def smoothness(value: Staged, with_gradient: Staged, leaves: int) -> Smoothness:
+    """Judge a function by its two traces, whose last `leaves` inputs are the unknowns."""
+    return _of_programs(value.program, with_gradient.program, leaves)
 
 
 @functools.lru_cache(maxsize=CACHED_PROGRAMS)

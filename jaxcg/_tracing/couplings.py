@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg._problem.jaxprs import shape_of
-from jaxcg._problem.rearranging import (
+from jaxcg._tracing.jaxprs import shape_of
+from jaxcg._tracing.rearranging import (
     NO_NODE,
     REARRANGING,
     compact,

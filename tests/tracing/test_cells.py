@@ -10,9 +10,9 @@ from jax.experimental import sparse as jsparse
 from scipy import sparse
 from square_mesh import EDGES, IS_FREE, LAPLACIAN, NODES, TRIANGLES, differences, pairs_in
 
-from jaxcg._problem.cells import cells_of, indexed_leaves
-from jaxcg._problem.rearranging import flat_places, indexed_places
-from jaxcg._problem.staging import stage
+from jaxcg._tracing.cells import cells_of, indexed_leaves
+from jaxcg._tracing.rearranging import flat_places, indexed_places
+from jaxcg._tracing.staging import stage
 
 FIRST, SECOND = EDGES.T
 BOTH_WAYS = np.concatenate([EDGES, EDGES[:, ::-1]]).T

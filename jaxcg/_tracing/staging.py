@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base.checks import is_traced
-from jaxcg._problem.jaxprs import equations, fingerprint, opened
+from jaxcg._tracing.jaxprs import equations, fingerprint, opened
 
 # Enough for a program that alternates between a dozen objectives.
 CACHED_PROGRAMS = 32

@@ -4,9 +4,9 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jaxcg._problem.jaxprs import inner_jaxprs, shape_of
-from jaxcg._problem.staging import CACHED_PROGRAMS
-from jaxcg._problem.views import View, stacked, views_of
+from jaxcg._tracing.jaxprs import inner_jaxprs, shape_of
+from jaxcg._tracing.staging import CACHED_PROGRAMS
+from jaxcg._tracing.views import View, stacked, views_of
 
 Axes = tuple[int, ...]
 """Counted from the end. A leaf that is no grid has none."""
@@ -43,7 +43,7 @@ def grids_of(program: Any, leaves: int, wholes: tuple[View, ...], least: int) ->
     inputs, wanted = jaxpr.invars[-leaves:], {whole.leaf for whole in wholes}
     views = {
         id(variable): view
-        for variable, view in views_of(jaxpr, leaves).items()
+        for variable, view in views_of(program, leaves).items()
         if view.leaf in wanted and view.size >= least
     }
     _follow(jaxpr, {id(inputs[w.leaf]): {_unshifted(w)} for w in wholes}, views, found)

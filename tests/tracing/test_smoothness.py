@@ -9,7 +9,7 @@ from jax.lax import stop_gradient
 
 from jaxcg._problem.objective import stage_objective
 from jaxcg._problem.parameters import Layout
-from jaxcg._problem.smoothness import Smoothness, smoothness
+from jaxcg._tracing.smoothness import Smoothness
 
 DATA = np.array([1.0, -2, 3])
 
@@ -64,7 +64,7 @@ NO_HESSIAN = [
 
 def of(fun, **options):
     x = [jnp.ones(3)]
-    return smoothness(stage_objective(fun, Layout.of(x[0]), x, **options), 1)
+    return stage_objective(fun, Layout.of(x[0]), x, **options).smoothness(1)
 
 
 @pytest.mark.parametrize(

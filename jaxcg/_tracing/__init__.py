@@ -1,0 +1,1 @@
+"""All code that reads jaxprs, the traces that JAX makes of a function."""
