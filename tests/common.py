@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 import jaxcg
-from benchmarks.solvers import one_of
+from benchmarks.peers.by_name import one_of
 
 ROOT = Path(__file__).parent.parent
 PAPER_METHODS = ("mls", "cmls", "shs", "shs-cd", "scd", "mdy", "ali")

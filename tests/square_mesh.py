@@ -5,7 +5,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from benchmarks.mesh_problems import jittered_box, triangulate
+from benchmarks.problems.meshes import jittered_box, triangulate
 
 POINTS = jittered_box(1500, 1, 1)
 NODES, TRIANGLES = len(POINTS), triangulate(POINTS).cells

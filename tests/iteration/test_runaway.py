@@ -8,7 +8,7 @@ from common import SEARCHES, logistic_problem
 from scalars import LINE, arrays, edit, expect
 
 import jaxcg
-from benchmarks import small_problems
+from benchmarks.problems import small as small_problems
 from jaxcg._iteration import runaway
 from jaxcg._scale.scale import first_scale
 from jaxcg.searches._protocol import ACCEPTED, LEAPT, NEEDS_SLOPE, Trial, first_state

@@ -8,8 +8,8 @@ import pytest
 from common import alike
 
 import jaxcg
-from benchmarks import small_problems
 from benchmarks.precision import with_x64
+from benchmarks.problems import small as small_problems
 
 f32, f64 = np.float32, np.float64
 both = pytest.mark.parametrize("method", ["auto", "mls"])

@@ -1,10 +1,28 @@
 """The arithmetic behind the published figures."""
 
+import importlib
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import ROOT
 
-from benchmarks import cutest, functions, large, papers, report, store
+from benchmarks import store
+from benchmarks.problems import functions
+from benchmarks.runs import cutest, large, papers, report
+
+
+@pytest.mark.parametrize(
+    "name", sorted(path.stem for path in ROOT.glob("benchmarks/runs/[a-z]*.py"))
+)
+def test_a_command_finds_its_module_and_all_that_it_imports(name):
+    try:
+        module = importlib.import_module(f"benchmarks.{name}")
+    except ModuleNotFoundError as error:
+        assert error.name.split(".")[0] not in ("benchmarks", "jaxcg")
+        pytest.skip(f"{error.name} comes with the `benchmarks` extra")
+    assert module.__doc__ and '__name__ == "__main__"' in Path(module.__file__).read_text()
 
 
 def test_a_profile_worked_by_hand():

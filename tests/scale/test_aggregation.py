@@ -9,8 +9,8 @@ import pytest
 from scipy import sparse
 from square_mesh import EDGES, LAPLACIAN, NODES, TRIANGLES, pairs_in
 
-from benchmarks.applied_problems import zipf
-from benchmarks.mesh_problems import friends, jittered_box, nearest_pairs, triangulate
+from benchmarks.problems.applied import zipf
+from benchmarks.problems.meshes import friends, jittered_box, nearest_pairs, triangulate
 from jaxcg._scale.aggregation import transfers_of
 from jaxcg._scale.mesh import MeshLevels
 from jaxcg._scale.topology import Neighbourhoods

@@ -11,8 +11,8 @@ from scipy import sparse
 from square_mesh import EDGES, IS_FREE, LAPLACIAN, LOAD, NODES, POINTS, TRIANGLES, membrane, sag
 
 import jaxcg
-from benchmarks import mesh_problems
 from benchmarks.precision import with_x64
+from benchmarks.problems import meshes as mesh_problems
 from jaxcg._problem.packing import Packing
 from jaxcg._scale import discovery
 from jaxcg._scale.choice import as_asked, as_stored, by_trace

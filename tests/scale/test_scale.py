@@ -8,8 +8,8 @@ import reference
 from common import iterates, logistic_problem, sharing, train
 
 import jaxcg
-from benchmarks import small_problems
 from benchmarks.precision import with_x64
+from benchmarks.problems import small as small_problems
 from jaxcg._scale.learning import learn
 from jaxcg._scale.multilevel import Hierarchies
 

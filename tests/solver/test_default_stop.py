@@ -8,7 +8,7 @@ from common import alike, logistic_problem, rosenbrock
 from sklearn.datasets import load_breast_cancer
 
 import jaxcg
-from benchmarks import unit_fits
+from benchmarks.runs import unit_fits
 from jaxcg import Status
 
 f32, f64 = np.float32, np.float64

@@ -10,7 +10,7 @@ import pytest
 from common import RULES, rosenbrock
 
 import jaxcg
-from benchmarks.solvers import one_of
+from benchmarks.peers.by_name import one_of
 from jaxcg import Status
 
 ROWS = np.random.default_rng(0).normal(size=(50, 3))

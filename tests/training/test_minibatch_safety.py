@@ -12,8 +12,14 @@ from batches import at, run, squares, with_bits
 from flax import nnx
 
 import jaxcg
-from benchmarks import training_tasks
-from benchmarks.training_tasks import cross_entropy, dense_layers, perceptron, shuffled_rows, single
+from benchmarks.problems import training as training_tasks
+from benchmarks.problems.training import (
+    cross_entropy,
+    dense_layers,
+    perceptron,
+    shuffled_rows,
+    single,
+)
 
 IMAGES, LABELS = training_tasks.digits()
 EVERY_ROW = np.arange(1280)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from sklearn.datasets import load_sample_image
 
-from benchmarks.applied_problems import as_problem
-from benchmarks.problems import Problem
+from benchmarks.problems.applied import as_problem
+from benchmarks.problems.problem import Problem
 
 
 def photograph(side: int, name: str = "flower.jpg") -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 from sklearn import datasets
 
-from benchmarks.applied_problems import as_problem, with_intercept, zipf
-from benchmarks.problems import Problem
+from benchmarks.problems.applied import as_problem, with_intercept, zipf
+from benchmarks.problems.problem import Problem
 
 
 def robust_regression() -> Problem:

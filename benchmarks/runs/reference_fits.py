@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxcg
-from benchmarks import problems
+from benchmarks.problems import cutest as problems
 from benchmarks.tables import print_table
 
 FITS = (

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from scipy.spatial import Delaunay, KDTree
 
-from benchmarks.applied_problems import as_problem
-from benchmarks.problems import Problem
+from benchmarks.problems.applied import as_problem
+from benchmarks.problems.problem import Problem
 
 
 class Elements(NamedTuple):

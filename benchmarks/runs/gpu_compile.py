@@ -18,10 +18,10 @@ import jax.numpy as jnp
 from jax.experimental import topologies
 
 import jaxcg
-from benchmarks.mesh_problems import jittered_box, triangulate
-from benchmarks.peers import optax_lbfgs
+from benchmarks.peers.unconstrained import optax_lbfgs
+from benchmarks.problems.meshes import jittered_box, triangulate
+from benchmarks.problems.workloads import quartic_loss
 from benchmarks.tables import print_table
-from benchmarks.workloads import quartic_loss
 
 LARGE, MEGAPIXEL, SMALL = 10**8, 10**6, 2000
 _KEEPS_A_MATRIX = ("ssbfgs", "ssbroyden")

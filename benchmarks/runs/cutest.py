@@ -17,10 +17,12 @@ import jax
 import jax.numpy as jnp
 from tqdm import tqdm
 
-from benchmarks import problems, solvers, store
-from benchmarks.peers import BOUNDED_PEERS, PEERS, projected_norm
-from benchmarks.problems import Problem
-from benchmarks.solvers import PAPER_METHODS
+from benchmarks import store
+from benchmarks.peers import by_name as solvers
+from benchmarks.peers.by_name import PAPER_METHODS
+from benchmarks.peers.unconstrained import BOUNDED_PEERS, PEERS, projected_norm
+from benchmarks.problems import cutest as problems
+from benchmarks.problems.problem import Problem
 from benchmarks.timing import best_times
 
 TOL, MAXFEV, BOUNDED_MAXFEV = 1e-6, 20_000, 5000

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import jaxcg
-from benchmarks import applied_problems, grid_problems
-from benchmarks.applied import tolerance
 from benchmarks.precision import with_x64
-from benchmarks.problems import Problem
+from benchmarks.problems import applied as applied_problems
+from benchmarks.problems import grids as grid_problems
+from benchmarks.problems.problem import Problem
+from benchmarks.runs.applied import tolerance
 from benchmarks.tables import print_table
 
 SIDE = 128

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 from sklearn.datasets import load_digits, load_sample_image
 
-from benchmarks.problems import Problem
+from benchmarks.problems.problem import Problem
 
 
 def softmax(dtype: type = np.float64) -> Problem:

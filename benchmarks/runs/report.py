@@ -6,13 +6,14 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks import problems, store
-from benchmarks.cutest import BOUNDED_COUNTS, COUNTS, TIMED_FROM, TIMES
-from benchmarks.peers import BOUNDED_PEERS, PEERS
-from benchmarks.solvers import PAPER_METHODS
+from benchmarks import store
+from benchmarks.peers.by_name import PAPER_METHODS
+from benchmarks.peers.unconstrained import BOUNDED_PEERS, PEERS
+from benchmarks.problems import cutest as problems
+from benchmarks.runs.cutest import BOUNDED_COUNTS, COUNTS, TIMED_FROM, TIMES
 from benchmarks.tables import geometric_mean, print_table, run_parts
 
-PICTURES = Path(__file__).parent.parent / "docs" / "pictures"
+PICTURES = Path(__file__).parents[2] / "docs" / "pictures"
 Scores = dict[str, dict[str, float]]
 """For each solver, its cost or time on each problem that it solved."""
 

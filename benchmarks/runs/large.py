@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxcg
-from benchmarks import workloads
+from benchmarks.problems import workloads
 
 
 def main(n: int = 10**8) -> None:

@@ -9,12 +9,14 @@ from unittest import mock
 import jax
 
 import jaxcg
-from benchmarks import compiling, workloads
-from benchmarks.problems import Problem
+from benchmarks.problems import workloads
+from benchmarks.problems.problem import Problem
+from benchmarks.runs import compiling
 from benchmarks.tables import print_table
 from benchmarks.timing import best_times
 from jaxcg._base import vectors, xla
-from jaxcg._iteration import algorithm, learning, scale
+from jaxcg._iteration import algorithm
+from jaxcg._scale import learning, scale
 from jaxcg._tracing import staging
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 import jaxcg
-from benchmarks import problems
-from benchmarks.constrained_problems import Constrained
+from benchmarks.problems import cutest as problems
+from benchmarks.problems.constrained import Constrained
 
 # Those of up to 200 unknowns that some solver has solved, with the least value that any found.
 with Path(__file__).with_name("constrained_least.csv").open() as _table:

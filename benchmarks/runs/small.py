@@ -20,9 +20,9 @@ import optimistix
 from scipy import optimize
 
 import jaxcg
-from benchmarks import small_problems
 from benchmarks.precision import with_x64
-from benchmarks.small_problems import Family
+from benchmarks.problems import small as small_problems
+from benchmarks.problems.small import Family
 from benchmarks.tables import geometric_mean, print_table
 from benchmarks.timing import best_times
 

@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
-from benchmarks import grid_problems, solvers
-from benchmarks.applied import FAILURE, MAXFEV, PEERS
-from benchmarks.peers import projected_norm
-from benchmarks.problems import Problem
-from benchmarks.report import PICTURES
+from benchmarks.peers import by_name as solvers
+from benchmarks.peers.unconstrained import projected_norm
+from benchmarks.problems import grids as grid_problems
+from benchmarks.problems.problem import Problem
+from benchmarks.runs.applied import FAILURE, MAXFEV, PEERS
+from benchmarks.runs.report import PICTURES
 from benchmarks.tables import geometric_mean, print_table, run_parts
 from benchmarks.timing import best_times
 

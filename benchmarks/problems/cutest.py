@@ -4,13 +4,13 @@ import functools
 import importlib
 import importlib.util
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
+
+from benchmarks.problems.problem import Problem
 
 NAMES = tuple(Path(__file__).with_name("cutest_names.txt").read_text().split())
 # No constant of the solver was chosen by looking at these.
@@ -30,15 +30,6 @@ _GROUPS = {
         "_quadratic_problems": "constrained_quadratic_problems",
     },
 }
-
-
-class Problem(NamedTuple):
-    """Minimise `fun(x, *args)` from `x0`."""
-
-    fun: Callable[..., jax.Array]
-    x0: jax.Array
-    args: tuple[Any, ...] = ()
-    bounds: tuple[jax.Array, jax.Array] | None = None
 
 
 @functools.cache

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks.problems import Problem
+from benchmarks.problems.problem import Problem
 
 
 def _index(x: Array) -> Array:

@@ -17,9 +17,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import jaxcg
-from benchmarks import applied_problems, mesh_problems, solvers
-from benchmarks.applied import FAILURE, MAXFEV, PEERS, gradient_norm, tolerance
-from benchmarks.problems import Problem
+from benchmarks.peers import by_name as solvers
+from benchmarks.problems import applied as applied_problems
+from benchmarks.problems import meshes as mesh_problems
+from benchmarks.problems.problem import Problem
+from benchmarks.runs.applied import FAILURE, MAXFEV, PEERS, gradient_norm, tolerance
 from benchmarks.tables import geometric_mean, print_table, run_parts
 from benchmarks.timing import best_times
 from jaxcg._scale import discovery

@@ -14,13 +14,13 @@ import numpy as np
 import optax
 
 import jaxcg
+from benchmarks.problems.training import ON_DIGITS, TUNED_ON, UNSEEN, Task, with_bfloat16_layers
 from benchmarks.tables import print_table, run_parts
 from benchmarks.timing import best_times
-from benchmarks.training_tasks import ON_DIGITS, TUNED_ON, UNSEEN, Task, with_bfloat16_layers
 
 SEEDS, LOOKS = 3, 20
 RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0, 10.0)
-PICTURE = Path(__file__).parent.parent / "docs" / "pictures" / "minibatch.png"
+PICTURE = Path(__file__).parents[2] / "docs" / "pictures" / "minibatch.png"
 OURS, ADAM, SCHEDULE_FREE = "jaxcg.mls()", "constant Adam", "schedule-free AdamW"
 
 

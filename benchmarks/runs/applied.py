@@ -15,8 +15,10 @@ import numpy as np
 import optax
 
 import jaxcg
-from benchmarks import applied_problems, held_out_problems, solvers
-from benchmarks.problems import Problem
+from benchmarks.peers import by_name as solvers
+from benchmarks.problems import applied as applied_problems
+from benchmarks.problems import held_out as held_out_problems
+from benchmarks.problems.problem import Problem
 from benchmarks.tables import geometric_mean, print_table, run_parts
 from benchmarks.timing import best_times
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import optax
 
 import jaxcg
-from benchmarks import peers
-from benchmarks.peers import Outcome, Run
-from benchmarks.problems import Problem
+from benchmarks.peers import unconstrained as peers
+from benchmarks.peers.unconstrained import Outcome, Run
+from benchmarks.problems.problem import Problem
 from jaxcg.methods import Coefficients, Products
 from jaxcg.methods._rule import Rule
 from jaxcg.methods._table import BY_NAME

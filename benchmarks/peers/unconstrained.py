@@ -13,7 +13,7 @@ import numpy as np
 import optax
 import scipy.optimize
 
-from benchmarks.problems import Problem
+from benchmarks.problems.problem import Problem
 
 
 class Outcome(NamedTuple):

@@ -15,12 +15,15 @@ import jax
 import numpy as np
 
 import jaxcg
-from benchmarks import constrained_cutest, constrained_peers, constrained_problems, store
-from benchmarks.constrained_cutest import HELD_OUT, LARGE, SMALL
-from benchmarks.constrained_peers import PEERS, ours
-from benchmarks.constrained_problems import Constrained
+from benchmarks import store
+from benchmarks.peers import constrained as constrained_peers
+from benchmarks.peers.constrained import PEERS, ours
 from benchmarks.precision import with_x64
-from benchmarks.report import draw
+from benchmarks.problems import constrained as constrained_problems
+from benchmarks.problems import constrained_cutest
+from benchmarks.problems.constrained import Constrained
+from benchmarks.problems.constrained_cutest import HELD_OUT, LARGE, SMALL
+from benchmarks.runs.report import draw
 from benchmarks.tables import print_table
 from benchmarks.timing import best_times
 

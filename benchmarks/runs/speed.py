@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from benchmarks import solvers, workloads
-from benchmarks.peers import projected_norm
-from benchmarks.problems import Problem
+from benchmarks.peers import by_name as solvers
+from benchmarks.peers.unconstrained import projected_norm
+from benchmarks.problems import workloads
+from benchmarks.problems.problem import Problem
 from benchmarks.tables import print_table, run_parts
 from benchmarks.timing import best_times
 

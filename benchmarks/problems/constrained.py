@@ -10,7 +10,7 @@ from jax import Array
 from sklearn.datasets import load_breast_cancer
 
 import jaxcg
-from benchmarks.grid_problems import photograph, slope_squared, variation
+from benchmarks.problems.grids import photograph, slope_squared, variation
 
 GRAVITY = 9.81
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from benchmarks.constrained_problems import Constrained
+from benchmarks.problems.constrained import Constrained
 
 MOST_ITERATIONS = 3000
 # A peer is stopped after so many seconds.

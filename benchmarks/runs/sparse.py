@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 
 import jaxcg
-from benchmarks import solvers, sparse_problems
-from benchmarks.problems import Problem
-from benchmarks.sparse_problems import Sparse
+from benchmarks.peers import by_name as solvers
+from benchmarks.problems import sparse as sparse_problems
+from benchmarks.problems.problem import Problem
+from benchmarks.problems.sparse import Sparse
 from benchmarks.tables import print_table
 
 SHARE, BUDGET = 1e-6, 20_000

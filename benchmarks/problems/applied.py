@@ -14,7 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from sklearn import datasets
 
-from benchmarks.problems import Problem
+from benchmarks.problems.problem import Problem
 
 
 def as_problem(loss: Callable[..., Array], x0: Any, *data: Any) -> Problem:

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 
 import jaxcg
-from benchmarks import functions, problems
-from benchmarks.solvers import one_of
+from benchmarks.peers.by_name import one_of
+from benchmarks.problems import cutest as problems
+from benchmarks.problems import functions
 from benchmarks.tables import geometric_mean, print_table, run_parts
 from jaxcg.methods import MDY, Coefficients, Products
 from jaxcg.searches import Armijo, StrongWolfe

@@ -1,0 +1,1 @@
+"""Other libraries' solvers behind common interfaces, and a table of all solvers by name."""

@@ -1,0 +1,1 @@
+"""The problems, each with its data and its start."""

@@ -1,0 +1,1 @@
+"""The programs that measure, and print or store the figures."""
