@@ -46,16 +46,47 @@ _RIGHT_CALL = (
 
 
 class OptimizerState(NamedTuple):
-    """The state of a jaxcg optimizer."""
+    """The state of an optimizer from `jaxcg.optimizer`, `jaxcg.mls` or their like.
+
+    It is a pytree of arrays whose structure never changes, so it passes through `jit` and
+    `lax.scan`. Restore a checkpoint into the template `opt.init(params)`. Read `info` to see what
+    the last update did.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxcg
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
+        >>> opt = jaxcg.mls(value_fn=loss)
+        >>> x = jnp.zeros(2)
+        >>> updates, state = opt.update(jax.grad(loss)(x), opt.init(x), x)
+        >>> print(state.count, state.info.failed, state.info.step > 0)
+        1 False True
+    """
 
     count: Array  # type: ignore[assignment]
-    """Updates so far."""
+    """The number of updates so far."""
     value: Array
-    """For `optax.value_and_grad_from_state`. Infinite when nothing is cached."""
+    """The loss at the new parameters, for `optax.value_and_grad_from_state`. As in optax, it is
+    infinite when nothing is cached, and that function then evaluates the loss itself.
+    """
     grad: chex.ArrayTree
+    """The gradient that goes with `value`. Use it only where `value` is finite."""
     info: StepInfo
+    """What the last update did, as a named tuple of scalars:
+
+    - `step` is the multiple of the direction that was taken. On changing batches it is the learning
+      rate.
+    - `nfev` is the number of points at which the update evaluated `value_fn`.
+    - `njev` is the number of those at which it took the gradient too.
+    - `restarts` counts how often, in all updates so far, the method fell back to the negative
+      gradient.
+    - `failed` is true if no lower value was found, which is also how a solved problem ends, or if
+      the batch was not finite. On changing batches it says that training does not learn.
+    - `objective_changed` is true if the loss is taken to be changing, as it does with a new batch
+      at every update.
+    """
     carried: dict[str, Any]
-    """What the next update needs, as nested dictionaries of arrays."""
+    """What the next update needs, as nested dictionaries of arrays. Its contents are private."""
 
 
 for _kind in (OptimizerState, StepInfo):
@@ -90,35 +121,55 @@ def optimizer(
     scale: bool | str | Graph | None = False,
     bounds: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Any method as an optax optimizer, with a line search in place of a learning rate.
+    """Return any first-order method as an optax optimizer, with a line search inside.
 
-    Its updates are added to the parameters, so it comes last in a chain. `update` takes
-    `value_fn`, and optionally `value` and `grad`: the loss and its true gradient at `params`.
-    Other keywords go on to `value_fn`, if it takes them. While the loss changes from update to
-    update, as on minibatches, one rule takes the place of every method: see docs/training.md.
+    The line search takes the place of a learning rate. It evaluates the loss along the method's
+    direction `d`, and the update is the step `αd` that it finds. Updates are added to the
+    parameters, so on a fixed loss the optimizer comes last in a chain. Call it like this::
+
+        updates, state = opt.update(grads, state, params, value_fn=loss, value=value, batch=batch)
+
+    `update` takes these keywords:
+
+    - `value_fn` is the loss. It is needed unless it was given here.
+    - `value` is the loss at `params`. It is optional, and saves one evaluation.
+    - `grad` is the true gradient. Give it if an earlier member of a chain has changed `grads`.
+    - Any other keyword, such as `batch` above, goes on to `value_fn` if that takes it.
+
+    On a fixed loss, the steps are those of `minimize` with the same named method, search and scale.
+    If the loss changes from update to update, as on minibatches, a change of gradient is mostly
+    noise. The optimizer notices, and one rule takes the place of every method: Adam's direction
+    with schedule-free averaging, at a learning rate that it searches for.
 
     Args:
-        method: a name from `METHODS`, an object from `jaxcg.methods`, or a rule of your own.
-        line_search: a name or an object, as for `minimize`. None is "backtracking".
-        value_fn: the loss, `value_fn(params, **keywords)`, unless `update` is given one.
-        has_aux: whether the loss returns (value, aux). With None, a pair is taken to be that.
-        preconditioner: `(params, vector) -> vector`, a stand-in for the inverse Hessian.
-        scale: learn each parameter's scale while the loss stays the same, or with "multilevel" on
-            every level of a grid too, or with a `Graph` on those of a mesh. It adds to the state.
+        method: a name from `METHODS`, an object from `jaxcg.methods`, or a rule of your own (see
+            `jaxcg.methods.Products`).
+        line_search: a name as for `minimize`, or an object from `jaxcg.searches`. None is
+            "backtracking", which takes no gradient of its own.
+        value_fn: the loss, `value_fn(params, **keywords)`, for calls of `update` that give none.
+        has_aux: whether the loss returns `(value, aux)`. With None, a pair is taken to be that.
+        preconditioner: a function `(params, vector) -> vector` that stands in for the inverse
+            Hessian times `vector`. It must be symmetric and positive definite.
+        scale: True learns a scale for each parameter while the loss stays the same. "multilevel"
+            does so on every level of a grid too, and a `Graph` on those of a mesh. Each adds to the
+            state, so a checkpoint fits only the same setting.
         bounds: `jaxcg.Bounds(lower, upper)`. `params + updates` then lies within them.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose state is an `OptimizerState`.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxcg, optax
         >>> def loss(x):
-        ...     return jnp.sum(jnp.array([1.0, 10.0]) * (x - 3) ** 2)
+        ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
         >>> opt = jaxcg.optimizer("mls", value_fn=loss)
         >>> x = jnp.zeros(2)
         >>> state = opt.init(x)
-        >>> for _ in range(5):
+        >>> for _ in range(8):
         ...     updates, state = opt.update(jax.grad(loss)(x), state, x)
         ...     x = optax.apply_updates(x, updates)
-        >>> print(jnp.allclose(x, 3))
-        True
+        >>> print(x.round(2))
+        [1. 2.]
     """
     name, fixed_method = resolve_method(method)
     if name == NEWTON:

@@ -21,7 +21,32 @@ from jaxcg.methods._quasi_newton import Precondition, QuasiNewton, SecantPair
 
 @dataclass(frozen=True)
 class LBFGS(QuasiNewton):
-    """Limited-memory BFGS, which keeps `2 * memory` vectors."""
+    """Limited-memory BFGS.
+
+    It approximates the inverse Hessian `H` from the latest secant pairs `(s, y)`, each a step and
+    the change of gradient that it caused. `H` starts as `s·y/(y·y)` of the newest pair times the
+    identity, the preconditioner or the learned scale. Each pair then updates it, oldest first::
+
+        H ← (I − syᵀ/(s·y)) H (I − ysᵀ/(s·y)) + ssᵀ/(s·y)
+        d ← −Hg
+
+    Args:
+        memory: how many pairs are kept. Each takes two vectors of the size of the unknowns. It sets
+            the shape of an array, so it must be a Python integer and cannot be traced.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
+        >>> method = jaxcg.methods.LBFGS(memory=5)
+        >>> result = jaxcg.minimize(loss, jnp.zeros(2), method=method, tol=1e-3)
+        >>> print(result.success, result.x.round(2))
+        True [1. 2.]
+
+    References:
+        D. C. Liu and J. Nocedal, "On the limited memory BFGS method for large scale optimization",
+        Mathematical Programming 45, 1989.
+    """
 
     name = "lbfgs"
     keeps_matrix = False

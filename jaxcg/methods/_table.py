@@ -1,5 +1,10 @@
-"""The methods by name."""
+"""The table of methods, which gives each its name.
 
+`jaxcg.METHODS`, the name in a result and the documentation of the optax factories all follow from
+this table and from the docstrings of its entries.
+"""
+
+from dataclasses import is_dataclass
 from typing import Any
 
 import optax
@@ -21,6 +26,7 @@ Method = Rule | QuasiNewton
 
 # Newton's method is a solver of its own. It has neither an object nor an optax form.
 NEWTON = "newton"
+# `auto` has no object, because its choice depends on the problem.
 BY_NAME: dict[str, Method | None] = {
     "auto": None,
     "mls": MLS(),
@@ -46,20 +52,20 @@ BY_NAME: dict[str, Method | None] = {
     "scg-prp": spectral.scg_prp,
     "scg-fr": spectral.scg_fr,
     "bb": spectral.bb,
-    "lbfgs": LBFGS(),
-    "ssbfgs": SSBFGS(),
-    "ssbroyden": SSBroyden(),
+    LBFGS.name: LBFGS(),
+    SSBFGS.name: SSBFGS(),
+    SSBroyden.name: SSBroyden(),
 }
 
 METHODS = tuple(BY_NAME)
-_NAME_OF_CLASS = {MLS: "mls", CMLS: "cmls", MDY: "mdy", classical.DL: "dl"}
 
 
 def resolve_method(method: Any) -> tuple[str, Method | None]:
-    """The method's name and object. `auto` has no object until the size is known."""
+    """Return the name and object of a `method` argument. `auto` and `newton` have no object."""
     if isinstance(method, str):
         known = BY_NAME | {NEWTON: None}
         return look_up("method", method, {name: (name, m) for name, m in known.items()})
+    # `jaxcg.mls` and `jaxcg.mls()` are easily passed by mistake, and the first is callable.
     is_factory = getattr(method, "__module__", None) == "jaxcg._training.factories"
     is_optax = is_factory or isinstance(method, optax.GradientTransformation)
     if (
@@ -75,12 +81,14 @@ def resolve_method(method: Any) -> tuple[str, Method | None]:
 
 
 def name_of(method: Method) -> str:
-    """What a result calls a method that was given as an object, or that `auto` chose."""
+    """Return what a result calls a method that was given as an object, or that `auto` chose."""
     if isinstance(method, QuasiNewton):
         return method.name
-    return _NAME_OF_CLASS.get(type(method), "custom")
+    # A rule with constants is a dataclass, and keeps its name whatever their values.
+    names = {type(rule): name for name, rule in BY_NAME.items() if is_dataclass(rule)}
+    return names.get(type(method), "custom")
 
 
 def scales_direction(method: Method) -> bool:
-    """Whether a step of 1 is the method's own best guess."""
+    """Return whether the method scales its direction so that a step of 1 is its best guess."""
     return isinstance(method, QuasiNewton) or method is spectral.bb
