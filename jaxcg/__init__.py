@@ -1,7 +1,16 @@
-"""Nonlinear conjugate gradient and spectral methods for JAX.
+"""Minimise smooth functions with JAX, by conjugate gradient, quasi-Newton and Newton methods.
 
-`minimize` solves a problem in one compiled loop. `mls()` and the other methods' functions return
-optax optimizers with a line search inside.
+`minimize` solves a whole problem in one compiled loop, within any `Bounds` and `Constraint`, and
+returns a `Result`. For a training loop of your own, `optimizer`, `mls` and the other functions that
+are named after methods return optax optimizers with a line search inside.
+
+Example:
+    >>> import jax.numpy as jnp, jaxcg
+    >>> def loss(x):
+    ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
+    >>> result = jaxcg.minimize(loss, jnp.zeros(2), method="mls", tol=1e-3)
+    >>> print(result.success, result.x.round(2))
+    True [1. 2.]
 """
 
 import sys
@@ -42,9 +51,22 @@ from jaxcg._training.factories import (
     tths,
 )
 from jaxcg._training.optimizer import OptimizerState, optimizer
-from jaxcg.methods._table import METHODS
+from jaxcg.methods import _table
 
-# A pickle names a class by the module that held it then.
+METHODS: tuple[str, ...] = _table.METHODS
+"""The names of the first-order methods, for the `method` argument of `minimize` and `optimizer`.
+
+A name works in any letter case. Each also has a function that returns it as an optax optimizer, and
+whose docstring gives its formula: `jaxcg.shs_cd` for "shs-cd", and `jaxcg.prp_plus` for "prp+".
+`minimize` also takes "newton", which is not listed because it has no optax form.
+
+Example:
+    >>> import jaxcg
+    >>> jaxcg.METHODS[:8]
+    ('auto', 'mls', 'cmls', 'shs', 'shs-cd', 'scd', 'mdy', 'ali')
+"""
+
+# A pickle names the module that held a class when it was written, so those names must still import.
 for _module in ("_result", "_minimize", "_solver.result"):
     sys.modules[f"jaxcg.{_module}"] = sys.modules[__name__]
 

@@ -17,17 +17,29 @@ _REMEDY = "Write jaxcg.Constraint(fun, lower, upper) or jaxcg.Constraint(fun, eq
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Constraint:
-    """A limit on a function of the unknowns: `lower ≤ fun(x) ≤ upper`, or `fun(x) = equals`.
+    """A limit on a function of the unknowns, for the `constraints` argument of `minimize`.
+
+    It takes one of two forms, each of which holds entry by entry::
+
+        lower ≤ fun(x) ≤ upper
+        fun(x) = equals
+
+    `minimize` uses the method of multipliers, so a constraint holds at the answer, but not on the
+    way there. Give a limit on a single unknown as `Bounds`, which are cheaper and always hold. The
+    result reports `multipliers` and the `violation`.
 
     Args:
-        fun: `fun(x)`, written with JAX. It returns a real number, an array or any pytree of them,
-            and gets no `args`.
-        lower: None, a number, or a pytree like that of `fun(x)` or a prefix of it. Its leaves
-            broadcast, and may be None, infinite or traced.
-        upper: likewise. Where the two are the same, the entry is an equality.
-        equals: both limits at once.
+        fun: a smooth function `fun(x)`, written with JAX. It returns a real number, an array or any
+            pytree of them. It is not given the `args` of `minimize`.
+        lower: None for no limit, a number, or a pytree like that of `fun(x)` or a prefix of it. Its
+            leaves broadcast, and may be None, infinite or traced.
+        upper: the upper limits, in any of the same forms. Where the two sides are the same, the
+            entry is an equality.
+        equals: both limits at once, in place of `lower` and `upper`.
 
     Example:
+        Find the point of a circle with the least sum of coordinates:
+
         >>> import jax.numpy as jnp, jaxcg
         >>> on_circle = jaxcg.Constraint(lambda x: jnp.sum(x**2), equals=2)
         >>> result = jaxcg.minimize(jnp.sum, [1.0, 0.0], constraints=on_circle)

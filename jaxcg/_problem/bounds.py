@@ -21,17 +21,29 @@ _REMEDY = "Write bounds=jaxcg.Bounds(lower, upper)."
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Bounds:
-    """Limits on the unknowns, `lower ≤ x ≤ upper`. A pytree, so it passes through `jit` and `vmap`.
+    """Limits on the unknowns, for the `bounds` argument of `minimize` or of an optimizer.
 
-    Each side is None, a number, or a pytree like the parameters or a prefix of them. Its leaves
-    broadcast to the parameters' and may be None. Where the two sides are equal, the entry is fixed.
+    They hold entry by entry::
+
+        lower ≤ x ≤ upper
+
+    The loss is never evaluated outside them, and a start outside is clipped. An entry that ends on
+    a bound equals it exactly. Where the two sides are equal, the entry is fixed. `Bounds` is a
+    pytree, so it passes through `jit` and `vmap`.
+
+    Args:
+        lower: None for no limit, a number, or a pytree like the unknowns or a prefix of them. Its
+            leaves broadcast to those of the unknowns, and may be None, infinite or traced. A
+            complex leaf takes only None.
+        upper: the upper limits, in any of the same forms.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg
         >>> def loss(p):
         ...     return jnp.sum((p["rates"] + 1) ** 2) + (p["shift"] + 1) ** 2
         >>> start = {"rates": jnp.ones(2), "shift": 0.0}
-        >>> x = jaxcg.minimize(loss, start, bounds=jaxcg.Bounds({"rates": 0, "shift": None})).x
+        >>> bounds = jaxcg.Bounds(lower={"rates": 0, "shift": None})
+        >>> x = jaxcg.minimize(loss, start, bounds=bounds, tol=1e-4).x
         >>> print(x["rates"], f"{x['shift']:.3f}")
         [0. 0.] -1.000
     """

@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""What a solve returns: the `Result`, its `Status` with a message, and each `Iteration`."""
 
 import enum
 import json
@@ -15,22 +15,56 @@ from jaxcg._base.checks import is_traced
 
 
 class Status(enum.IntEnum):
-    """Why a solve ended. Compare `Result.status` with these; only `CONVERGED` is success."""
+    """Why a solve ended. Only `CONVERGED` is a success.
+
+    `Result.status` is an integer array, which compares with these members, also under `jit`.
+    `Result.message` says what to try next.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
+        >>> result = jaxcg.minimize(loss, jnp.zeros(2), method="mls", tol=1e-3, maxiter=1)
+        >>> print(result.status == jaxcg.Status.MAX_ITERATIONS)
+        True
+        >>> jaxcg.Status(int(result.status)).name
+        'MAX_ITERATIONS'
+    """
 
     CONVERGED = 0
+    """The point passed the stopping test of `tol`, or the default test."""
     MAX_ITERATIONS = 1
+    """`maxiter` ran out. Raise it, or go on with `state=result.state`."""
     MAX_EVALUATIONS = 2
+    """`maxfev` ran out. Up to two evaluations may be unused, being held back to evaluate `x`."""
     PRECISION_LIMIT = 3
+    """Progress stopped after the gradient had fallen a thousandfold. The cause is the limit of
+    floating-point precision, or a kink such as that of `abs`.
+    """
     SEARCH_FAILED = 4
+    """Progress stopped before the gradient had fallen that far. The cause is a kink, a start at the
+    limit of precision, or a `jac` that does not match `fun`.
+    """
     UNBOUNDED = 5
+    """The value fell so far that the loss seems to have no minimum."""
     NONFINITE_START = 6
+    """`x0` has an entry that is NaN or infinite."""
     NONFINITE_VALUE = 7
+    """The value is not finite at the start. At a later trial, the step is shortened instead."""
     NONFINITE_GRADIENT = 8
+    """The gradient is not finite at the start, or wherever the value is lower. The usual cause is a
+    branch of `jnp.where` that is not taken and has no derivative.
+    """
     BAD_PRECONDITIONER = 9
+    """The preconditioner `P` is not positive definite, since `g·P(g)` was not positive."""
     STOPPED_BY_CALLBACK = 10
+    """The callback returned True or raised `StopIteration`."""
     INVALID_BOUNDS = 11
+    """Traced bounds or limits had `lower > upper`, or NaN. Those that are not traced raise."""
     INFEASIBLE = 12
+    """The constraints are not met, and no point near `x` violates them less."""
     NONFINITE_CONSTRAINT = 13
+    """The value of a constraint is not finite at the start."""
 
 
 _MESSAGES = {
@@ -92,78 +126,141 @@ _UNDETERMINED = (
 
 
 class Iteration(NamedTuple):
-    """One iteration, as `callback` sees it. In `Result.history` each field is a column."""
+    """One iteration of `minimize`, as its `callback` sees it.
+
+    `Result.history` is an `Iteration` too. There each field is a column, with a row for the start
+    and one for each iteration, oldest first. Under `jit` and `vmap` the columns have a fixed
+    length, and unused rows come last, with `nit` of −1 and NaN for the real numbers.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
+        >>> def report(iteration):
+        ...     print(iteration.nit, iteration.fun < loss(jnp.zeros(2)))
+        ...     return iteration.nit == 2  # True stops the run.
+        >>> result = jaxcg.minimize(loss, jnp.zeros(2), method="mls", tol=1e-3, callback=report)
+        1 True
+        2 True
+    """
 
     nit: Array
+    """The number of iterations so far, this one included. The start has 0."""
     fun: Array
+    """The value of the loss at the point that the iteration reached."""
     gradient_norm: Array
+    """The norm of the gradient there. With constraints it is that of the Lagrangian's gradient."""
     step: Array
+    """The multiple of the direction that the line search took. For Newton's method it is the
+    largest change of an unknown.
+    """
     nfev: Array
+    """The number of points at which the loss has been evaluated so far."""
     estimated: Array
     """Whether `fun` and `gradient_norm` were interpolated by the search rather than computed."""
     x: Any = None
-    """The parameters. A history does not keep them."""
+    """The point, with the structure of `x0`. It is None in a history, which keeps no points."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Result:
-    """The outcome of `minimize`: a pytree of arrays, so it passes through `jit` and `vmap`.
+    """The outcome of `minimize`.
 
-    Attributes:
-        x: the best point reached, with the structure, dtypes and sharding of `x0`.
-        fun: the value at `x`.
-        jac: the gradient at `x`, as `jax.grad` gives it.
-        aux: what `fun` returned beside its value at `x`, with `has_aux=True`.
-        nit: iterations.
-        nfev: points at which the value was computed.
-        njev: those at which the gradient was too.
-        nhev: Hessian-vector products. Each pass of Newton's method takes one for each unknown.
-        hess_inv: the inverse Hessian at `x`, as a matrix in the order of `ravel_pytree`. It is None
-            where Newton's method has not had the last word, or NaN if only `jit` hides that.
-        standard_errors: the roots of its diagonal, with the structure of `x`. Zero for an entry
-            that a bound holds, and infinite for one that the loss does not determine.
-        multipliers: with `constraints`, in their structure and that of their values. Each is the
-            derivative of the least value with respect to the limit that binds, or zero.
-        violation: the most by which a constraint misses its limits, in its own units.
-        restarts: how often the method fell back to the negative gradient.
-        status: a `Status`, as an integer array.
-        history: an `Iteration` of columns, with `history=True`.
-        state: nested dictionaries of arrays, from which `minimize(state=...)` goes on.
-        method: the name of the method that ran, which for `auto` is the one that it chose.
-        scale: the scale that it used, as `minimize` takes it: "multilevel", True or False.
+    Check `success` first, and read `message` if it is false. Whatever the status, `x` is the best
+    point reached, and `fun`, `jac` and `aux` belong to it. `nit`, `nfev`, `njev` and `nhev` count
+    what the solve cost, and `state` lets another call go on from it. Printing a result shows the
+    main fields.
+
+    It is a pytree of arrays, so it passes through `jit` and `vmap`. Under `vmap` every array has
+    the batch's axis first, and each problem has its own status and counts.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
+        >>> result = jaxcg.minimize(loss, jnp.zeros(2), method="mls", tol=1e-3)
+        >>> print(result.success, result.x.round(2), f"{result.fun:.3f}")
+        True [1. 2.] 2.000
+        >>> result.message
+        'Converged: the point passed the stopping test.'
     """
 
     x: Any
+    """The best point reached, with the structure, dtypes and sharding of `x0`. With constraints, a
+    run that was cut short gives its latest point, which need not be feasible.
+    """
     fun: Array
+    """The value of the loss at `x`, with any `l1` penalty included."""
     jac: Any
+    """The gradient of `fun` at `x`, as `jax.grad` gives it. Bounds, constraints and an `l1` penalty
+    do not enter it.
+    """
     aux: Any
+    """What `fun` returned beside its value at `x` with `has_aux=True`, and otherwise None."""
     nit: Array
+    """The number of iterations. Like the other counts, it includes those of a resumed state."""
     nfev: Array
+    """The number of points at which the value was computed, the check of the answer included."""
     njev: Array
+    """The number of those points at which the gradient was computed too."""
     restarts: Array
+    """How often the method fell back to the negative gradient."""
     status: Array
+    """Why the solve ended, as an integer array that compares with the members of `Status`."""
     history: Iteration | None
+    """An `Iteration` whose fields are columns if `history` was asked for, and otherwise None."""
     state: dict[str, Any]
+    """Nested dictionaries of arrays, from which `minimize(..., state=result.state)` goes on. A
+    checkpoint library can restore them without a template.
+    """
     # The defaults also serve pickles that lack these fields.
     method: str | None = field(default=None, metadata={"static": True})
+    """The name of the method that began the solve. For "auto" it is the one that was chosen, and
+    for a rule of your own it is "custom".
+    """
     _has_tol: bool = field(default=True, metadata={"static": True})
+    """Whether the call had a `tol`, so that `message` may advise loosening it."""
     scale: bool | str | None = field(default=None, metadata={"static": True})
+    """The `scale` that the solve used, which is "multilevel", True or False."""
     nhev: Any = 0
+    """The number of Hessian-vector products. At each point, Newton's method takes one for each
+    unknown.
+    """
     hess_inv: Array | None = None
+    """The inverse Hessian at `x`, as a matrix in the order of `jax.flatten_util.ravel_pytree`.
+
+    It is None unless Newton's method ended the solve, and with `constraints` or `l1`. Under `jit`
+    it is NaN if only the run itself shows that another method ended the solve.
+    """
     standard_errors: Any = None
+    """The square roots of the diagonal of `hess_inv`, with the structure of `x`, or None.
+
+    They are standard errors if the loss is a negative log-likelihood, or χ²/2. An entry that a
+    bound holds has zero, and one that the loss does not determine has infinity.
+    """
     multipliers: Any = None
+    """The Lagrange multipliers, or None without `constraints`.
+
+    They have the structure of `constraints`, and within it that of each function's value. Each is
+    the derivative of the least value with respect to the limit that binds, or zero if none does.
+    """
     violation: Array | None = None
+    """The most by which a constraint misses its limits, in its own units. None without any."""
 
     @property
     def success(self) -> Array:
-        """Whether the stopping test holds at `x`."""
+        """Whether the stopping test holds at `x`, as a boolean array."""
         with jax.transfer_guard("allow"):
             return self.status == Status.CONVERGED.value
 
     @property
     def message(self) -> Any:
-        """What happened and what to try: a string, or nested lists of them for a batch."""
+        """What happened and what to try next, as a string, or nested lists of them for a batch.
+
+        It also warns of a solve that converged with unknowns that the loss does not determine. It
+        is text, so it cannot be read under `jit`.
+        """
         if is_traced(self.status):
             raise TypeError("`message` is text, so read it outside `jit`. Use `status` inside.")
         dtypes = [self.fun.dtype, *(leaf.dtype for leaf in jax.tree.leaves(self.jac))]

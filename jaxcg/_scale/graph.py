@@ -17,24 +17,32 @@ _EXAMPLE = "Give rows of node numbers, such as Graph(triangles) or Graph([[0, 1]
 
 @jax.tree_util.register_pytree_node_class
 class Graph:
-    """The cells of a mesh or graph, as `scale` of `minimize` or of an optimizer.
+    """The cells of a mesh or graph, for the `scale` argument of `minimize` or of an optimizer.
+
+    Where a loss couples neighbouring nodes, the iterations of a first-order method grow with the
+    mesh. Given the cells, the solver groups the nodes into ever coarser levels and learns a scale
+    on each, which acts as a multilevel preconditioner.
 
     `minimize` finds the cells by itself if `fun` uses them as indices. Name them where they are
     traced under `jit`, or hidden in a callback or a dense matrix, and for the optax form. The
-    scale is then learned on coarser levels of the mesh too. These are built here, once, so make
-    the graph outside `jit`. It is a pytree, which can be passed in.
+    levels are built here, once, so make the graph outside `jit`. It is a pytree, which can then be
+    passed in as an argument.
 
     It applies to each leaf whose first axis has the nodes. Further axes hold components.
 
     Args:
-        cells: rows of node numbers, such as edges or triangles, or a list of several such arrays.
+        cells: an integer array with a row of node numbers for each cell, such as an edge or a
+            triangle. Nodes count from 0. For cells of different sizes, give a list of such arrays.
 
     Example:
+        Stretch a chain of 1,000 nodes between the heights 0 and 1:
+
         >>> import jax.numpy as jnp, jaxcg, numpy as np
         >>> edges = np.c_[np.arange(999), np.arange(1, 1000)]
         >>> def energy(u):
         ...     return jnp.sum(jnp.diff(u[edges]) ** 2) + u[0] ** 2 + (u[-1] - 1) ** 2
-        >>> result = jaxcg.minimize(energy, jnp.zeros(1000), scale=jaxcg.Graph(edges))
+        >>> graph = jaxcg.Graph(edges)
+        >>> result = jaxcg.minimize(energy, jnp.zeros(1000), method="mls", scale=graph, tol=1e-6)
         >>> print(result.success, result.scale, f"{result.x[500]:.2f}")
         True multilevel 0.50
     """

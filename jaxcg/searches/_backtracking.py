@@ -73,12 +73,33 @@ class _Own(NamedTuple):
 
 @dataclass(frozen=True)
 class Backtracking(_ValueSearch):
-    """`"backtracking"`: probe at twice the last step, then try the parabola's minimum.
+    """The search `"backtracking"`, which fits a parabola to values and takes no gradient.
 
-    It lengthens a step as readily as it shortens one, and never accepts a higher value.
+    It is the default of the optax form. It computes the value at twice the last step, and then
+    tries the minimum of the parabola through that value. So it lengthens a step as readily as it
+    shortens one. For a method that scales its own direction, such as L-BFGS, the first trial is the
+    method's own step.
+
+    With `φ(α) = f(x + αd)` the loss along the direction `d`, it takes the lowest trial that meets
+    Armijo's condition, and so never accepts a higher value::
+
+        φ(α) ≤ φ(0) + delta α φ′(0)
 
     Args:
-        delta: the fraction of the predicted decrease that a step must achieve.
+        delta: the fraction of the predicted decrease that a step must achieve, in (0, 0.5).
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
+        >>> search = jaxcg.searches.Backtracking(delta=0.01)
+        >>> result = jaxcg.minimize(loss, jnp.zeros(2), line_search=search, tol=1e-3)
+        >>> print(result.success, result.x.round(2))
+        True [1. 2.]
+
+    References:
+        L. Armijo, "Minimization of functions having Lipschitz continuous first partial
+        derivatives", Pacific Journal of Mathematics 16, 1966.
     """
 
     delta: float = 1e-4
@@ -117,8 +138,36 @@ class Backtracking(_ValueSearch):
 
 @dataclass(frozen=True)
 class Armijo(_ValueSearch):
-    """`"armijo"`: the largest of `1, shrink, shrink², …` with
-    `φ(α) − φ(0) ≤ delta α φ′(0) − penalty α² ‖d‖^power`."""
+    """The search `"armijo"`, which shortens a step of 1 until the value has fallen enough.
+
+    With `φ(α) = f(x + αd)` the loss along the direction `d`, it takes the largest α of
+    `1, shrink, shrink², …` with::
+
+        φ(α) − φ(0) ≤ delta α φ′(0) − penalty α² ‖d‖^power
+
+    It uses values alone, and never takes a step above 1, so its cost depends on the units of the
+    problem. It is here to reproduce papers: the published searches of `mls` and `shs` are of this
+    form.
+
+    Args:
+        delta: the fraction of the predicted decrease that a step must achieve, in [0, 1].
+        shrink: the factor by which a rejected step is shortened, in (0, 1).
+        penalty: the weight of the last term, at least 0. With 0 the test is Armijo's own.
+        power: the exponent of `‖d‖` in that term, above 0.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
+        >>> search = jaxcg.searches.Armijo(shrink=0.25)
+        >>> result = jaxcg.minimize(loss, jnp.zeros(2), line_search=search, tol=1e-3)
+        >>> print(result.success, result.x.round(2))
+        True [1. 2.]
+
+    References:
+        L. Armijo, "Minimization of functions having Lipschitz continuous first partial
+        derivatives", Pacific Journal of Mathematics 16, 1966.
+    """
 
     delta: float = 1e-4
     shrink: float = 0.5
@@ -144,11 +193,35 @@ class Armijo(_ValueSearch):
 
 @dataclass(frozen=True)
 class Nonmonotone(_ValueSearch):
-    """`"nonmonotone"`: Armijo's test against the highest of the last `memory` values.
+    """The search `"nonmonotone"`, which lets the value rise for a few steps.
+
+    It is the default of `jaxcg.minimize` for `bb`, whose long steps a monotone search would cut.
+    With `φ(α) = f(x + αd)` the loss along the direction `d`, it accepts a step α with::
+
+        φ(α) ≤ (the highest of the last memory values) + delta α φ′(0)
+
+    It uses values alone. A rejected step is shortened to the minimum of a parabola, but to between
+    a tenth and a half of its length.
 
     Args:
-        delta: the fraction of the predicted decrease that a step must achieve.
-        memory: how many values are remembered, the current one included.
+        delta: the fraction of the predicted decrease that a step must achieve, in (0, 1).
+        memory: how many values are compared, the current one included. It must be a Python integer.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
+        >>> search = jaxcg.searches.Nonmonotone(memory=5)
+        >>> result = jaxcg.minimize(loss, jnp.zeros(2), method="bb", line_search=search, tol=1e-3)
+        >>> print(result.success, result.x.round(2))
+        True [1. 2.]
+
+    References:
+        L. Grippo, F. Lampariello and S. Lucidi, "A nonmonotone line search technique for Newton's
+        method", SIAM Journal on Numerical Analysis 23, 1986.
+
+        M. Raydan, "The Barzilai and Borwein gradient method for the large scale unconstrained
+        minimization problem", SIAM Journal on Optimization 7, 1997.
     """
 
     delta: float = 1e-4

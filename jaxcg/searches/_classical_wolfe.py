@@ -24,7 +24,34 @@ _EXACT = 1e-3
 
 @dataclass(frozen=True)
 class StrongWolfe(Search):
-    """`"strong-wolfe"`: `φ(α) ≤ φ(0) + delta α φ′(0)` and `|φ′(α)| ≤ sigma |φ′(0)|`."""
+    """The search `"strong-wolfe"`, for the textbook conditions that convergence proofs assume.
+
+    With `φ(α) = f(x + αd)` the loss along the direction `d`, it finds a step α with::
+
+        φ(α) ≤ φ(0) + delta α φ′(0)
+        |φ′(α)| ≤ sigma |φ′(0)|
+
+    It brackets such a step and narrows the bracket by cubic interpolation, with a gradient at every
+    trial. Each step must lower the value visibly, so it stalls at about the square root of the
+    floating-point precision, where `Wolfe` goes on.
+
+    Args:
+        delta: the fraction of the predicted decrease that a step must achieve, in (0, 1).
+        sigma: the largest slope accepted, as a fraction of the first, in (delta, 1). A smaller one
+            gives a more exact step for more evaluations.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
+        >>> search = jaxcg.searches.StrongWolfe(sigma=0.01)
+        >>> result = jaxcg.minimize(loss, jnp.zeros(2), line_search=search, tol=1e-3)
+        >>> print(result.success, result.x.round(2))
+        True [1. 2.]
+
+    References:
+        P. Wolfe, "Convergence conditions for ascent methods", SIAM Review 11, 1969.
+    """
 
     delta: float = 1e-4
     sigma: float = 0.1

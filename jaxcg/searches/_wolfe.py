@@ -61,13 +61,46 @@ class _Own(NamedTuple):
 
 @dataclass(frozen=True)
 class Wolfe(Search):
-    """The tuned Wolfe search, `"wolfe"`.
+    """The search `"wolfe"`, which finds a nearly exact step with few evaluations.
+
+    It is the default of `jaxcg.minimize` for every first-order method but `bb`.
+    With `φ(α) = f(x + αd)` the loss along the direction `d`, it looks for a step α that meets the
+    strong Wolfe conditions::
+
+        φ(α) ≤ φ(0) + delta α φ′(0)
+        |φ′(α)| ≤ sigma |φ′(0)|
+
+    It differs from `StrongWolfe` in these ways:
+
+    - It first computes a value alone, and takes the gradient at the minimum of the parabola
+      through that value.
+    - Where the line is a parabola to three digits, it moves to the minimum and interpolates the
+      gradient there. `jaxcg.Iteration.estimated` marks such a step.
+    - Where values differ only by rounding, the slopes decide, as in Hager and Zhang's approximate
+      Wolfe conditions. So it gets nearer to a minimum than a search that needs a visible decrease.
+    - After five rejected gradients on one line, it settles for a `sigma` of 0.9.
 
     Args:
-        delta: the fraction of the predicted decrease that a step must achieve.
-        sigma: the largest slope accepted, as a fraction of the first. Quasi-Newton methods and
-            `bb` scale their own directions, and are held to 0.7 if that is looser.
-        restart: also restart a rule when `|g·p| > ‖g‖²`, and every 6n steps.
+        delta: the fraction of the predicted decrease that a step must achieve, in (0, 0.5).
+        sigma: the largest slope accepted, as a fraction of the first, in (delta, 1). Quasi-Newton
+            methods and `bb` scale their own directions, and are held to 0.7 if that is looser.
+        restart: whether to restart a conjugate gradient method every 6n steps for n unknowns, and
+            when the gradient `g` and the previous one `p` have `|g·p| > ‖g‖²`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> def loss(x):
+        ...     return jnp.sum(jnp.cosh(x - jnp.array([1.0, 2.0])))
+        >>> search = jaxcg.searches.Wolfe(sigma=0.1)
+        >>> result = jaxcg.minimize(loss, jnp.zeros(2), line_search=search, tol=1e-3)
+        >>> print(result.success, result.x.round(2))
+        True [1. 2.]
+
+    References:
+        P. Wolfe, "Convergence conditions for ascent methods", SIAM Review 11, 1969.
+
+        W. W. Hager and H. Zhang, "A new conjugate gradient method with guaranteed descent and an
+        efficient line search", SIAM Journal on Optimization 16, 2005.
     """
 
     delta: float = 1e-4
