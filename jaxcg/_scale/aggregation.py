@@ -1,8 +1,9 @@
 """Building a mesh's levels on the host, from which nodes are neighbours and nothing else.
 
-This is the smoothed aggregation of Vaněk, Mandel and Brezina. With `A` the adjacency matrix and `T`
-the 0/1 matrix that puts each node in an aggregate, the transfer is `Q = T/3 + ⅔·AT/degree`. The
-aggregates are the next level's nodes, and `TᵀAT` is their adjacency.
+This is the smoothed aggregation of Vaněk, Mandel and Brezina. An *aggregate* is a small group of
+neighbouring nodes. With `A` the adjacency matrix and `T` the 0/1 matrix that puts each node in an
+aggregate, the transfer is `Q = T/3 + ⅔·AT/degree`. The aggregates are the next level's nodes, and
+`TᵀAT` is their adjacency.
 """
 
 from collections.abc import Sequence
@@ -12,18 +13,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from jaxcg._scale import constants
 from jaxcg._scale.mesh import Transfer
 from jaxcg._scale.topology import is_no_hub
 
-# The share of a node's weight that goes to its neighbours' aggregates.
-_SMOOTHING = 2 / 3
+# Stands in the place of an aggregate's number for a node that is still free, or isolated.
 _NO_AGGREGATE = -1
-# Listing a cell's pairs is faster than a sparse product, but wide cells repeat most of theirs.
-_WIDEST_BY_PAIRS = 4
 
 
 def transfers_of(tables: Sequence[np.ndarray], nodes: int) -> tuple[Transfer, ...]:
-    """From the finest level down to one node for each separate part. A row of a table is a cell."""
+    """Return the transfers from the finest level down to one node for each connected part.
+
+    Each row of each table lists the nodes of one cell.
+    """
     adjacency, transfers = _adjacency(tables, nodes), []
     # Aggregates that are laid down as a front advances are more regular than scattered ones.
     order = reverse_cuthill_mckee(adjacency, symmetric_mode=True)[::-1]
@@ -38,8 +40,8 @@ def transfers_of(tables: Sequence[np.ndarray], nodes: int) -> tuple[Transfer, ..
 
 
 def _adjacency(tables: Sequence[np.ndarray], nodes: int) -> sparse.csr_array:
-    """Ones for the nodes that share a cell. Hubs have no neighbours."""
-    half: Any = sum(_pairs_in(table, nodes) for table in tables)
+    """Return the matrix with ones for the nodes that share a cell. Hubs get no neighbours."""
+    half: Any = sum(_edges_in(table, nodes) for table in tables)
     adjacency = half + half.T
     if not (is_kept := is_no_hub(tables, nodes)).all():
         adjacency.data *= np.repeat(is_kept, np.diff(adjacency.indptr)) & is_kept[adjacency.indices]
@@ -48,10 +50,10 @@ def _adjacency(tables: Sequence[np.ndarray], nodes: int) -> sparse.csr_array:
     return adjacency
 
 
-def _pairs_in(table: np.ndarray, nodes: int) -> sparse.csr_array:
-    """An entry for each two nodes that share a row, in one order at least."""
+def _edges_in(table: np.ndarray, nodes: int) -> sparse.csr_array:
+    """Return a matrix with an entry for each two nodes that share a row, in one order at least."""
     table, width = table.astype(np.int32, copy=False), table.shape[1]
-    if width <= _WIDEST_BY_PAIRS:
+    if width <= constants.WIDEST_CELL_TO_LIST:
         first, second = (table[:, columns].ravel() for columns in np.triu_indices(width, 1))
     else:
         entries = np.ones(table.size, bool), table.ravel(), np.arange(0, table.size + 1, width)
@@ -63,13 +65,17 @@ def _pairs_in(table: np.ndarray, nodes: int) -> sparse.csr_array:
 def _summed(
     values: np.ndarray, rows: np.ndarray, columns: np.ndarray, is_kept: np.ndarray, size: int
 ) -> sparse.csr_array:
+    """Return a square matrix of the entries that are kept, with duplicates summed."""
     kept = slice(None) if is_kept.all() else is_kept
     return sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape=(size, size))
 
 
 def _aggregates(adjacency: sparse.csr_array, order: np.ndarray) -> np.ndarray:
-    """Each node's. In turn, a node that is still free takes its free neighbours. One that has none
-    joins a neighbour's aggregate, so that every level has at most half the nodes of the last."""
+    """Return the number of each node's aggregate.
+
+    In the given order, a node that is still free takes its free neighbours. One that has none joins
+    a neighbour's aggregate, so that every level has at most half the nodes of the last.
+    """
     found, count = np.full(adjacency.shape[0], _NO_AGGREGATE, np.int32), 0
     # Python reads single numbers several times faster from an array's buffer.
     buffers: Any = found.data, adjacency.indptr.data, adjacency.indices.data
@@ -88,7 +94,7 @@ def _aggregates(adjacency: sparse.csr_array, order: np.ndarray) -> np.ndarray:
 
 
 def _links(adjacency: sparse.csr_array, aggregates: np.ndarray) -> sparse.coo_array:
-    """`AT`: how strongly each node is tied to each aggregate."""
+    """Return `AT`, which says how strongly each node is tied to each aggregate."""
     entries = adjacency.data.copy(), aggregates[adjacency.indices], adjacency.indptr.copy()
     links = sparse.csr_array(entries, shape=(aggregates.size, aggregates.max() + 1))
     links.sum_duplicates()
@@ -96,11 +102,11 @@ def _links(adjacency: sparse.csr_array, aggregates: np.ndarray) -> sparse.coo_ar
 
 
 def _transfer(links: sparse.coo_array, aggregates: np.ndarray) -> Transfer:
-    """Every node has a neighbour in its own aggregate, so `Q` has the pattern of `AT`."""
+    """Return `Q`. It has the pattern of `AT`, as every node has a neighbour in its aggregate."""
     (nodes, count), fine, coarse = links.shape, links.row, links.col
     degrees = np.bincount(fine, links.data, nodes)
-    weights = _SMOOTHING * links.data / degrees[fine]
-    weights[coarse == aggregates[fine]] += 1 - _SMOOTHING
+    weights = constants.SMOOTHING * links.data / degrees[fine]
+    weights[coarse == aggregates[fine]] += 1 - constants.SMOOTHING
     numbers: Any = (array.astype(np.int32, copy=False) for array in (fine, coarse))
     shares: Any = (w.astype(np.float32) for w in (weights, np.bincount(coarse, weights, count)))
     return Transfer(*numbers, *shares, fine_size=nodes)  # type: ignore[misc]

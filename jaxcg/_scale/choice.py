@@ -1,4 +1,8 @@
-"""Which hierarchy each leaf gets. docs/grids.md has the rules in words."""
+"""Choosing the hierarchy of each leaf. docs/grids.md gives the rules as a user sees them.
+
+A leaf's *layout* is the `Grid` or `Mesh` that it holds, or None if it gets the diagonal alone. A
+leaf that is joined with others into one array never has levels.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -11,6 +15,7 @@ from jax import Array
 
 from jaxcg._base.vectors import Vector
 from jaxcg._problem.packing import LEAST_FOR_GRID, Packing
+from jaxcg._scale import constants
 from jaxcg._scale.discovery import Mesh, mesh_in
 from jaxcg._scale.graph import Graph, meshes_for
 from jaxcg._scale.hierarchy import Diagonal, Hierarchy
@@ -23,11 +28,9 @@ from jaxcg._tracing.grids import Grid, grids_of, long_axes
 from jaxcg._tracing.staging import Staged
 from jaxcg._tracing.views import View
 
-# A smaller leaf gains too little by a mesh's levels to pay for compiling them.
-_LEAST_FOR_MESH = 1000
-
 
 def check_scale(scale: Any, preconditioner: Any) -> None:
+    """Raise if `scale` is no valid option, or is given together with a preconditioner."""
     if not (scale is None or isinstance(scale, bool | np.bool_) or asks_for_levels(scale)):
         raise TypeError(
             f"`scale` must be True, False, None, 'multilevel' or a jaxcg.Graph, not {scale!r}. "
@@ -44,15 +47,18 @@ def asks_for_levels(scale: Any) -> bool:
 
 
 def by_trace(function: Staged, x: Vector, packing: Packing) -> Hierarchies:
-    """Levels for the large leaves whose neighbouring entries `function` couples."""
-    found = _Trace(function, x, packing, LEAST_FOR_GRID, _LEAST_FOR_MESH)
+    """Return the default hierarchies: levels for large leaves whose neighbours are coupled."""
+    found = _Trace(function, x, packing, LEAST_FOR_GRID, constants.FEWEST_ENTRIES_FOR_MESH)
     return _for_each(x, packing, found.layout)
 
 
 def as_asked(
     scale: Any, x: Vector, packing: Packing, function: Staged | None = None
 ) -> Hierarchies | None:
-    """With "multilevel" a leaf's own shape is its grid, unless `function` shows a better one."""
+    """Return the hierarchies for the user's `scale` option, or None if it asks for no scale.
+
+    With "multilevel", a leaf's own shape is its grid, unless `function` shows a better layout.
+    """
     if not asks_for_levels(scale):
         return Hierarchies.diagonal(x) if scale else None
     if isinstance(scale, Graph):
@@ -73,8 +79,11 @@ def as_asked(
 def as_stored(
     coarse_shapes: list[list[tuple[int, ...]]], x: Vector, packing: Packing, function: Staged
 ) -> Hierarchies:
-    """A state does not hold its transfers. The shapes of its levels tell a leaf's own pyramid, and
-    anything else is found again."""
+    """Return the hierarchies of a stored state, whose levels have these shapes for each leaf.
+
+    A state does not hold its transfers. The shapes are enough to rebuild a pyramid on the leaf's
+    own shape. Any other layout is found again in `function`.
+    """
     if not any(coarse_shapes):
         return Hierarchies.diagonal(x)
     trace = _Trace(function, x, packing)
@@ -83,7 +92,7 @@ def as_stored(
         shapes, leaf = coarse_shapes[whole.leaf], x[whole.leaf]
         if not shapes:
             return None
-        if len(shapes) == 1:  # A mesh's levels are one array, and a pyramid's two.
+        if len(shapes) == 1:  # A mesh's levels are one array, and a pyramid's are two.
             return trace.mesh(whole)
         if len(shapes[0]) == len(_parts(leaf)) + leaf.ndim:
             halved = [a for a in range(-leaf.ndim, 0) if shapes[0][a] != leaf.shape[a]]
@@ -95,7 +104,10 @@ def as_stored(
 
 
 class _Trace:
-    """What an objective does with the leaves that are not joined, and have so many entries."""
+    """The layouts that an objective's traced program shows.
+
+    A leaf needs at least `for_grid` entries to count as a grid, and `for_mesh` to count as a mesh.
+    """
 
     def __init__(
         self, function: Staged, x: Vector, packing: Packing, for_grid: int = 0, for_mesh: int = 0
@@ -108,14 +120,18 @@ class _Trace:
             self.grids = grids_of(function.program, len(x), large, for_grid) if large else {}
 
     def layout(self, whole: View) -> Grid | Mesh | None:
-        """A grid of two or more axes says more than indices do. One of one axis may be only the
-        chain within a graph, as in a robot's path."""
+        """Return the best layout of a leaf: a grid of several axes, a mesh, or a grid of one.
+
+        A grid of two or more axes says more than indices do. A grid of one axis may be only the
+        chain within a graph, as in a robot's path.
+        """
         grid = self.grids.get(whole.leaf)
         if grid and len(grid.axes) > 1:
             return grid
         return self.mesh(whole, is_signal=grid is not None) or grid
 
     def mesh(self, whole: View, is_signal: bool = False) -> Mesh | None:
+        """Return a leaf's mesh, if the program indexes the leaf and levels would pay."""
         if whole.size >= max(self._for_mesh, 2):
             with _if_readable():
                 if whole.leaf in indexed_leaves(self._function.program, self._count):
@@ -124,18 +140,23 @@ class _Trace:
 
 
 def _if_readable() -> contextlib.suppress:
-    """A trace may hold any library's operations. Levels only save time, so must stop no solve."""
+    """Return a context that ignores any error in reading a program.
+
+    A trace may hold any library's operations. Levels only save time, so they must never stop a
+    solve.
+    """
     return contextlib.suppress(Exception)
 
 
 def _wholes(x: Vector) -> list[View]:
+    """Return for each leaf the view of all of it, in its own shape."""
     return [View(index, 0, leaf.shape) for index, leaf in enumerate(x)]
 
 
 def _for_each(
     x: Vector, packing: Packing, layout: Callable[[View], Grid | Mesh | None]
 ) -> Hierarchies:
-    """Leaves that are joined have no levels."""
+    """Return the hierarchies that `layout` gives to the leaves that are not joined."""
     return Hierarchies(
         tuple(
             _hierarchy(leaf, None if group[1:] else layout(whole))
@@ -145,6 +166,7 @@ def _for_each(
 
 
 def _hierarchy(leaf: Array, layout: Grid | Mesh | None) -> Hierarchy:
+    """Return the hierarchy that serves this layout of the leaf."""
     if layout is None or (isinstance(layout, Grid) and not layout.axes):
         return Diagonal()
     view, parts = layout.view, _parts(leaf)
@@ -157,4 +179,5 @@ def _hierarchy(leaf: Array, layout: Grid | Mesh | None) -> Hierarchy:
 
 
 def _parts(leaf: Array) -> tuple[int, ...]:
+    """Return the leading axis that the real form of a complex leaf has, or else no axis."""
     return (2,) if jnp.iscomplexobj(leaf) else ()

@@ -1,4 +1,9 @@
-"""Finding a leaf's mesh in the objective, and remembering the levels that were built for it."""
+"""Finding a leaf's mesh in the objective, and caching the levels that were built for it.
+
+A *cell* is a group of nodes that one term of the objective couples, such as a triangle or an edge.
+`_tracing/cells.py` reads them from the traced program. A *view* is a run of a leaf's entries in the
+shape that the objective gives it.
+"""
 
 import collections
 import hashlib
@@ -9,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxcg._base.checks import is_traced
+from jaxcg._scale import constants
 from jaxcg._scale.aggregation import transfers_of
 from jaxcg._scale.mesh import Transfer
 from jaxcg._scale.topology import Neighbourhoods
@@ -16,23 +22,21 @@ from jaxcg._tracing.cells import cells_of
 from jaxcg._tracing.staging import Staged
 from jaxcg._tracing.views import View, stacked, views_of
 
-# An axis holds nodes only if it is so many times as long as a node has components.
-_NODES_PER_COMPONENT = 8
-# Cells lie along a band if this share of them span no more than so many node numbers.
-_MOST_CELLS, _BAND = 0.99, 32
-# So many meshes are kept, and as many programs' readings.
-_MOST_REMEMBERED = 8
+# `cells_of` takes this in the place of a node's number for an entry that belongs to no node.
+_NO_NODE = -1
 
 _Value = TypeVar("_Value")
 
 
 class Cells(NamedTuple):
-    """What an objective couples in a leaf."""
+    """The cells that an objective couples in one leaf."""
 
     view: View
+    """The part of the leaf that holds the nodes, in a shape that shows their components."""
     node_axis: int
-    """Of the view, counted from the end."""
+    """The axis of the view that holds the nodes, counted from the end."""
     tables: list[np.ndarray]
+    """Arrays of node numbers, with a row for each cell."""
 
     @property
     def nodes(self) -> int:
@@ -42,23 +46,29 @@ class Cells(NamedTuple):
     def lie_along_band(self) -> bool:
         """Whether neighbours have nearly the same numbers, as the samples of a signal do."""
         spans = np.concatenate([np.ptp(table, axis=1) for table in self.tables])
-        return bool(np.mean(spans <= _BAND) >= _MOST_CELLS)
+        return bool(np.mean(spans <= constants.BAND_WIDTH) >= constants.BANDED_SHARE)
 
 
 class Mesh(NamedTuple):
+    """Where a leaf holds a mesh, and the transfers that were built for it."""
+
     view: View
+    """The part of the leaf that holds the nodes, in a shape that shows their components."""
     node_axis: int
+    """The axis of the view that holds the nodes, counted from the end."""
     transfers: tuple[Transfer, ...]
+    """The transfer between each two successive levels, from the finest on."""
 
 
 class _Reading(NamedTuple):
-    """What was last found in a program."""
+    """What was last found in a program, and what that depended on."""
 
     sources: list[int]
-    """The positions of the captured arrays that it depends on."""
+    """The positions of the captured arrays that the cells came from."""
     digests: list[bytes]
-    """Of those arrays."""
+    """The digests of those arrays. While they stay the same, the program is not read again."""
     mesh: Mesh | None
+    """The mesh that was found, if any."""
 
 
 class _Recent(collections.OrderedDict[Hashable, _Value]):
@@ -67,7 +77,7 @@ class _Recent(collections.OrderedDict[Hashable, _Value]):
     def store(self, key: Hashable, value: _Value) -> _Value:
         self[key] = value
         self.move_to_end(key)
-        if len(self) > _MOST_REMEMBERED:
+        if len(self) > constants.CACHED_MESHES:
             self.popitem(last=False)
         return value
 
@@ -85,8 +95,11 @@ def forget() -> None:
 
 
 def mesh_in(function: Staged, leaves: int, whole: View, is_signal: bool = False) -> Mesh | None:
-    """The mesh of `whole`, which is one of so many leaves that `function` takes. None if levels
-    would not pay, or if the leaf `is_signal` already and its cells say no more than that."""
+    """Return the mesh of the leaf `whole`, or None if it has none on which levels would pay.
+
+    `leaves` is the number of leaves that `function` takes. `is_signal` says that the leaf is known
+    to be a grid of one axis. Cells that only join nearby entries then add nothing, and give None.
+    """
 
     def digests(sources: list[int]) -> list[bytes]:
         return [_digest(function.captured[position]) for position in sources]
@@ -106,10 +119,10 @@ def _digest(array: Any) -> bytes:
 
 
 def cells_in(function: Staged, leaves: int, whole: View) -> tuple[Cells, list[int]]:
-    """The cells of a leaf, and the positions of the captured arrays that they depend on."""
+    """Return a leaf's cells, and the positions of the captured arrays that they depend on."""
     views = (v for v in views_of(function.program, leaves).values() if v.leaf == whole.leaf)
     large = [view for view in stacked(views).values() if 2 * view.size >= whole.size]
-    view = max([whole, *large], key=_fitness)
+    view = max([whole, *large], key=_rank_as_mesh)
     node_axis = int(np.argmax(view.shape)) - len(view.shape)
     sides = [
         side if axis == node_axis else 1 for axis, side in enumerate(view.shape, -len(view.shape))
@@ -118,27 +131,30 @@ def cells_in(function: Staged, leaves: int, whole: View) -> tuple[Cells, list[in
     if view != whole:
         margins = view.start, whole.size - view.start - view.size
         flat = np.broadcast_to(nodes, view.shape).ravel()
-        nodes = np.pad(flat, margins, constant_values=-1).reshape(whole.shape)
+        nodes = np.pad(flat, margins, constant_values=_NO_NODE).reshape(whole.shape)
     tables, sources = cells_of(function, whole.leaf - leaves, nodes)
     return Cells(view, node_axis, [table for table in tables if table.size]), sources
 
 
-def _fitness(view: View) -> tuple[bool, int, int]:
-    """The longest axis holds the nodes. The best view shows most of their components."""
+def _rank_as_mesh(view: View) -> tuple[bool, int, int]:
+    """Return a key that is largest for the view that best shows nodes and their components.
+
+    The longest axis holds the nodes. Among views with enough nodes, more components are better.
+    """
     components = view.size // max(view.shape)
-    return _NODES_PER_COMPONENT * components <= max(view.shape), components, view.size
+    return constants.NODES_PER_COMPONENT * components <= max(view.shape), components, view.size
 
 
 def mesh_of(cells: Cells) -> Mesh | None:
-    """None if levels would not pay. The same cells are judged and built only once."""
+    """Return the mesh of these cells, or None if levels would not pay. The answer is cached."""
     distinct = {(table.shape, _digest(table)): table for table in cells.tables}
     cells, key = cells._replace(tables=[*distinct.values()]), (cells.view, *distinct)
     with _lock:
-        mesh = _meshes_by_cells[key] if key in _meshes_by_cells else _built(cells)
+        mesh = _meshes_by_cells[key] if key in _meshes_by_cells else _build_mesh(cells)
         return _meshes_by_cells.store(key, mesh)
 
 
-def _built(cells: Cells) -> Mesh | None:
+def _build_mesh(cells: Cells) -> Mesh | None:
     neighbourhoods = Neighbourhoods(cells.tables, cells.nodes)
     if not neighbourhoods.is_wide():
         return None
@@ -150,7 +166,7 @@ def _built(cells: Cells) -> Mesh | None:
 
 
 def _by_node(cells: Cells, count: int, step: int) -> Cells:
-    """Of cells that list unknowns, of which each node has `count`, `step` apart."""
+    """Turn cells of unknowns into cells of nodes, each with `count` unknowns `step` apart."""
     nodes = cells.view.size // count
     if step == 1:
         view = cells.view._replace(shape=(nodes, count))

@@ -1,8 +1,9 @@
 """The levels on which a leaf's scale is learned.
 
-`Q` interpolates from a coarse level to the finest. The scale learns a diagonal `D` on each level,
-and their sum `Σ Q D Qᵀ` is Bramble, Pasciak and Xu's preconditioner. A hierarchy holds the
-transfers `Q` and nothing that is learned, so all kinds share one way of learning.
+A *transfer* `Q` interpolates from a coarse level to the finest. To *prolong* is to multiply by `Q`,
+and to *restrict* is to multiply by `Qᵀ`. The scale learns a diagonal `D` on each level, and their
+sum `Σ Q D Qᵀ` is Bramble, Pasciak and Xu's preconditioner. A *hierarchy* holds one leaf's transfers
+and nothing that is learned, so all kinds share one way of learning.
 
 | kind | coarse levels |
 |---|---|
@@ -24,29 +25,36 @@ from jaxcg._base.vectors import Vector
 
 
 class Hierarchy(Protocol):
-    """A pytree. Its leaf is real: a complex one has its two parts along a first axis.
+    """The transfers of one leaf, as a pytree.
 
-    The coarse levels are a list of arrays, whose layout is the hierarchy's own affair.
+    It works on real arrays: a complex leaf has its two parts along a first axis. The coarse levels
+    are a list of arrays, whose layout each kind chooses for itself.
     """
 
     def restrict(self, fine: Array) -> Vector:
-        """`Qᵀ fine` for every coarse level."""
+        """Return `Qᵀ fine` for every coarse level."""
 
     def prolong(self, coarse: Vector) -> Array:
-        """The sum over the coarse levels of `Q coarse`."""
+        """Return the sum over the coarse levels of `Q coarse`."""
 
     def details(self, fine: Array) -> tuple[Array, Vector]:
-        """The smooth part of `fine`, and what each coarse level's local means add to those of the
-        next. Prolonged, these details give that smooth part."""
+        """Return the smooth part of `fine`, and its detail on each coarse level.
+
+        A level's *detail* is what its local means add to those of the next coarser one. Prolonged,
+        the details give the smooth part.
+        """
 
     def rough_signs(self, random: Array) -> Array:
-        """±1, with many neighbours unlike. `random` has random signs, and the leaf's shape."""
+        """Return ±1 for each entry, so that many neighbours differ in sign.
+
+        The survey moves the entries that way. `random` has random signs, and the leaf's shape.
+        """
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Diagonal:
-    """The finest level alone."""
+    """The `Hierarchy` of a leaf that has no coarse levels."""
 
     def restrict(self, fine: Array) -> Vector:
         return []
@@ -58,5 +66,5 @@ class Diagonal:
         return jnp.zeros_like(fine), []
 
     def rough_signs(self, random: Array) -> Array:
-        """Zeros, since no entry has neighbours."""
+        """Return zeros, since no entry has neighbours."""
         return jnp.zeros_like(random)

@@ -26,12 +26,16 @@ class Transfer:
     """
 
     fine_nodes: Array
+    """The row of each entry: a node of the finer level."""
     coarse_nodes: Array
+    """The column of each entry: a node of the coarser level."""
     weights: Array
-    """Those of a fine node sum to 1, unless it is isolated and has none."""
+    """The value of each entry. Those of a fine node sum to 1, unless it is isolated and has
+    none."""
     coarse_weights: Array
     """For each coarse node, the sum of its weights."""
     fine_size: int = field(metadata={"static": True})
+    """The number of nodes on the finer level."""
 
     @property
     def coarse_size(self) -> int:
@@ -44,11 +48,15 @@ class Transfer:
         return self._product(fine, self.fine_nodes, self.coarse_nodes, self.coarse_size)
 
     def means(self, fine: Array) -> Array:
+        """Return the weighted mean of `fine` around each coarse node."""
         return self.restrict(fine) / self.coarse_weights[:, None].astype(fine.dtype)
 
     def _product(self, rows: Array, sources: Array, targets: Array, size: int) -> Array:
-        """XLA stores what a scatter gives. Gathers alone it would fuse from level to level, and
-        compute each coarse value anew for all of its uses."""
+        """Multiply by the matrix or its transpose, as a gather and a scatter into `size` rows.
+
+        XLA stores what a scatter gives. Gathers alone it would fuse from level to level, and
+        compute each coarse value anew for all of its uses.
+        """
         terms = self.weights[:, None].astype(rows.dtype) * rows.at[sources].get(**_UNCHECKED)
         return jnp.zeros((size, rows.shape[1]), rows.dtype).at[targets].add(terms, **_UNCHECKED)
 
@@ -56,11 +64,14 @@ class Transfer:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MeshLevels:
-    """A `Hierarchy`. All components of a node are treated alike."""
+    """The `Hierarchy` of a mesh or graph. All components of a node are treated alike."""
 
     transfers: tuple[Transfer, ...]
+    """The transfer between each two successive levels, from the finest on."""
     shape: tuple[int, ...] = field(metadata={"static": True})
+    """The shape of the finest level."""
     node_axis: int = field(metadata={"static": True})
+    """The axis of that shape that holds the nodes, counted from the end."""
 
     def restrict(self, fine: Array) -> Vector:
         levels = [self._as_rows(fine)]
@@ -87,7 +98,7 @@ class MeshLevels:
         return jnp.sign(random)
 
     def _as_rows(self, fine: Array) -> Array:
-        """One for each node, with its components."""
+        """Return a matrix with a row for each node, and a column for each component."""
         return jnp.moveaxis(fine, self.node_axis, 0).reshape(self.shape[self.node_axis], -1)
 
     def _from_rows(self, rows: Array) -> Array:

@@ -15,14 +15,17 @@ from jaxcg._tracing.views import View
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Reshaped:
-    """A `Hierarchy`. Entries outside the view are on the finest level alone."""
+    """A `Hierarchy` on a view of a leaf. Entries outside the view have no coarse levels."""
 
     inner: Hierarchy
+    """The hierarchy of the view."""
     view: View = field(metadata={"static": True})
+    """The run of the leaf's entries that the objective reshapes, and the shape that it gets."""
     shape: tuple[int, ...] = field(metadata={"static": True})
-    """The leaf's."""
+    """The leaf's own shape."""
     parts: tuple[int, ...] = field(metadata={"static": True})
-    """The axis that comes before both shapes if the leaf is complex."""
+    """`(2,)` for a complex leaf, whose two parts lie along an axis before either shape. Otherwise
+    empty."""
 
     def restrict(self, fine: Array) -> Vector:
         return self.inner.restrict(self._viewed(fine))
@@ -42,6 +45,7 @@ class Reshaped:
         return flat[..., start : start + self.view.size].reshape(*self.parts, *self.view.shape)
 
     def _as_leaf(self, viewed: Array) -> Array:
+        """Return an array of the view's shape in the leaf's, with zeros outside the view."""
         margins = self.view.start, math.prod(self.shape) - self.view.start - self.view.size
         flat = jnp.pad(viewed.reshape(*self.parts, -1), [*[(0, 0)] * len(self.parts), margins])
         return flat.reshape(*self.parts, *self.shape)

@@ -1,6 +1,8 @@
-"""What a graph's cells say before any level is built: whether levels will pay, and for what nodes.
+"""Tests on a graph's cells before any level is built: whether levels will pay, and on what.
 
-A data set's indices change from fold to fold, so these tests look at samples and cost little.
+A data set's indices change from fold to fold, so these tests look at samples and cost little. A
+*hub* is a node in far more cells than the others, such as a global parameter, and counts as
+isolated.
 """
 
 import math
@@ -9,30 +11,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-# A hub is in so many times as many cells as the mean node. It would put all of them side by side.
-_HUB = 20
-# Walks start at so many nodes, and most must agree. Degrees are measured at the larger number.
-_WALKS, _SAMPLES = 5, 32
-# Levels would not pay for a smaller share of the nodes.
-_LEAST_SHARE = 0.1
-# A wide graph takes this many times as long to cross as a random one with the same degree.
-_DETOUR = 1.8
-# A walk has crossed the graph when it has reached half of the nodes, or so many.
-_ENOUGH_NODES = 20_000
-# A chain does not branch at all. With this, about thirty steps make any graph wide.
-_LEAST_BRANCHING = 1.6
-# The unknowns of one node share this much of their neighbours. A node has so many at most.
-_SHARED_NEIGHBOURS, _MOST_COMPONENTS = 0.8, 6
+from jaxcg._scale import constants
 
 
 def is_no_hub(tables: Sequence[np.ndarray], nodes: int) -> np.ndarray:
-    """For each node. A row of a table is a cell."""
+    """Return a mask of the nodes that are no hubs. Each row of each table is a cell."""
     counts = np.sum([np.bincount(table.ravel(), minlength=nodes) for table in tables], axis=0)
-    return counts * np.count_nonzero(counts) <= _HUB * counts.sum()
+    return counts * np.count_nonzero(counts) <= constants.HUB_RATIO * counts.sum()
 
 
 class Neighbourhoods:
-    """Who shares a cell with whom, hubs aside."""
+    """Which nodes share a cell with which, hubs aside."""
 
     def __init__(self, tables: Sequence[np.ndarray], nodes: int) -> None:
         members = np.concatenate([table.ravel() for table in tables], dtype=np.int32)
@@ -48,47 +37,56 @@ class Neighbourhoods:
         self._linked = np.flatnonzero(np.diff(self._cells_of.indptr))
 
     def is_wide(self) -> bool:
-        """Whether it takes many steps to get from a node to most others, as on a mesh.
+        """Return whether it takes many steps to get from a node to most others, as on a mesh.
 
-        That is what slows a solver down, and what levels cure. Among words, ratings or friends, the
-        number of nodes within reach multiplies with each step. Groups run out of nodes at once.
+        That is what slows a solver down, and what levels cure. In graphs of words, ratings or
+        friends, the number of nodes that a walk has found multiplies with each step. In small
+        separate groups, a walk runs out of nodes at once.
         """
-        if self._linked.size < max(_SAMPLES, _LEAST_SHARE * self._cells_of.shape[0]):
+        samples, nodes = constants.SAMPLED_NODES, self._cells_of.shape[0]
+        if self._linked.size < max(samples, constants.LEAST_LINKED_SHARE * nodes):
             return False
-        degree = self._around(self._sample(_SAMPLES)).nnz / _SAMPLES - 1
-        goal = min(self._linked.size / 2, _ENOUGH_NODES)
-        steps = _DETOUR * math.log(goal) / math.log(max(degree - 1, _LEAST_BRANCHING))
+        degree = self._around(self._sample(samples)).nnz / samples - 1
+        goal = min(self._linked.size / 2, constants.ENOUGH_NODES)
+        # A random graph is crossed in log(goal)/log(branching) steps.
+        branching = max(degree - 1, constants.LEAST_BRANCHING)
+        steps = constants.WIDE_GRAPH_RATIO * math.log(goal) / math.log(branching)
         votes: list[bool] = []
-        for start in self._sample(_WALKS):
+        for start in self._sample(constants.WALKS):
             votes.append(self._is_under_way(start, math.ceil(steps), goal))
-            if votes.count(votes[-1]) > _WALKS / 2:
+            if votes.count(votes[-1]) > constants.WALKS / 2:
                 break
         return votes[-1]
 
     def components(self) -> tuple[int, int] | None:
-        """How many unknowns a node has, if the numbers are those of unknowns as in a stiffness
-        matrix, and how far apart they lie. They give themselves away by having the same neighbours.
+        """Return how many unknowns a node has and how far apart they lie, or None if it has one.
+
+        The cells may number unknowns and not nodes, as the rows of a stiffness matrix do. The
+        unknowns of one node are recognised by having the same neighbours.
         """
-        size, sample = self._cells_of.shape[0], self._sample(_SAMPLES)
+        size, sample = self._cells_of.shape[0], self._sample(constants.SAMPLED_NODES)
         around = self._around(sample)
-        for count in (k for k in range(_MOST_COMPONENTS, 1, -1) if size % k == 0):
+        # Too large a count pairs some unknowns with another node's, and must miss this share.
+        least_share = 1 - 1 / (2 * constants.MOST_COMPONENTS)
+        for count in (k for k in range(constants.MOST_COMPONENTS, 1, -1) if size % k == 0):
             for step in (1, size // count):
                 place = sample // step % count
                 other = self._around(sample + ((place + 1) % count - place) * step)
                 shared = np.diff(around.multiply(other).indptr) / np.diff((around + other).indptr)
-                if np.mean(shared > _SHARED_NEIGHBOURS) > 1 - 1 / (2 * _MOST_COMPONENTS):
+                if np.mean(shared > constants.SHARED_NEIGHBOURS) > least_share:
                     return count, step
         return None
 
     def _sample(self, count: int) -> np.ndarray:
+        """Return `count` random nodes that are in some cell, the same ones on every call."""
         return np.random.default_rng(0).choice(self._linked, count)
 
     def _around(self, nodes: np.ndarray) -> sparse.csr_array:
-        """A row for each, with itself and its neighbours."""
+        """Return a matrix with a row for each of `nodes`, which marks it and its neighbours."""
         return self._cells_of[nodes] @ self._nodes_of
 
     def _is_under_way(self, start: int, steps: int, goal: float) -> bool:
-        """Whether a breadth-first walk has then reached neither `goal` nodes nor a dead end."""
+        """Return whether a walk of so many steps finds neither `goal` nodes nor a dead end."""
         is_reached, is_entered = (np.zeros(size, bool) for size in self._cells_of.shape)
         front, is_reached[start] = np.array([start]), True
         for _ in range(steps):
@@ -107,7 +105,7 @@ def _newly_marked(is_marked: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _columns_in(matrix: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
-    """`matrix[rows].indices`, in a fraction of the time."""
+    """Return `matrix[rows].indices`, in a fraction of the time that indexing takes."""
     starts = matrix.indptr[rows]
     lengths = matrix.indptr[rows + 1] - starts
     shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)

@@ -57,7 +57,7 @@ def test_levels_halve_down_to_a_node_for_each_part_and_keep_constants(
     tables, nodes, isolated, parts
 ):
     levels = matrices(tables, nodes)
-    assert all(2 * q.shape[1] <= q.shape[0] and q.data.min() > 0 for q in levels)
+    assert levels and all(2 * q.shape[1] <= q.shape[0] and q.data.min() > 0 for q in levels)
     np.testing.assert_allclose(levels[0].sum(axis=1), ~np.isin(range(nodes), isolated), rtol=1e-6)
     has_ended = [np.sum(q.sum(axis=1) == 0) for q in levels[1:]]
     assert sum(has_ended) + levels[-1].shape[1] == parts

@@ -27,21 +27,23 @@ def taught(old, d, y, has_secant_pair=YES, step=1.0):
     )
 
 
-def test_with_its_level_a_units_square_is_an_inverse_curvature():
+def test_with_its_multiplier_a_units_square_is_an_inverse_curvature():
     random, learned, pairs = np.random.default_rng(0), PLAIN, []
     for size in (3, 100, 0.1, 5):
         d = random.uniform(1, 2, 4)
         y = size * d * random.uniform(1, 9, 4)
         pairs.append((0.3 * d, y))
         learned = taught(learned, d, y, step=0.3)
-        np.testing.assert_allclose(learned.level * learned.units[0], reference.units(pairs), 1e-4)
+        np.testing.assert_allclose(
+            learned.unit_multiplier * learned.units[0], reference.units(pairs), 1e-4
+        )
 
 
 def test_a_change_of_all_curvatures_leaves_the_diagonal_as_it_is():
     ones = np.ones(4)
     # The evidence that five usual pairs leave, and units that have drifted.
     old = edit(PLAIN, units__0=8 * ones, weights__0=6 / 7 * ones, pairs=5, power=2, gains__1=9)
-    new = taught(edit(old, level=3), ones, 1e4 * ones)
+    new = taught(edit(old, unit_multiplier=3), ones, 1e4 * ones)
     np.testing.assert_allclose(new.units[0], 1, rtol=1e-3)
     np.testing.assert_allclose(new.diagonal([ones])[0], 64, rtol=1e-3)
     half = taught(edit(old, power=1, gains__0=99), ones, ones)
@@ -55,12 +57,12 @@ def test_one_pair_changes_a_unit_by_a_bounded_factor():
     np.testing.assert_allclose(units, [4e6**0.25, 4e6**-0.25, 1, 1], rtol=1e-5)
 
 
-def test_a_pair_that_is_unsound_or_not_due_changes_nothing():
+def test_a_pair_that_is_unusable_or_not_due_changes_nothing():
     old, d = edit(PLAIN, pairs=3, weights__0=[1, 2, 3, 4], steps=4, next_pair=4), [1, 2, 3, 4]
     assert taught(old, d, d).pairs == 4
     late = taught(edit(old, next_pair=5), d, d)
     for new in (late, taught(old, d, d, NO), taught(old, d, [0] * 4), taught(old, d, [np.nan] * 4)):
-        expect(new, pairs=3, level=1)
+        expect(new, pairs=3, unit_multiplier=1)
     expect(late, units__0=1, weights__0=[1, 2, 3, 4])
 
 
@@ -97,49 +99,50 @@ def test_units_come_into_use_on_a_clear_gain_and_stay_on_a_small_one():
 
 def test_coarse_levels_are_tried_for_twelve_pairs_and_then_judged():
     def levels(gain, diagonal=0, **fields):
-        usual = {"lag": 2, "tried": 12, "gains__2": gain, "power": 3}
+        usual = {"slowness": 2, "pairs_since_slow": 12, "gains__2": gain, "power": 3}
         return chosen(0, diagonal, gain, old=GRID, **usual | fields)
 
-    expect(levels(9, lag=1, tried=0, power=0), power=0, tried=0)
-    expect(levels(-9, tried=0, steps=80), power=3, tried=1, next_pair=84)
-    expect(levels(-9, tried=11), power=3)
+    expect(levels(9, slowness=1, pairs_since_slow=0, power=0), power=0, pairs_since_slow=0)
+    expect(levels(-9, pairs_since_slow=0, steps=80), power=3, pairs_since_slow=1, next_pair=84)
+    expect(levels(-9, pairs_since_slow=11), power=3)
     for stays, leaves in [((-0.39,), (-0.41,)), ((0.61, 1), (0.59, 1)), ((0, -1), (-0.5, -1))]:
         assert levels(*stays).power == 3 != levels(*leaves).power
     assert levels(0.16, power=0).power == 3 != levels(0.14, power=0).power
-    expect(levels(4, tried=5, gains__2=2), gains__2=3)
+    expect(levels(4, pairs_since_slow=5, gains__2=2), gains__2=3)
 
 
-def test_a_run_that_falls_behind_puts_them_on_trial():
+def test_a_run_that_falls_behind_a_good_rate_becomes_slow():
     def counted(ratio, has_secant_pair=YES, **fields):
         return learning.count_step(
             edit(GRID, **fields), has_secant_pair, edit(PRODUCTS, gg=4 * ratio)
         )
 
-    expect(counted(0.3), lag=0.6, steps=1)
-    expect(counted(0.3, NO), lag=1, steps=0)
-    expect(counted(1e-9), lag=1e-5)
-    expect(counted(9), lag=2)
-    expect(counted(0.1, lag=1.5), lag=1.5)
+    expect(counted(0.3), slowness=0.6, steps=1)
+    expect(counted(0.3, NO), slowness=1, steps=0)
+    expect(counted(1e-9), slowness=1e-5)
+    expect(counted(9), slowness=2)
+    expect(counted(0.1, slowness=1.5), slowness=1.5)
     in_use = {"power": 1, "pairs": 2, "gains__1": 7}
-    expect(counted(9, gains__2=1.1, **in_use), lag=2)
-    expect(counted(9, gains__2=0.9, **in_use), lag=1)
-    expect(counted(9, gains__2=9, **in_use | {"pairs": 1}), lag=1)
+    expect(counted(9, gains__2=1.1, **in_use), slowness=2)
+    expect(counted(9, gains__2=0.9, **in_use), slowness=1)
+    expect(counted(9, gains__2=9, **in_use | {"pairs": 1}), slowness=1)
 
 
-def test_until_then_the_diagonal_answers_for_the_whole_step():
+def test_the_finest_level_learns_from_the_whole_step_until_the_run_is_slow():
     ramp = np.arange(1.0, 10)
     np.testing.assert_allclose(taught(GRID, ramp, ramp).units[0].std(), 0, atol=1e-4)
-    assert taught(edit(GRID, lag=2), ramp, ramp).units[0].std() > 0.1
+    assert taught(edit(GRID, slowness=2), ramp, ramp).units[0].std() > 0.1
 
 
 def test_the_sizes_of_the_start_are_the_first_units():
     first = scale.first_scale([jnp.array([-6.0, 8, 0, 0])])
-    expect(first, units__0=[1.2, 1.6, 1, 1], factor=0.25, power=2, level=1, weights__0=0)
+    expect(first, units__0=[1.2, 1.6, 1, 1], factor=0.25, power=2, unit_multiplier=1, weights__0=0)
     expect(scale.first_scale([jnp.array([1.0, 7, 7, 1])]), units__0=[0.2, 1.4, 1.4, 0.2])
     expect(scale.first_scale([jnp.array([-0.6, 0.8, 0, 0])]), factor=0.0025)
     for size in (0, 1e200):
         expect(scale.first_scale([jnp.full(4, size, float)]), factor=0.01)
     grid = LINE.first_scale([jnp.arange(1.0, 10)])
+    assert len(grid.of_levels("units")) == 2
     assert all((units == grid.units[0][0]).all() for units in grid.of_levels("units"))
     assert grid.coarse[0].is_used.all()
 
@@ -152,7 +155,7 @@ def test_a_units_square_stays_within_the_range_of_numbers(dtype, ends):
     np.testing.assert_allclose(units, ends, rtol=1e-6)
 
 
-def test_they_stay_if_they_shrink_the_gradients_square_twentyfold():
+def test_the_sizes_of_the_start_are_kept_if_they_shrink_the_gradients_square_twentyfold():
     def weighed(is_start=YES, **fields):
         sums = SUMS._replace(plain_gg=jnp.float64(1))
         return scale.weigh_sizes(

@@ -101,7 +101,7 @@ def test_several_parts_and_leaves_with_components_and_isolated_nodes():
     np.testing.assert_allclose(result.x["wave"], expected, atol=1e-5)
 
 
-def test_an_easy_problem_never_wakes_the_levels():
+def test_an_easy_problem_skips_the_transfers():
     def loss(u):
         return jnp.sum((u[FIRST] - u[SECOND]) ** 2) / 4 + jnp.sum((u - POINTS[:, 0] ** 2) ** 2)
 
@@ -195,11 +195,11 @@ def count_products(loss, x0, load, **options):
 
     tapped.defjvp(lambda u, t: (counted(u[0]), t[0]))
 
-    def work(force):
+    def compliance(force):
         result = jaxcg.minimize(lambda u: loss(tapped(u), force), x0, tol=1e-10, **options)
         return jnp.sum(load * result.x)
 
-    slope = jax.block_until_ready(jax.grad(work)(load))
+    slope = jax.block_until_ready(jax.grad(compliance)(load))
     jax.effects_barrier()
     return slope, len(calls)
 

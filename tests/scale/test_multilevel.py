@@ -16,7 +16,7 @@ from scalars import algorithm
 import jaxcg
 from jaxcg._first_order.state import first_state, surveyed
 from jaxcg._first_order.stop.tolerance import Tolerance
-from jaxcg._scale import learning
+from jaxcg._scale import constants
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._scale.pyramid import Pyramid
 from jaxcg._tracing.grids import grids_of
@@ -68,23 +68,24 @@ def test_the_pyramid_is_linear_interpolation(shape, axes):
             pyramid.details(0 * fine + 1),
         )
 
-    there_and_back, difference, (smooth, (first, rest)) = transfers(fine)
+    there_and_back, difference, (smooth, (first, others)) = transfers(fine)
     expected = sum(q @ (q.T @ fine.ravel()) for q in interpolations(shape, axes)[1:])
     np.testing.assert_allclose(there_and_back.ravel(), expected, atol=1e-9)
     np.testing.assert_allclose(difference, 0, atol=1e-12)
     # A constant has no detail, and is all on the coarsest level.
     np.testing.assert_allclose([np.abs(smooth - 1).max(), np.abs(first).max()], 0, atol=1e-12)
-    assert np.count_nonzero(np.abs(rest) > 1e-12) == interpolations(shape, axes)[-1].shape[1]
+    assert np.count_nonzero(np.abs(others) > 1e-12) == interpolations(shape, axes)[-1].shape[1]
 
 
 @pytest.mark.parametrize("name", ["mls", "scd", "tths"])
 def test_a_rule_runs_in_the_scale_that_has_just_been_learned(name, monkeypatch):
     """NumPy learns a diagonal on each level, and takes the rule's step in those variables."""
-    monkeypatch.setattr(learning, "_GOOD_PACE", 1e-9)
-    monkeypatch.setattr(learning, "_FLOOR", 1e-20)  # It changes the steps by a thousandth.
+    monkeypatch.setattr(constants, "GOOD_RATE", 1e-9)
+    monkeypatch.setattr(constants, "SQUARE_FLOOR", 1e-20)  # It changes the steps by a thousandth.
     x, loss = RANDOM.normal(size=21) / 10, functools.partial(membrane, axes=(0,))
     options = {"method": sharing(name), "line_search": "armijo", "scale": "multilevel"}
     path = iterates(loss, x, 6, **options)[0]
+    assert len(path) == 6
     qs, gradient = interpolations(x.shape, [0]), jax.jit(jax.grad(loss))
     ups = [np.linalg.lstsq(a, b)[0] for a, b in itertools.pairwise(qs)]
     pairs, all_levels = [], np.hstack(qs)
@@ -143,7 +144,7 @@ def test_entries_without_a_gradient_do_not_move():
 
 
 @pytest.mark.parametrize(("start", "jitter"), [(0, 1e-3), (50, 0.05)])
-def test_that_is_found_within_a_thousandth_of_the_start(start, jitter):
+def test_unused_entries_are_found_within_a_thousandth_of_the_start(start, jitter):
     x = [jnp.full(20, start, float)]
     # Its gradient is zero where an entry has moved by more than 0.77 of that, as half do.
     near = algorithm(fun=lambda u: jnp.minimum(abs(u - start), 0.77 * jitter).sum(), n=20)
@@ -167,7 +168,7 @@ def test_a_membrane_over_an_obstacle():
     assert 0.05 < np.mean(result.x == bounds.lower) < 0.5
 
 
-def test_an_easy_problem_never_tries_them():
+def test_an_easy_problem_never_tries_the_levels():
     def loss(u):
         return jnp.sum(jnp.cosh(u - jnp.sin(jnp.arange(200)))) + jnp.sum(jnp.diff(u) ** 2) / 4
 
@@ -188,7 +189,7 @@ def test_a_grid_whose_start_shows_very_different_units():
     assert result.success and result.scale == "multilevel" and result.nit < 100
 
 
-def test_levels_stand_aside_where_they_harm():
+def test_levels_are_dropped_where_they_harm():
     """The data of a blur see the coarse levels well enough."""
     response = np.exp(-8 * np.sin(np.linspace(0, np.pi / 2, 101)) ** 2) + 0.01
     data = RANDOM.normal(size=200)

@@ -64,7 +64,7 @@ def test_a_start_at_the_answer_returns_its_value(method, weight):
     np.testing.assert_allclose(result.x, exact, atol=1e-4)
 
 
-@pytest.mark.parametrize("target", [1 + 0 * WAVE, WAVE], ids=["level", "wave"])
+@pytest.mark.parametrize("target", [1 + 0 * WAVE, WAVE], ids=["flat", "wave"])
 def test_a_weight_beyond_float32_gives_a_true_value_and_a_status(target):
     """With the diagonal alone, whose common factor would wander into overflow."""
     data = f32(1e12 * OUTSIDE_HOLE), f32(target)

@@ -61,7 +61,7 @@ def test_it_saves_most_evaluations_where_units_differ(method):
 
 
 @pytest.mark.parametrize(("method", "search"), [("mls", "wolfe"), ("auto", "strong-wolfe")])
-def test_it_stands_aside_where_all_are_alike(method, search):
+def test_the_scale_is_unused_where_all_units_are_alike(method, search):
     """With a scale, a quasi-Newton method leaps more readily, so it gets a search that does not."""
     learned, plain = (
         iterates(
@@ -74,11 +74,12 @@ def test_it_stands_aside_where_all_are_alike(method, search):
         )[0]
         for scale in (None, False)
     )
+    assert len(learned) == 6
     np.testing.assert_allclose(learned, plain, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", ["mls", "auto"])
-def test_it_is_a_change_of_variables(method):
+def test_the_scale_is_a_change_of_variables(method):
     """Where the start shows the units, the iterates do not depend on them."""
 
     def path(units):
@@ -101,7 +102,7 @@ def test_the_optax_form_takes_the_steps_of_minimize(method, search):
     np.testing.assert_allclose(path / UNITS, expected / UNITS, atol=1e-5)
 
 
-def test_when_it_is_on_and_what_it_holds():
+def test_when_the_scale_is_on_and_what_it_holds():
     def state(**options):
         solve = jax.eval_shape(
             lambda x: jaxcg.minimize(badly_scaled, x, method="mls", **options), UNITS
@@ -115,7 +116,7 @@ def test_when_it_is_on_and_what_it_holds():
     assert sum(leaf.size > 1 for leaf in jax.tree.leaves(state()["scale"])) == 2
 
 
-def test_it_resumes_and_batches():
+def test_a_solve_with_a_scale_resumes_and_batches():
     def solve(units=UNITS, **options):
         return jaxcg.minimize(
             badly_scaled, np.zeros(300), (units,), method="mls", tol=1e-5, **options
