@@ -1,8 +1,8 @@
-"""The search that finds the learning rate, on one batch at a time.
+"""The rate search, which finds the minibatch rule's learning rate on one batch at a time.
 
-The *reach* is the step along a batch's own direction that goes two thirds of the way to the least
-of that batch's loss. It is read from values, so it holds where an earlier member of a chain has
-clipped the gradient or added to it.
+The *base rate*, or base learning rate, is the step along a batch's own direction that goes two
+thirds of the way to the minimum of that batch's loss. It is read from values, so it holds where an
+earlier member of a chain has clipped the gradient or added to it. `profile.py` judges each step.
 """
 
 from typing import NamedTuple
@@ -15,106 +15,147 @@ from jaxcg._base import shards
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.line import value_at
-from jaxcg._training.profile import CLOSE, PARTS, Profile, Verdict, judge, needs_close_look
+from jaxcg._training import constants
+from jaxcg._training.profile import PARTS, Profile, Verdict, judge, needs_full_sampling
 
-# The first search starts short, so that it finds the nearest minimum.
-_FIRST_GUESS, _MOST_TRIALS = 1e-4, 40
-# Rounding can mimic a minimum. So the first search ends by trying these multiples of its step, and
-# begins again at the longest that gains this share of what the gradient predicts.
-_MULTIPLES, _SHARE_OF_PREDICTED = tuple(4.0**k for k in range(1, 7)), 0.5
-# The order in which the ends of the parts are evaluated. The caller may have given the start.
+# The order in which a profile's values are computed: middle, end, start, and then the others. The
+# start is third because the caller may have given it.
 _ORDER = (PARTS // 2, PARTS, 0, *(k for k in range(1, PARTS) if k != PARTS // 2))
 
 
-class Line(NamedTuple):
+class BatchLine(NamedTuple):
+    """The line along which one batch's loss is searched."""
+
     x: Vector
+    """The parameters, where the line starts."""
     direction: Vector
+    """The batch's own direction, `−u`."""
     value: Array | None
+    """The batch's loss at `x`, if the caller gave it."""
     fall_rate: Array
-    """The fall per unit of step, by the gradient."""
+    """The fall of the loss per unit of step, by the gradient."""
 
 
-class Probed(NamedTuple):
-    reach: Array
+class FoundRate(NamedTuple):
+    """The result of a rate search."""
+
+    base_rate: Array
+    """The new base rate, or zero if none has been found: see `is_known`."""
     nfev: Array
+    """How many values of the loss were computed."""
     verdict: Verdict
-    """On the last step that was tried."""
+    """The verdict on the last step that was tried. Its flags are all false if none was."""
 
 
 class _Search(NamedTuple):
-    found: Probed
+    """The state of the search's loop."""
+
+    found: FoundRate
+    """The result so far, whose rate is the next step to try."""
     trials: Array
-    has_overshot: Array
-    has_looked_further: Array
+    """How many steps have been tried."""
+    was_long_enough: Array
+    """Whether some step was about right or too long. Until then the rate is only a lower bound."""
+    has_tried_longer: Array
+    """Whether `_longest_good_step` has had its one turn, or needs none."""
     goes_on: Array
+    """Whether another step is to be tried."""
 
 
-def probe(
-    algorithm: Algorithm, line: Line, reach: Array, weight: Array, is_wanted: Array
-) -> Probed:
-    """The reach after this batch has had its say, by `weight`.
+def is_known(base_rate: Array) -> Array:
+    """Return whether a base rate has been found. The stored layout holds zero until then."""
+    return base_rate > 0
 
-    A reach of zero is not known yet. It is then searched for, and stays zero if none is found.
+
+def is_unknown(base_rate: Array) -> Array:
+    """Return whether no base rate has been found yet."""
+    return base_rate == 0
+
+
+def search_rate(
+    algorithm: Algorithm, line: BatchLine, base_rate: Array, weight: Array, is_wanted: Array
+) -> FoundRate:
+    """Return the base rate as corrected on this batch. Nothing is evaluated unless `is_wanted`.
+
+    A known rate is tried once, and its logarithm moves by `weight` times its error. An unknown one
+    is searched for until a step is about right, and stays unknown if none is long enough.
     """
-    is_known = reach > 0
+    was_known = is_known(base_rate)
 
     def trial(old: _Search) -> _Search:
-        profile, nfev = _profile(algorithm, line, old.found.reach)
+        profile, nfev = _profile(algorithm, line, old.found.base_rate)
         verdict = judge(profile, algorithm.eps)
-        error = jnp.where(is_known, jnp.where(verdict.counts, weight, 0), 1) * verdict.error
-        reach = old.found.reach * jnp.exp(error)
-        has_overshot = old.has_overshot | (verdict.error <= CLOSE)
-        is_open = ~is_known & ~verdict.is_fitted
-        is_open &= (jnp.abs(verdict.error) > CLOSE) & ((old.trials + 1) % _MOST_TRIALS > 0)
+        share = jnp.where(was_known, jnp.where(verdict.is_informative, weight, 0), 1)
+        correction = share * verdict.log_error
+        rate = old.found.base_rate * jnp.exp(correction)
+        was_long_enough = old.was_long_enough | (verdict.log_error <= constants.ACCEPTED_LOG_ERROR)
+        is_open = ~was_known & ~verdict.is_fitted
+        is_wrong = jnp.abs(verdict.log_error) > constants.ACCEPTED_LOG_ERROR
+        is_open &= is_wrong & ((old.trials + 1) % constants.MOST_TRIALS > 0)
 
-        looks = ~is_open & has_overshot & ~old.has_looked_further
-        choices = [lambda: reach, lambda: _further(algorithm, line, reach, profile.values[0])]
-        further = shards.switch(looks, choices, like=line.x)
-        nfev += old.found.nfev + jnp.where(looks, len(_MULTIPLES), 0)
+        tries_longer = ~is_open & was_long_enough & ~old.has_tried_longer
+        longer = shards.switch(
+            tries_longer,
+            [lambda: rate, lambda: _longest_good_step(algorithm, line, rate, profile.values[0])],
+            like=line.x,
+        )
+        nfev += old.found.nfev + jnp.where(tries_longer, len(constants.LONGER_STEPS), 0)
         return _Search(
-            found=Probed(further, nfev, verdict),
+            found=FoundRate(longer, nfev, verdict),
             trials=old.trials + 1,
-            has_overshot=has_overshot,
-            has_looked_further=old.has_looked_further | looks,
-            goes_on=is_open | (further > reach),
+            was_long_enough=was_long_enough,
+            has_tried_longer=old.has_tried_longer | tries_longer,
+            goes_on=is_open | (longer > rate),
         )
 
-    none, no = jnp.int32(0), jnp.bool_(False)
-    unseen = Verdict(jnp.zeros_like(reach), no, no, no, no)
-    guess = Probed(jnp.where(is_known, reach, _FIRST_GUESS), none, unseen)
-    first = _Search(guess, none, is_known, is_known, is_wanted)
+    zero, no = jnp.int32(0), jnp.bool_(False)
+    no_verdict = Verdict(jnp.zeros_like(base_rate), no, no, no, no)
+    first = _Search(
+        found=FoundRate(jnp.where(was_known, base_rate, constants.FIRST_RATE), zero, no_verdict),
+        trials=zero,
+        was_long_enough=was_known,
+        has_tried_longer=was_known,
+        goes_on=is_wanted,
+    )
     first = shards.vary(first, shards.varying_axes(line.x))
     last = shards.while_loop(lambda search: search.goes_on, trial, first)
-    return last.found._replace(reach=jnp.where(last.has_overshot, last.found.reach, 0))
+    return last.found._replace(base_rate=jnp.where(last.was_long_enough, last.found.base_rate, 0))
 
 
-def _further(algorithm: Algorithm, line: Line, step: Array, start: Array) -> Array:
-    """The longest multiple of `step` at which the loss has fallen as it should, or else `step`.
+def _longest_good_step(algorithm: Algorithm, line: BatchLine, step: Array, start: Array) -> Array:
+    """Return the longest multiple of `step` at which the loss falls as it should, or `step`.
 
-    A fall by more than the loss's size does not count, since it may have no end.
+    `start` is the loss at the line's start. A fall by more than the loss's size does not count,
+    since it may have no end.
     """
-    steps = step * jnp.array(_MULTIPLES, step.dtype)
+    steps = step * jnp.array(constants.LONGER_STEPS, step.dtype)
     falls = start - jax.lax.map(lambda s: value_at(algorithm, line.x, line.direction, s), steps)
-    is_good = (falls >= _SHARE_OF_PREDICTED * steps * line.fall_rate) & (falls <= jnp.abs(start))
+    falls_enough = falls >= constants.SHARE_OF_PREDICTED_FALL * steps * line.fall_rate
+    is_good = falls_enough & (falls <= jnp.abs(start))
     return jnp.max(jnp.where(is_good, steps, step))
 
 
-def _profile(algorithm: Algorithm, line: Line, step: Array) -> tuple[Profile, Array]:
-    """And the evaluations spent. A close look evaluates the start too, since the caller's value
-    comes from another compilation, which may round otherwise."""
+def _profile(algorithm: Algorithm, line: BatchLine, step: Array) -> tuple[Profile, Array]:
+    """Return the loss along this step, and the number of values that were computed.
+
+    Full sampling evaluates the start too, since the caller's value comes from another compilation,
+    which may round otherwise.
+    """
     start = jnp.zeros_like(step) if line.value is None else line.value
-    first_look = 3 if line.value is None else 2
+    first_count = 3 if line.value is None else 2
 
     def evaluate(carry: tuple[Profile, Array]) -> tuple[Profile, Array]:
-        (profile, count), index = carry, jnp.array(_ORDER, jnp.int32)[carry[1]]
+        profile, count = carry
+        index = jnp.array(_ORDER, jnp.int32)[count]
         share = index.astype(step.dtype) / PARTS
         value = value_at(algorithm, line.x, line.direction, share * step)
         profile = profile._replace(values=profile.values.at[index].set(value))
-        is_close = jnp.where(count + 1 == first_look, needs_close_look(profile), profile.is_close)
-        return profile._replace(is_close=is_close), count + 1
+        is_full = jnp.where(count + 1 == first_count, needs_full_sampling(profile), profile.is_full)
+        return profile._replace(is_full=is_full), count + 1
 
     def goes_on(carry: tuple[Profile, Array]) -> Array:
-        return carry[1] < jnp.where(carry[0].is_close, len(_ORDER), first_look)
+        profile, count = carry
+        return count < jnp.where(profile.is_full, len(_ORDER), first_count)
 
     blank = Profile(jnp.full(PARTS + 1, start), jnp.bool_(False), step * line.fall_rate)
     return shards.while_loop(goes_on, evaluate, (blank, jnp.int32(0)))

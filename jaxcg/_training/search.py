@@ -1,4 +1,8 @@
-"""A whole line search within one update."""
+"""Running a line search to its end within one update.
+
+`minimize` takes one gradient in each pass of its loop. An optimizer must return a step, so it needs
+a loop of its own around the search.
+"""
 
 from typing import NamedTuple
 
@@ -14,12 +18,18 @@ from jaxcg.searches._protocol import FAILED, NEEDS_SLOPE, NEEDS_VALUE, Line
 
 
 class Searched(NamedTuple):
+    """A line search, and what it has computed so far."""
+
     search: LineSearch
+    """The state of the search."""
     nfev: Array
+    """At how many points the loss was evaluated."""
     njev: Array
+    """At how many of those its gradient was computed too."""
     trial_step: Array
-    """Where `gradient` was taken."""
+    """The step at which `gradient` was computed."""
     gradient: Vector | None
+    """The last gradient that was computed. None for a search that uses values alone."""
 
 
 def search_line(
@@ -30,6 +40,11 @@ def search_line(
     descends: Array,
     may_leap: Array,
 ) -> Searched:
+    """Search from `x` along the direction of `descent`, until the search accepts, leaps or fails.
+
+    It fails at once, with no evaluation, unless the direction `descends`.
+    """
+
     def after_probes(so_far: Searched) -> Searched:
         limit = jnp.int32(LARGEST_COUNT)
         search, count = run_probes(algorithm, x, descent.direction, line, so_far.search, limit)

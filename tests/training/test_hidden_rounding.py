@@ -27,7 +27,7 @@ LAYERS = {
 
 @functools.cache
 def losses_of_seeds(kind):
-    """After 300 updates, and whether any but the first few failed."""
+    """Return each seed's loss after 300 updates, and whether any but the first few failed."""
     model = nn.Sequential([nn.Dense(32, **LAYERS[kind]), nn.gelu, nn.Dense(1, **LAYERS[kind])])
 
     def loss(params, inputs):
@@ -120,4 +120,4 @@ SHARES = np.linspace(0, 1, 9)
 )
 def test_the_verdict_on_a_line_that_is_known_in_closed_form(values, predicted, error):
     verdict = judge(Profile(jnp.array(values), jnp.bool_(True), predicted), 1e-7)
-    assert verdict.counts and verdict.error == pytest.approx(error, abs=1e-9)
+    assert verdict.is_informative and verdict.log_error == pytest.approx(error, abs=1e-9)

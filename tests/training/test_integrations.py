@@ -60,10 +60,10 @@ def test_flax_nnx(method):
 
 def test_equinox_with_none_leaves():
     model = eqx.nn.MLP(3, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
-    params, rest = eqx.partition(model, eqx.is_inexact_array)
+    params, static = eqx.partition(model, eqx.is_inexact_array)
 
     def loss(params):
-        return misfit(jax.vmap(eqx.combine(params, rest))(INPUTS))
+        return misfit(jax.vmap(eqx.combine(params, static))(INPUTS))
 
     assert train(jaxcg.mls(), loss, params, 100)[1][-1] < 1e-3 * loss(params)
 

@@ -1,4 +1,4 @@
-"""The minibatch rule against plain NumPy, its turns to and from the method, and its options."""
+"""The minibatch rule against plain NumPy, its switches to and from the method, and its options."""
 
 import chex
 import jax
@@ -20,13 +20,13 @@ LEAST = squares(np.linalg.lstsq(FLAT[:, :-1], FLAT[:, -1])[0], FLAT)
 def by_the_manual(batches):
     """docs/training.md on least squares, where each line's minimum has a closed form."""
     x, v, m, drift = np.zeros((4, 5))
-    reach, credit, slope, drift_slope, walk, persistence, b = 1e-4, 0, 0, 0, 0, 0, 1.35
-    peak, usual = np.inf, 0
+    base_rate, credit, slope, drift_slope, walk, persistence, b = 1e-4, 0, 0, 0, 0, 0, 1.35
+    recent_max, usual = np.inf, 0
     for t, batch in enumerate(batches, 1):
         rows, targets = batch[:, :-1], batch[:, -1]
         whole = 2 * rows.T @ (rows @ x - targets) / len(rows)
-        g, c = whole * min(1, 2 * peak / np.linalg.norm(whole)), 3 / (t + 2)
-        peak = max(np.linalg.norm(g), (1 - c) * peak if t > 1 else 0)
+        g, c = whole * min(1, 2 * recent_max / np.linalg.norm(whole)), 3 / (t + 2)
+        recent_max = max(np.linalg.norm(g), (1 - c) * recent_max if t > 1 else 0)
         v = v + np.clip(0.01, 1 / t, 5 / t) * (g * g - v)
         u, metric = g / np.sqrt(v), np.sqrt(v / v.sum())
         most = np.sqrt(slope / (g @ u)) if t > 1 else 1
@@ -39,14 +39,14 @@ def by_the_manual(batches):
         credit += g @ u / usual / (1 if t < 30 else 16)
         error = np.inf
         while t == 1 and abs(error) > 0.3:
-            error = np.clip(1 - reach / right, -2, 1)
-            reach *= np.exp(error)
+            error = np.clip(1 - base_rate / right, -2, 1)
+            base_rate *= np.exp(error)
         if credit >= 1:
             credit = min(credit - 1, 1)
-            say = max(0.1, 2 / (t + 3), np.clip(0.01, 1 / t, 5 / t) * g @ u / usual)
-            reach *= np.exp((t > 1) * say * np.clip(1 - reach / right, -2, 1))
+            weight = max(0.1, 2 / (t + 3), np.clip(0.01, 1 / t, 5 / t) * g @ u / usual)
+            base_rate *= np.exp((t > 1) * weight * np.clip(1 - base_rate / right, -2, 1))
 
-        r, a = reach * min(1, t / 15), 0.45 * min(1, persistence / 0.4) ** 3
+        r, a = base_rate * min(1, t / 15), 0.45 * min(1, persistence / 0.4) ** 3
         surplus = drift_slope / (a * r * slope / 2) - 2 * max(1 - persistence, 0)
         b = np.clip(b * np.exp(-1.5 * min(c, 0.04) * np.clip(surplus, -1, 1)), 0.27, 8)
         move = b * c * m - min(a + b * c, most) * r * u

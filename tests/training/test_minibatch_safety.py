@@ -37,8 +37,8 @@ def rows(steps, size):
     return shuffled_rows(np.random.default_rng(1), 1280, steps, size)
 
 
-def looks(loss, judge, params, batches, count):
-    """`judge(params)` after each of `count` equal stretches of training."""
+def scores_in_training(loss, judge, params, batches, count):
+    """Return `judge(params)` after each of `count` equal stretches of training."""
     opt = jaxcg.mls()
 
     def stretch(carry, batches):
@@ -99,7 +99,7 @@ def test_a_rare_class(share, size):
 
 
 def test_a_long_run():
-    losses = looks(network_loss, on_all_digits, network(), rows(12_000, 32), 120)
+    losses = scores_in_training(network_loss, on_all_digits, network(), rows(12_000, 32), 120)
     assert losses[29:].max() < 0.01
 
 
@@ -110,7 +110,7 @@ def test_a_loss_with_few_digits(disguise):
     def loss(layers, rows):
         return disguise(network_loss(layers, rows))
 
-    assert looks(loss, on_all_digits, network(), rows(3000, 32), 10)[4:].max() < 0.01
+    assert scores_in_training(loss, on_all_digits, network(), rows(3000, 32), 10)[4:].max() < 0.01
 
 
 def test_a_loss_in_other_units_gives_the_same_run():
@@ -118,7 +118,7 @@ def test_a_loss_in_other_units_gives_the_same_run():
         def loss(layers, rows):
             return unit * network_loss(layers, rows)
 
-        return looks(loss, on_all_digits, network(), rows(60, 32), 6)
+        return scores_in_training(loss, on_all_digits, network(), rows(60, 32), 6)
 
     tiny, usual, huge = jax.lax.map(losses, single([1e-8, 1, 1e8]))
     np.testing.assert_allclose([tiny, huge], [usual, usual], rtol=0.02)
@@ -143,10 +143,13 @@ def test_dropout_and_batch_norm():
         def loss(model):
             return cross_entropy(model(IMAGES[rows]), LABELS[rows])
 
-        graph, _, rest = nnx.split(nnx.clone(model), nnx.Param, ...)
+        graph, _, others = nnx.split(nnx.clone(model), nnx.Param, ...)
         value, grads = nnx.value_and_grad(loss)(model)
         optimizer.update(
-            model, grads, value=value, value_fn=lambda p: loss(nnx.merge(graph, p, rest, copy=True))
+            model,
+            grads,
+            value=value,
+            value_fn=lambda p: loss(nnx.merge(graph, p, others, copy=True)),
         )
         return both
 
@@ -167,7 +170,7 @@ def test_a_long_run_on_few_examples_keeps_what_the_network_knew():
         return jnp.stack([is_right.mean(), optax.tree.norm(layers)])
 
     batches = few[np.random.default_rng(1).integers(0, 100, (20_000, 16))]
-    accuracy, size = looks(network_loss, accuracy_and_size, trained, batches, 100)[-1]
+    accuracy, size = scores_in_training(network_loss, accuracy_and_size, trained, batches, 100)[-1]
     assert accuracy > 0.94 and size < 1.6 * optax.tree.norm(trained)
 
 
@@ -213,7 +216,7 @@ def test_a_short_last_batch():
 
     random, padding = np.random.default_rng(0), np.arange(1284, 1408)
     batches = np.reshape([[*random.permutation(1284), *padding] for _ in range(40)], (-1, 128))
-    losses = looks(loss, on_all_digits, network(), batches, len(batches))
+    losses = scores_in_training(loss, on_all_digits, network(), batches, len(batches))
     assert (losses[10::11] / losses[9::11]).max() < 2 and losses[-1] < 0.02
 
 
@@ -236,7 +239,7 @@ def test_a_model_that_is_trained_already():
         return cross_entropy(perceptron(layers, IMAGES[rows], jnp.tanh), labels[rows]) + penalty
 
     fit = jaxcg.minimize(loss, network(), EVERY_ROW, tol=1e-4, maxiter=300)
-    losses = looks(loss, lambda p: loss(p, EVERY_ROW), fit.x, rows(1000, 16), 500)
+    losses = scores_in_training(loss, lambda p: loss(p, EVERY_ROW), fit.x, rows(1000, 16), 500)
     assert losses.max() < 1.25 * fit.fun and losses[-1] < 1.03 * fit.fun
 
 
@@ -245,7 +248,7 @@ def test_a_start_on_a_plateau():
     loss, params, batches, held_out = training_tasks.recommender(0)
     batches = at(batches, slice(600))
     adam = run(optax.with_extra_args_support(optax.adam(0.01)), loss, params, batches)[0]
-    ours = looks(loss, lambda p: loss(p, held_out), params, batches, 6)
+    ours = scores_in_training(loss, lambda p: loss(p, held_out), params, batches, 6)
     assert ours[-1] < 1.05 * loss(at(adam, -1), held_out) < loss(params, held_out) / 2
 
 
@@ -291,7 +294,7 @@ def random_training(size, layers, inputs, targets, batches, misfit, activation, 
     def judge(layers):
         return loss(layers, np.arange(len(inputs))) / unit
 
-    return judge(layers), looks(loss, judge, layers, batches[:, :size], 20)
+    return judge(layers), scores_in_training(loss, judge, layers, batches[:, :size], 20)
 
 
 @pytest.mark.parametrize("size", [1, 3, 128])
