@@ -19,11 +19,9 @@ from jaxcg._scale.aggregation import transfers_of
 from jaxcg._scale.mesh import Transfer
 from jaxcg._scale.topology import Neighbourhoods
 from jaxcg._tracing.cells import cells_of
+from jaxcg._tracing.couplings import NO_NODE
 from jaxcg._tracing.staging import Staged
 from jaxcg._tracing.views import View, stacked, views_of
-
-# `cells_of` takes this in the place of a node's number for an entry that belongs to no node.
-_NO_NODE = -1
 
 _Value = TypeVar("_Value")
 
@@ -131,7 +129,7 @@ def cells_in(function: Staged, leaves: int, whole: View) -> tuple[Cells, list[in
     if view != whole:
         margins = view.start, whole.size - view.start - view.size
         flat = np.broadcast_to(nodes, view.shape).ravel()
-        nodes = np.pad(flat, margins, constant_values=_NO_NODE).reshape(whole.shape)
+        nodes = np.pad(flat, margins, constant_values=NO_NODE).reshape(whole.shape)
     tables, sources = cells_of(function, whole.leaf - leaves, nodes)
     return Cells(view, node_axis, [table for table in tables if table.size]), sources
 
