@@ -19,7 +19,7 @@ from jaxcg._scale.aggregation import transfers_of
 from jaxcg._scale.mesh import Transfer
 from jaxcg._scale.topology import Neighbourhoods
 from jaxcg._tracing.cells import cells_of
-from jaxcg._tracing.couplings import NO_NODE
+from jaxcg._tracing.rearranging import NO_NODE
 from jaxcg._tracing.staging import Staged
 from jaxcg._tracing.views import View, stacked, views_of
 
