@@ -51,9 +51,12 @@ def _lower(platform: str | None, context: Any, *arrays: Any, usual: _Flat, **for
     return mlir.lower_fun(form)(context, *arrays)
 
 
-def _batch(arrays: Any, axes: Any, *, usual: _Flat, special: Any, types: Any) -> Any:
-    size = next(v.shape[axis] for v, axis in zip(arrays, axes, strict=True) if axis is not None)
-    like = [jax.ShapeDtypeStruct((size, *kind.shape), kind.dtype) for kind in types]
+def _batch(batch: Any, arrays: Any, axes: Any, *, usual: _Flat, special: Any, types: Any) -> Any:
+    if all(axis is None for axis in axes):
+        return _by_target.bind(*arrays, usual=usual, special=special, types=types), [None] * len(
+            types
+        )
+    like = [jax.ShapeDtypeStruct((batch.size, *kind.shape), kind.dtype) for kind in types]
     forms = {platform: _Form(_mapped, (form, tuple(axes))) for platform, form in special}
     return by_platform(_Form(_mapped, (usual, tuple(axes))), arrays, like, **forms), [0] * len(
         types
@@ -71,7 +74,7 @@ def _differentiate(arrays: Any, tangents: Any, **forms: Any) -> Any:
 
 for _platform in (None, "cpu", "cuda"):
     mlir.register_lowering(_by_target, functools.partial(_lower, _platform), platform=_platform)
-batching.primitive_batchers[_by_target] = _batch
+batching.fancy_primitive_batchers[_by_target] = _batch
 ad.primitive_jvps[_by_target] = _differentiate
 
 

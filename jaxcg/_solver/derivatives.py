@@ -124,6 +124,36 @@ def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return least_value(*primals), tangent
 
 
+@jax.custom_jvp
+def gradient(model: Model, x: Vector, converged: Array, known: Vector) -> Vector:
+    """Return the `known` gradient at the solution `x`, as a function of the model and of `x`.
+
+    Without bounds and constraints it is zero whatever the model, and so has no need of this.
+    """
+    return known
+
+
+@partial(gradient.defjvp, symbolic_zeros=True)
+def _gradient_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    model, x, converged, known = primals
+
+    def real_gradient(model: Model, parts: Vector) -> Vector:
+        return vectors.to_real(model.objective.gradient(vectors.from_parts(parts, x)))
+
+    parts = vectors.to_real(x)
+    moves = vectors.to_real(
+        [jnp.zeros_like(v) if _is_zero(t) else t for v, t in zip(x, tangents[1], strict=True)]
+    )
+
+    def change(along: Callable[..., Any]) -> Vector:
+        # The Hessian is its own transpose, and `custom_vjp` supports reverse mode alone.
+        (by_move,) = jax.vjp(partial(real_gradient, model), parts)[1](_masked(converged, moves))
+        by_model = along(lambda varied: real_gradient(varied, parts))
+        return vectors.from_parts(vectors.add(by_move, by_model), known)
+
+    return gradient(*primals), _if_valid(converged, change, model, tangents[0], known)
+
+
 def aux(model: Model, x: Vector, converged: Array, known: Any) -> Any:
     """The `known` aux data at the solution."""
     return None if known is None else _aux(model, x, converged, known)

@@ -77,6 +77,8 @@ def _unconstrained(problem: Problem, solution: Solution) -> _Answer:
         x = derivatives.solution(model, found)
         value = derivatives.least_value(model, found._replace(x=x), at_x.value)
         at_x = at_x._replace(value=value, aux=derivatives.aux(model, x, found.converged, at_x.aux))
+        if problem.space.has_bounds:
+            at_x = _with_gradient_attached(at_x, model, x, found)
     return _Answer(x, at_x, outcome.counts, solution.state)
 
 
@@ -87,12 +89,20 @@ def _constrained(problem: Problem, constrained: Constrained, solution: Solution)
     if is_traced(loss, constraints, problem.space):
         merit, found = derivatives.Model(problem.objective, problem.space), _found(solution)
         x, value, change = multipliers.attach(merit, constraints, weights, found, at_x.value)
-        aux = derivatives.aux(merit._replace(objective=loss), x, found.converged, at_x.aux)
-        at_x, estimates = at_x._replace(value=value, aux=aux), vectors.subtract(estimates, change)
+        model = merit._replace(objective=loss)
+        at_x = at_x._replace(value=value, aux=derivatives.aux(model, x, found.converged, at_x.aux))
+        at_x = _with_gradient_attached(at_x, model, x, found)
+        estimates = vectors.subtract(estimates, change)
     counts = outcome.counts.plus_gradients(1)
     state = solution.state | {"counts": to_stored(counts)}
     state = formats.around(state, Layer.CONSTRAINTS, outcome.x)
     return _Answer(x, at_x, counts, state, rows.unflatten(estimates), violation)
+
+
+def _with_gradient_attached(
+    at_x: Evaluation, model: derivatives.Model, x: Vector, found: derivatives.Found
+) -> Evaluation:
+    return at_x._replace(gradient=derivatives.gradient(model, x, found.converged, at_x.gradient))
 
 
 def _found(solution: Solution) -> derivatives.Found:

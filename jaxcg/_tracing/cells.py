@@ -18,7 +18,13 @@ from jax.extend.core import Literal
 from jaxcg._base.checks import is_traced
 from jaxcg._tracing.couplings import INDEX_OPERANDS, Couplings, Nodes
 from jaxcg._tracing.grids import long_axes
-from jaxcg._tracing.jaxprs import CALLS, has_known_entries, inner_jaxprs, shape_of
+from jaxcg._tracing.jaxprs import (
+    CALLS,
+    has_known_entries,
+    inner_jaxprs,
+    name_of,
+    shape_of,
+)
 from jaxcg._tracing.staging import CACHED_PROGRAMS, Staged
 
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
@@ -51,7 +57,7 @@ def indexed_leaves(program: Any, leaves: int) -> frozenset[int]:
             if not any(operands) or _is_dense_product(eqn):
                 continue
             held.update(dict.fromkeys(map(id, eqn.outvars), frozenset().union(*operands)))
-            if eqn.primitive.name in INDEX_OPERANDS and eqn.primitive.name != "scatter":
+            if name_of(eqn) in INDEX_OPERANDS and name_of(eqn) != "scatter":
                 found.update(*operands)
             for body in inner_jaxprs(eqn):
                 follow(body, operands)
@@ -61,8 +67,8 @@ def indexed_leaves(program: Any, leaves: int) -> frozenset[int]:
 
 
 def _is_dense_product(eqn: Any) -> bool:
-    if eqn.primitive.name != "dot_general":
-        return eqn.primitive.name == "conv_general_dilated"
+    if name_of(eqn) != "dot_general":
+        return name_of(eqn) == "conv_general_dilated"
     summed = eqn.params["dimension_numbers"][0][0]
     return bool(long_axes([shape_of(eqn.invars[0])[axis] for axis in summed]))
 
@@ -116,7 +122,7 @@ class _Reader:
         return list(map(read, jaxpr.outvars))
 
     def _results(self, eqn: Any, operands: list[_Known]) -> Sequence[_Known]:
-        name, nodes = eqn.primitive.name, [operand.nodes for operand in operands]
+        name, nodes = name_of(eqn), [operand.nodes for operand in operands]
         if name in CALLS or name in _WITH_RULES:
             return self._inside(eqn, next(inner_jaxprs(eqn)), operands)
         sizes = [math.prod(shape_of(variable)) for variable in (*eqn.invars, *eqn.outvars)]
@@ -139,7 +145,7 @@ class _Reader:
 
     def _in_control_flow(self, eqn: Any, operands: list[_Known]) -> list[_Known]:
         """One turn, or each branch, shows what is coupled. What they give is no constant."""
-        name = eqn.primitive.name
+        name = name_of(eqn)
         bodies = [eqn.params["body_jaxpr"].jaxpr] if name == "while" else list(inner_jaxprs(eqn))
         if name == "scan" and _scans_over_mesh(eqn, bodies[0], operands):
             bodies = [_all_turns(eqn, bodies[0])]
@@ -187,7 +193,7 @@ def _constant(value: Any) -> _Known:
 
 def _constants(eqn: Any, operands: list[_Known]) -> list[_Known]:
     """The results, if they follow from constants without a call to the user's own code."""
-    name, values = eqn.primitive.name, [operand.value for operand in operands]
+    name, values = name_of(eqn), [operand.value for operand in operands]
     if name in _PLACING:
         return operands
     if name == "bcoo_transpose":  # Its indices do not depend on its data, which may be traced.

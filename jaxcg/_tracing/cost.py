@@ -11,7 +11,7 @@ import jax
 import jax.export
 from jax.interpreters import partial_eval
 
-from jaxcg._tracing.jaxprs import equations, inner_jaxprs
+from jaxcg._tracing.jaxprs import equations, inner_jaxprs, is_mutable, name_of, settings_of
 from jaxcg._tracing.staging import Staged
 
 # Arithmetic is fused, so most of it never goes to memory.
@@ -35,8 +35,11 @@ _USUAL_SIZE = 1000
 
 
 def cost(function: Staged) -> float:
-    """Of the operations that its results need."""
+    """Return the estimated time of the operations that the function's results need."""
     jaxpr = function.program.jaxpr
+    # JAX's high-level `scan` writes its carry to a mutable array, and is then taken for dead code.
+    if any(is_mutable(operand) for eqn in equations(jaxpr) for operand in eqn.invars):
+        return _of_jaxpr(jaxpr)
     return _of_jaxpr(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])
 
 
@@ -46,7 +49,7 @@ def operation_count(function: Staged) -> int:
 
 
 def has_loop_of_unknown_length(function: Staged) -> bool:
-    return any(eqn.primitive.name == "while" for eqn in equations(function.program.jaxpr))
+    return any(name_of(eqn) == "while" for eqn in equations(function.program.jaxpr))
 
 
 def known_size(*dimensions: Any) -> int:
@@ -58,14 +61,14 @@ def _of_jaxpr(jaxpr: Any) -> float:
 
 
 def _of_equation(eqn: Any) -> float:
-    name = eqn.primitive.name
+    name = name_of(eqn)
     kinds = [v.aval for v in (*eqn.invars, *eqn.outvars) if hasattr(v.aval, "shape")]
     sizes = [known_size(*kind.shape) for kind in kinds] or [0]
     if name.startswith("scatter"):
         return _PER_ENTRY["scatter"] * sizes[2] + sizes[0]
     if inner := list(map(_of_jaxpr, inner_jaxprs(eqn))):
         if name in ("scan", "while"):
-            turns = known_size(eqn.params["length"]) if name == "scan" else _TURNS_OF_A_LOOP
+            turns = known_size(settings_of(eqn)["length"]) if name == "scan" else _TURNS_OF_A_LOOP
             return turns * (sum(inner) + _TURN)
         return max(inner) if name == "cond" else sum(inner)
     if name == "dot_general":

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcg._tracing.jaxprs import shape_of
+from jaxcg._tracing.jaxprs import name_of, shape_of
 from jaxcg._tracing.rearranging import (
     NO_NODE,
     REARRANGING,
@@ -61,7 +61,7 @@ class Couplings:
 
     def results(self, eqn: Any, operands: list[Nodes], indices: list[np.ndarray]) -> list[Nodes]:
         """`indices` are the values of its `INDEX_OPERANDS`."""
-        name = eqn.primitive.name
+        name = name_of(eqn)
         if name in REARRANGING:
             return [*rearranged(eqn, operands)]
         if name in _REDUCTIONS:
@@ -156,7 +156,7 @@ class Couplings:
         )
         targets, updates = np.broadcast_arrays(flat_places(places, shape, sides), updates)
         before = None if old is None else np.broadcast_to(old, sides).ravel()
-        if eqn.primitive.name != "scatter":
+        if name_of(eqn) != "scatter":
             return self._collected(before, math.prod(sides), targets, updates).reshape(sides)
         after = _with_spare_entry(before, math.prod(sides))
         after[targets] = updates
@@ -252,7 +252,7 @@ class _Entries(NamedTuple):
 
 def _entries(eqn: Any, indices: list[np.ndarray]) -> _Entries | None:
     """None for a batch of matrices, and for a matrix of blocks."""
-    name, batch_rank = eqn.primitive.name, eqn.invars[0].aval.ndim - 1
+    name, batch_rank = name_of(eqn), eqn.invars[0].aval.ndim - 1
     if any(math.prod(array.shape[:batch_rank]) > 1 for array in indices):
         return None
     if name.startswith("coo"):

@@ -1,18 +1,20 @@
 """What the trace of an objective says about its second derivatives.
 
-Marks flow from the unknowns through the operations, and those that reach a result count.
+Each variable gets *marks* for what lies between the unknowns and it, such as a kink. They flow
+through the operations, and those that reach a result count. An operation that is not known to be
+smooth counts as a kink, which costs only the time to compile a first-order solver as a fallback.
 """
 
 import enum
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jaxcg._tracing.jaxprs import CALLS, inner_jaxprs
+from jaxcg._tracing.jaxprs import CALLS, inner_jaxprs, is_mutable, name_of
 from jaxcg._tracing.staging import CACHED_PROGRAMS, Staged
 
 
@@ -26,24 +28,47 @@ class Smoothness(enum.IntEnum):
     PIECEWISE = 2
     """It is right, except at kinks and jumps."""
     SMOOTH = 3
+    """It is right everywhere."""
 
 
 class _Mark(enum.Flag):
     MOVES = enum.auto()
-    """Depends on the unknowns."""
+    """The variable depends on the unknowns."""
     EXTREME = enum.auto()
-    """Depends on the largest or least of some values that move."""
+    """It depends on the largest or least of some values that move."""
     KINK = enum.auto()
+    """It depends on them through an operation with a kink or a jump."""
     STOPPED = enum.auto()
+    """It depends on them through `stop_gradient`."""
     OWN_RULE = enum.auto()
+    """It depends on them through a `custom_vjp`."""
 
 
 _UNMARKED = _Mark(0)
-# Tests for equality are left out, since they guard single points. The derivatives of eigenvalues
-# and singular values fail where two of them meet.
-_PIECEWISE = frozenset(
-    "abs argmax argmin ceil clamp cummax cummin eig eigh floor ge gt le lt max min "  # noqa: SIM905
-    "reduce_precision reduce_window_max reduce_window_min rem round sign sort svd top_k".split()
+
+# Tests for equality are here since they guard single points. Eigenvalues and singular values are
+# not, since their derivatives fail where two of them meet.
+_SMOOTH = frozenset(
+    """
+    add add_any sub mul div neg fma fmuladd square one_minus_square integer_pow pow sqrt rsqrt cbrt
+    polynomial exp exp2 expm1 exp2m1 log log2 log1p log2p1 logistic complex real imag conj
+    sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh
+    sinpi cospi tanpi asinpi acospi atanpi atan2pi
+    erf erfc erf_inv lgamma digamma polygamma zeta igamma igammac igamma_grad_a
+    regularized_incomplete_beta bessel_i0e bessel_i1e
+    reduce_sum reduce_prod reduce_window_sum cumsum cumprod cumlogsumexp
+    dot_general dot_general_ext ragged_dot_general conv_general_dilated fft
+    cholesky cholesky_update lu qr geqrf householder_product ormqr symmetric_product
+    triangular_solve tridiagonal_solve
+    bcoo_dot_general bcoo_dot_general_sampled bcoo_spdot_general bcoo_todense bcoo_transpose
+    bcoo_sum_duplicates bcsr_dot_general coo_matvec coo_matmat csr_matvec csr_matmat
+    reshape squeeze transpose rev tile pad broadcast_in_dim broadcast_to concatenate stack unstack
+    split slice dynamic_slice dynamic_update_slice gather scatter scatter-add scatter_add
+    scatter-sub scatter-mul select_n eq ne is_finite
+    copy name stage device_put optimization_barrier sharding_constraint reshard mesh_cast
+    pvary psum psum_invariant all_gather all_to_all ppermute reduce_scatter
+    scan while cond composite call_exported new_ref get swap addupdate freeze
+    """.split()  # noqa: SIM905
 )
 
 
@@ -55,7 +80,8 @@ def smoothness(value: Staged, with_gradient: Staged, leaves: int) -> Smoothness:
 @functools.lru_cache(maxsize=CACHED_PROGRAMS)
 def _of_programs(value: Any, with_gradient: Any, leaves: int) -> Smoothness:
     def marks_of_results(jaxpr: Any) -> list[_Mark]:
-        return _follow(jaxpr, [_UNMARKED] * (len(jaxpr.invars) - leaves) + [_Mark.MOVES] * leaves)
+        inputs = [_UNMARKED] * (len(jaxpr.invars) - leaves) + [_Mark.MOVES] * leaves
+        return _follow(jaxpr, inputs).results
 
     of_value = marks_of_results(value.jaxpr)[0]
     if _Mark.STOPPED in of_value or not _is_differentiable(with_gradient.jaxpr, leaves):
@@ -68,6 +94,8 @@ def _of_programs(value: Any, with_gradient: Any, leaves: int) -> Smoothness:
 
 
 def _is_differentiable(jaxpr: Any, leaves: int) -> bool:
+    """Return whether JAX can trace a batch of Hessian-vector products from this gradient."""
+
     def product(*inputs: Any) -> Any:
         fixed, x = inputs[:-leaves], inputs[-leaves:]
         change = jax.linearize(lambda *x: jax.core.eval_jaxpr(jaxpr, [], *fixed, *x), *x)[1]
@@ -80,31 +108,48 @@ def _is_differentiable(jaxpr: Any, leaves: int) -> bool:
     return True
 
 
-def _follow(jaxpr: Any, inputs: Sequence[_Mark]) -> list[_Mark]:
-    marks, positive = dict(zip(jaxpr.invars, inputs, strict=True)), set()
+class _Outflow(NamedTuple):
+    """The marks that leave a jaxpr or an equation."""
+
+    results: list[_Mark]
+    """Those of each result."""
+    written: _Mark
+    """Those that it may have written to a mutable operand."""
+
+
+def _follow(jaxpr: Any, inputs: Sequence[_Mark]) -> _Outflow:
+    marks = dict(zip(jaxpr.invars, inputs, strict=True))
+    positive = set()
 
     def read(atom: Any) -> _Mark:
         return _UNMARKED if isinstance(atom, Literal) else marks.get(atom, _UNMARKED)
 
     for eqn in jaxpr.eqns:
-        incoming, name = list(map(read, eqn.invars)), eqn.primitive.name
+        incoming, name = list(map(read, eqn.invars)), name_of(eqn)
         if not any(incoming):
             continue
         is_positive = not isinstance(eqn.invars[0], Literal) and eqn.invars[0] in positive
         if name == "exp" or (name == "reduce_sum" and is_positive):
             positive.add(eqn.outvars[0])
         if name in CALLS:
-            outgoing = _follow(next(inner_jaxprs(eqn)), incoming)
+            outflow = _follow(next(inner_jaxprs(eqn)), incoming)
         elif is_positive and _asks_for_sign(eqn):  # As logsumexp does.
-            outgoing = incoming[:1]
+            outflow = _Outflow(incoming[:1], _UNMARKED)
         else:
-            outgoing = [_of_equation(eqn, incoming)] * len(eqn.outvars)
-        marks.update(zip(eqn.outvars, outgoing, strict=True))
-    return list(map(read, jaxpr.outvars))
+            found = _of_equation(eqn, incoming)
+            outflow = _Outflow([found] * len(eqn.outvars), found)
+        for result, own in zip(eqn.outvars, outflow.results, strict=True):
+            # An index or a truth value has no derivative that `stop_gradient` could spoil.
+            marks[result] = own & ~_Mark.STOPPED if _is_discrete(result) else own
+        for operand in filter(is_mutable, eqn.invars):
+            marks[operand] = read(operand) | outflow.written
+    written = _union([read(variable) for variable in jaxpr.invars if is_mutable(variable)])
+    return _Outflow(list(map(read, jaxpr.outvars)), written)
 
 
 def _of_equation(eqn: Any, incoming: list[_Mark]) -> _Mark:
-    name, marks = eqn.primitive.name, _union(incoming)
+    """Return the marks that all results of the equation get."""
+    name, marks = name_of(eqn), _union(incoming)
     if name in ("reduce_max", "reduce_min"):
         return marks & ~_Mark.MOVES | _Mark.EXTREME
     if name == "stop_gradient":  # Softmax shifts by a stopped maximum, which changes nothing.
@@ -117,22 +162,29 @@ def _of_equation(eqn: Any, incoming: list[_Mark]) -> _Mark:
     if name.startswith("custom_"):
         return marks | _Mark.OWN_RULE if name.startswith("custom_vjp") else marks
     for inner in inner_jaxprs(eqn):
-        marks |= _union(_follow(inner, [marks] * len(inner.invars)))
-    return marks | _Mark.KINK if _is_piecewise(eqn) else marks
+        results, written = _follow(inner, [marks] * len(inner.invars))
+        marks |= _union([*results, written])
+    return marks | _Mark.KINK if _may_have_kink(eqn) else marks
 
 
-def _is_piecewise(eqn: Any) -> bool:
+def _may_have_kink(eqn: Any) -> bool:
+    """Only real operands count: integers have had their jump, and a complex `abs` is smooth."""
     dtype = getattr(eqn.invars[0].aval, "dtype", None)
     if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
         return False
-    if eqn.primitive.name == "convert_element_type":
+    if name_of(eqn) == "convert_element_type":
         new = eqn.outvars[0].aval.dtype
         return not jnp.issubdtype(new, jnp.inexact) or jnp.finfo(new).bits < 32
-    return eqn.primitive.name in _PIECEWISE
+    return name_of(eqn) not in _SMOOTH
+
+
+def _is_discrete(variable: Any) -> bool:
+    dtype = getattr(variable.aval, "dtype", None)
+    return dtype is not None and not jnp.issubdtype(dtype, jnp.inexact)
 
 
 def _asks_for_sign(eqn: Any) -> bool:
-    name, other = eqn.primitive.name, eqn.invars[-1]
+    name, other = name_of(eqn), eqn.invars[-1]
     return name == "abs" or (name == "ge" and isinstance(other, Literal) and other.val == 0)
 
 

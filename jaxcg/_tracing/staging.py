@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base.checks import is_traced
-from jaxcg._tracing.jaxprs import equations, fingerprint, opened
+from jaxcg._tracing.fingerprint import fingerprint
+from jaxcg._tracing.hoisting import hoist
+from jaxcg._tracing.jaxprs import equations, name_of
 
 # Enough for a program that alternates between a dozen objectives.
 CACHED_PROGRAMS = 32
@@ -51,7 +53,7 @@ def stage(function: Callable[..., Any], *inputs: Any, numbers_too: bool = False)
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
     if any(map(_is_reference, closed.consts)):
         closed = _reading_copies(closed, inputs)
-    jaxpr, captured = opened(closed, numbers_too=numbers_too)
+    jaxpr, captured = hoist(closed, numbers_too=numbers_too)
     program = _Program(jaxpr, fingerprint(jaxpr), jax.tree.structure(outputs))
     return Staged(program, list(map(_as_array, captured)))
 
@@ -76,7 +78,7 @@ def stage_on(known: tuple[Any, ...], function: Callable[..., Any], *inputs: Any)
 
 def with_derivative_rules(staged: Staged, *inputs: Any) -> Staged:
     """The same function, which the cache now tells from one with other custom derivatives."""
-    if not any(e.primitive.name.startswith("custom_") for e in equations(staged.program.jaxpr)):
+    if not any(name_of(e).startswith("custom_") for e in equations(staged.program.jaxpr)):
         return staged
 
     def pull_back(staged: Staged, *inputs: Any) -> Any:

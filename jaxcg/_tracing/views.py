@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from jaxcg._tracing.jaxprs import has_known_entries, inner_jaxprs, shape_of
+from jaxcg._tracing.jaxprs import has_known_entries, inner_jaxprs, name_of, shape_of
 
 # These keep an array's shape, but not the places of its entries.
 _REORDERING = frozenset({"dot_general", "fft", "gather", "rev", "sort", "transpose"})
@@ -72,7 +72,7 @@ def _follow(jaxpr: Any, known: dict[int, View], made: dict[Any, View]) -> None:
 
 def _starts(eqn: Any, view: View) -> list[int]:
     """Where in `view` each result begins, if the results are runs of its entries."""
-    name, params, shape = eqn.primitive.name, eqn.params, shape_of(eqn.outvars[0])
+    name, params, shape = name_of(eqn), eqn.params, shape_of(eqn.outvars[0])
     row = math.prod(view.shape[1:])
     if name == "reshape":
         order = params["dimensions"]

@@ -12,6 +12,8 @@ import pytest
 from common import logistic_problem
 
 import jaxcg
+from jaxcg._problem.objective import stage_objective
+from jaxcg._problem.parameters import Layout
 
 CHEAP = {"scale": False, "tol": 1e-9}
 FLAGS = {
@@ -176,3 +178,13 @@ def test_the_state_outlives_a_donated_result():
     jax.jit(lambda *two: [-leaf for leaf in two], donate_argnums=(0, 1))(result.x, result.jac)
     assert result.x.is_deleted()
     assert jaxcg.minimize(loss, x0, method=method, state=result.state).success
+
+
+@pytest.mark.parametrize("options", [{"tol": 1e-9}, {}, {"bounds": (-5, 5), "method": "mls"}])
+def test_two_traces_of_an_objective_with_a_solve_in_it_are_one_program(options):
+    def outer(a):
+        return (jaxcg.minimize(lambda x: jnp.exp(x) - a * x, 0.0, **options).x - 0.5) ** 2
+
+    x = [jnp.ones(())]
+    one, other = (stage_objective(outer, Layout.of(x[0]), x) for _ in range(2))
+    assert jax.tree.structure(one) == jax.tree.structure(other)

@@ -169,3 +169,27 @@ def test_unknowns_in_very_different_units():
         return jnp.sinh(jaxcg.minimize(loss, units, bounds=(-9 * units, None)).x / units)
 
     assert_close(jax.jacrev(solve)(0.7), jax.jacrev(exact)(0.7, TARGETS)[0])
+
+
+def test_the_gradient_at_a_bound_follows_the_data_and_the_bound():
+    def gradient(centre, upper):
+        def loss(x):
+            return (x[0] - centre) ** 2 + (x[1] - x[0]) ** 2
+
+        return jaxcg.minimize(loss, [0.0, 0], bounds=jaxcg.Bounds(None, [upper, 9]), **CHEAP).jac
+
+    # Both unknowns end at `upper`, where the gradient is (2·(upper − centre), 0).
+    assert_close(jax.jacrev(gradient, (0, 1))(3.0, 1.0), (np.array([-2, 0]), np.array([2, 0])))
+
+
+def test_the_gradient_under_a_constraint_or_an_l1_penalty():
+    def gradient(centre, **options):
+        return jaxcg.minimize(lambda x: jnp.sum((x - centre) ** 2), np.zeros(2), **options).jac
+
+    # On the line, each entry of the gradient is 1 − Σ centre.
+    on_line = jaxcg.Constraint(jnp.sum, equals=1)
+    found = jax.jacfwd(gradient)(np.array([3.0, 1]), constraints=on_line, method="newton")
+    assert_close(found, -np.ones((2, 2)))
+    # It is −weight where the entry is positive, and −2·centre where that is zero.
+    found = jax.jacfwd(lambda c, weight: gradient(c, l1=weight, **CHEAP), (0, 1))
+    assert_close(found(np.array([3.0, 0.1]), 1.0), (np.diag([0, -2]), np.array([-1, 0])))

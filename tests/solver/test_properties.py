@@ -16,7 +16,7 @@ from common import SEARCHES
 
 import jaxcg
 
-SHAPES, DRAWS = int(os.environ.get("JAXCG_SHAPES", 6)), int(os.environ.get("JAXCG_DRAWS", 40))
+SHAPES, DRAWS = int(os.environ.get("JAXCG_SHAPES", 8)), int(os.environ.get("JAXCG_DRAWS", 40))
 TERMS = [
     lambda r: r**2,
     lambda r: r**4 + r**2 / 10,
@@ -47,6 +47,14 @@ def objective(params, draw):
     return value, {"params": params}
 
 
+def has_tolerance(seed):
+    return seed >= 4 and seed % 2 == 1
+
+
+def has_bounds(seed):
+    return seed % 4 >= 2
+
+
 def random_shape(random, seed):
     """The first four are the default calls, which must converge."""
     real = str(random.choice(["float32", "float64"]))
@@ -55,7 +63,7 @@ def random_shape(random, seed):
         np.zeros(random.integers(1, 4, random.integers(3)), random.choice(dtypes))
         for _ in range(random.integers(1, 4))
     ]
-    if seed % 4 >= 2:  # A box needs a real leaf.
+    if has_bounds(seed):  # A box needs a real leaf.
         leaves[0] = np.zeros(3, real)
     tree = [leaves[0], {"a": leaves, "b": None}, tuple(leaves)][random.integers(3)]
     method = random.choice([*jaxcg.METHODS, *["auto", "mls", "lbfgs"] * 4])
@@ -132,17 +140,21 @@ def largest(tree):
 
 
 def effect_of_rounding(solve, x0, *rest):
-    """A batch rounds differently. That matters where a nudge of the start does, as when
+    """A batch rounds differently. That matters where a perturbation of the start does, as when
     `armijo` takes steps too short to see."""
     starts = (jax.tree.map(lambda x, k=k: x * (1 + k * 4e-16), x0) for k in range(-20, 21))
     return np.ptp([solve(start, *rest).fun for start in starts])
+
+
+def test_the_usual_seeds_draw_tol_and_bounds_in_every_combination():
+    assert len({(has_tolerance(seed), has_bounds(seed)) for seed in range(SHAPES)}) == 4
 
 
 @pytest.mark.parametrize("seed", range(SHAPES))
 def test_promises(seed):
     random = np.random.default_rng(seed)
     tree, real, options = random_shape(random, seed)
-    has_tol, has_box, eps = seed >= 4 and seed % 2, seed % 4 >= 2, np.finfo(real).eps
+    has_tol, has_box, eps = has_tolerance(seed), has_bounds(seed), np.finfo(real).eps
     strayed, converged = [], 0
 
     def watched(params, draw):
@@ -176,6 +188,7 @@ def test_promises(seed):
 
         if result.success and has_tol:
             assert largest(projected(result.jac, result.x, draw.bounds)) <= tol, where
+            converged += 1
         elif result.success:
             # A search on values cannot see below the rounding of the value.
             visible = 10 * (eps**0.75 * abs(value / draw.factor)) ** 0.5 + eps**0.5
@@ -187,8 +200,9 @@ def test_promises(seed):
             assert result.status == jaxcg.Status.MAX_EVALUATIONS, where
 
     assert not any(strayed) and bool(strayed) == has_box, options
-    assert seed >= 4 or converged >= DRAWS / 5, options
-    if real is np.float64 and seed % 4 >= 2:
+    # A random method with a random search may be slow, but must reach the test of a success.
+    assert converged >= (DRAWS / 5 if seed < 4 else 1), options
+    if real is np.float64 and has_box:
         # After a leap, rounding picks the next formula of `shs`: see docs/methods.md.
         steps = 1 if options["method"] == "shs" and options["line_search"] in (None, "wolfe") else 3
         short = [(*problem[:3], min(problem[3], steps), problem[4]) for problem in problems]

@@ -48,6 +48,7 @@ PIECEWISE = [
     jax.nn.relu,
     jnp.max,
     jnp.sort,
+    lambda x: jnp.where(stop_gradient(x) > 0, x, 0),
     optax.huber_loss,
     lambda x: jnp.where(x > 0, x, 0),
     lambda x: jnp.interp(x, np.arange(3.0), DATA),
