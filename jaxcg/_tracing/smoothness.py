@@ -70,6 +70,8 @@ _SMOOTH = frozenset(
     scan while cond composite call_exported new_ref get swap addupdate freeze
     """.split()  # noqa: SIM905
 )
+# JAX's own functions that use `stop_gradient` only to guard against a division that overflows.
+_STOPS_HARMLESSLY = frozenset({"_interp"})
 
 
 def smoothness(value: Staged, with_gradient: Staged, leaves: int) -> Smoothness:
@@ -132,7 +134,7 @@ def _follow(jaxpr: Any, inputs: Sequence[_Mark]) -> _Outflow:
         if name == "exp" or (name == "reduce_sum" and is_positive):
             positive.add(eqn.outvars[0])
         if name in CALLS:
-            outflow = _follow(next(inner_jaxprs(eqn)), incoming)
+            outflow = _through_call(eqn, incoming)
         elif is_positive and _asks_for_sign(eqn):  # As logsumexp does.
             outflow = _Outflow(incoming[:1], _UNMARKED)
         else:
@@ -145,6 +147,13 @@ def _follow(jaxpr: Any, inputs: Sequence[_Mark]) -> _Outflow:
             marks[operand] = read(operand) | outflow.written
     written = _union([read(variable) for variable in jaxpr.invars if is_mutable(variable)])
     return _Outflow(list(map(read, jaxpr.outvars)), written)
+
+
+def _through_call(eqn: Any, incoming: list[_Mark]) -> _Outflow:
+    outflow = _follow(next(inner_jaxprs(eqn)), incoming)
+    if eqn.params.get("name") in _STOPS_HARMLESSLY and _Mark.STOPPED not in _union(incoming):
+        return outflow._replace(results=[own & ~_Mark.STOPPED for own in outflow.results])
+    return outflow
 
 
 def _of_equation(eqn: Any, incoming: list[_Mark]) -> _Mark:

@@ -151,7 +151,7 @@ def test_a_mutable_array_is_an_operand_of_what_writes_to_it():
 
 
 def test_a_gather_and_a_scatter_number_their_axes_alike():
-    """`rearranging.indexed_places`: the window, the dropped axes, the indexed ones, and two batches."""
+    """`rearranging.indexed_places`: window, dropped and indexed axes, and those of a batch."""
     gather = find("gather", lambda table: table[ROWS], TABLE)
     assert tuple(gather.params["dimension_numbers"]) == ((2,), (0,), (0,), (), ())
     (scatter,) = set(INDEX_OPERANDS) & names(lambda table: table.at[ROWS].add(1.0), TABLE)
