@@ -43,7 +43,8 @@ def _operation(eqn: Any) -> Hashable:
     """Return a key for what the equation does, apart from its operands and results."""
     ignored = _DERIVATIVE_RULES if name_of(eqn).startswith("custom_") else ()
     settings = tuple((k, _key(v)) for k, v in settings_of(eqn).items() if k not in ignored)
-    return eqn.primitive, type(high_level_primitive(eqn)), settings, eqn.ctx
+    kind: Any = type(high_level_primitive(eqn))
+    return eqn.primitive, kind, settings, eqn.ctx
 
 
 @dataclass(frozen=True, eq=False)

@@ -180,7 +180,8 @@ def _is_array(atom: Any) -> bool:
 
 
 def _is_number(atom: Any) -> bool:
-    return isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+    kind: Any = atom.aval
+    return isinstance(atom, Literal) and jnp.issubdtype(kind.dtype, jnp.inexact)
 
 
 def _as_scalar(literal: Any) -> Any:
