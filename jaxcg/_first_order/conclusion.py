@@ -14,6 +14,7 @@ from jaxcg._run.seam import Evaluation
 
 
 def conclude(stop: Stop, space: Space, run: Run) -> tuple[Vector, Evaluation, Array]:
+    """Return the best point of the run, the evaluation there, and the status."""
     found, status, step = run.last, run.control.status, run.control.trial_step
     # The budget of evaluations can end a run between two iterates.
     between = space.point(run.x, step, run.descent.direction)

@@ -1,4 +1,8 @@
-"""The decisions of `minimize`, all on scalars: what each pass of the loop is for, and what follows.
+"""The decisions of the first-order loop: what each pass is for, and what follows from it.
+
+All are on scalars. A *pass* is one turn of the loop, and computes one gradient. Before that it may
+make *probes*, which are trials at which only the value is computed. A *leap* is a step to the
+minimum of a parabola that fits the line, where the gradient is interpolated and not computed.
 
 The gradient that a run returns is always computed at the point that it returns. `_judge_trial` says
 why a step is taken, and `status.status` why a run ends.
@@ -10,6 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg._first_order import constants
 from jaxcg._first_order import progress as progresses
 from jaxcg._first_order.progress import Progress, spare_evaluations
 from jaxcg._first_order.status import status as first_reason
@@ -34,47 +39,56 @@ from jaxcg._scale.learning import count_step
 from jaxcg._scale.scale import Scale, weigh_sizes
 from jaxcg.searches._protocol import ACCEPTED, FAILED, Line, Trial
 
-# What the gradient of a pass is for.
+# The phase of a pass says where it computes the gradient, and why.
 START = 0  # The point at which the call begins.
 SEARCH = 1  # The trial that the search asks for.
 VERIFY = 2  # The point itself, after a leap that seems to have converged.
 FALL_BACK = 3  # The search failed: move to its lowest trial, if any, and restart.
 CLOSE = 4  # The run is over: evaluate the point to return, and leave the state as it is.
 RESTART = 5  # A point that the stop has chosen, from which a new line begins.
-DONE = 6
-
-# A leap's bound on its error is rough, so a resumed value may miss it by this factor.
-_LEAP_ERROR_MARGIN = 100
+DONE = 6  # No pass follows.
 
 
 class Control(NamedTuple):
+    """All the scalars that the loop carries from one pass to the next."""
+
     descent: DescentScalars
+    """The scalars of the current point and the direction from it."""
     progress: Progress
+    """The records from which a stall is told."""
     counts: Counts
+    """The numbers of iterations, evaluations and restarts so far."""
     phase: Array
+    """What the next pass is for: one of `START` to `DONE`."""
     status: Array
+    """`RUNNING`, or the reason why the run ends."""
     is_new_line: Array
     """Whether the last search is over, so that the next pass starts another."""
     has_started_over: Array
+    """Whether this call has already gone back to where it began."""
     trial_step: Array
-    """Where along the direction the latest gradient is taken, from the current point."""
+    """The step from the current point to where the latest gradient was computed."""
     report: Iteration
+    """The latest iteration, as a callback or the history shows it."""
     stop: Any
-    """The stop's memory."""
+    """The stop's state."""
 
 
 class Verdict(NamedTuple):
-    """What a gradient has shown."""
+    """What the gradient of a pass has shown."""
 
     moves: Array
+    """Whether a step is taken."""
     leaps: Array
-    """Implies `moves`."""
+    """Whether that step is a leap."""
     step: Step
+    """The step to the trial, or to where the search leaps."""
     distance: Array
     """`step.size` if the point moves, else 0."""
     starts_over: Array
-    """Go back to where the call began, and there a little off any bound."""
+    """Whether to go back to where the call began, and there a little off any bound."""
     is_new_objective: Array
+    """Whether the state is new, or belongs to another objective than the one just evaluated."""
     has_secant_pair: Array
     """Whether the step showed a curvature that the scale may learn from."""
 
@@ -100,7 +114,7 @@ def first_control(
 def open_line(
     stop: Stop, algorithm: Algorithm, control: Control, search: LineSearch, limits: Limits
 ) -> tuple[Line, LineSearch, Array]:
-    """The line, its search, and how many probes the budget allows."""
+    """Return the line, its search, and how many probes the budget allows."""
     # The stop may have gone higher than the start.
     ceiling = jnp.maximum(control.progress.first_value, control.progress.best_value)
     line = line_of(algorithm, control.descent, ceiling)
@@ -120,13 +134,17 @@ class Probed(NamedTuple):
     """A line after its probes."""
 
     line: Line
+    """What is known at the start of the line."""
     search: LineSearch
+    """The search, which has seen the probes."""
     probes: Array
+    """How many probes this pass has made."""
     allowed: Array
+    """How many the budget allowed. A pass that uses them all ends the run."""
 
 
 def choose_trial(phase: Array, probed: Probed) -> tuple[Array, Array]:
-    """What the gradient is for now that the probes are in, and at which step to take it."""
+    """Return the phase of the pass now that its probes are in, and the step for its gradient."""
     was_searching, search = phase == SEARCH, probed.search
     phase = jnp.where(was_searching & (search.state.action == FAILED), FALL_BACK, phase)
     phase = jnp.where(was_searching & (probed.probes >= probed.allowed), CLOSE, phase)
@@ -142,7 +160,10 @@ def decide(
     trial: TrialScalars,
     limits: Limits,
 ) -> tuple[Control, Scale | None, LineSearch, Verdict, Recurrence]:
-    """What the gradient that `choose_trial` asked for means."""
+    """Judge the gradient that `choose_trial` asked for, and plan the next pass.
+
+    The verdict and the recurrence tell the loop how to move the point and form the next direction.
+    """
     phase, step = choose_trial(control.phase, probed)
     line, search = probed.line, probed.search.set(step=step)
     # A step that was accepted on its value has been counted already.
@@ -169,7 +190,10 @@ def _judge_trial(
     trial: TrialScalars,
     limits: Limits,
 ) -> tuple[LineSearch, Verdict]:
-    """A step is taken if the search accepts it or leaps, if it ends the run, or as a fall-back."""
+    """Show the search the trial, and decide whether a step is taken.
+
+    One is taken if the search accepts it or leaps, if it ends the run, or as a fall-back.
+    """
     phase, progress = control.phase, control.progress
     ends_run = stop.is_small(trial.sums.norm, limits)
     ends_run |= is_unbounded(progress.first_value, trial.value)
@@ -227,16 +251,18 @@ def _plan_next_pass(
         moves=verdict.moves,
         has_secant_pair=verdict.has_secant_pair,
         is_new_objective=verdict.is_new_objective | verdict.starts_over,
-        # Only a point whose own gradient is at hand may be returned.
-        is_at_hand=(request.is_wanted & ~verdict.leaps) | (phase == START) | (phase == CLOSE),
+        # Only a point whose own gradient has been computed may be returned.
+        has_true_gradient=(request.is_wanted & ~verdict.leaps)
+        | (phase == START)
+        | (phase == CLOSE),
         is_new_point=(is_new_line | (phase == RESTART)) & ~verdict.starts_over,
     )
-    memory, finding = stop.observe(control.stop, seen, limits, algorithm.eps)
+    stop_state, finding = stop.observe(control.stop, seen, limits, algorithm.eps)
     new = control._replace(
         descent=descent._replace(estimated=descent.estimated & ~verdict.starts_over),
         progress=seen.progress,
         counts=seen.counts,
-        stop=memory,
+        stop=stop_state,
         is_new_line=is_new_line,
         has_started_over=control.has_started_over | verdict.starts_over,
         trial_step=jnp.where(verdict.moves, 0, control.trial_step),
@@ -247,17 +273,21 @@ def _plan_next_pass(
     # A run that was refused before it began keeps that status.
     status = jnp.where(is_start & (control.status != RUNNING), control.status, status)
     needs_gradient = verdict.leaps & stop.is_small(norm, limits)
-    needs_gradient |= (status == SEEMS_CONVERGED) & ~seen.is_at_hand & (phase != VERIFY)
-    report = _report(new, verdict, norm, seen.is_at_hand)
+    needs_gradient |= (status == SEEMS_CONVERGED) & ~seen.has_true_gradient & (phase != VERIFY)
+    report = _report(new, verdict, norm, seen.has_true_gradient)
     return new._replace(
         status=jnp.where(verdict.starts_over, RUNNING, status),
-        phase=_next_phase(status, verdict, seen.is_at_hand, needs_gradient),
+        phase=_next_phase(status, verdict, seen.has_true_gradient, needs_gradient),
         report=optax.tree.where(is_checking, control.report, report),
     ), recurrence
 
 
 def _is_unchanged(control: Control, line: Line, trial: TrialScalars) -> Array:
-    """The first step of a run is a blind guess, and may simply be too short."""
+    """Return whether the trial has exactly the value and gradient of the line's start.
+
+    That does not count for the first step of a run, which is a blind guess and may simply be too
+    short.
+    """
     is_informed = (control.counts.nit > 0) | (control.trial_step < line.first_step)
     return (trial.sums.yy == 0) & (trial.value == line.value) & is_informed
 
@@ -265,21 +295,29 @@ def _is_unchanged(control: Control, line: Line, trial: TrialScalars) -> Array:
 def _must_start_over(
     algorithm: Algorithm, control: Control, line: Line, trial: TrialScalars, limits: Limits
 ) -> Array:
-    """A leap ends unseen, perhaps in a hole or a wall. A start may be singular on a bound."""
+    """Return whether the run must go back to where the call began.
+
+    A leap ends at a point that was not evaluated, which may prove to be outside the domain or
+    higher than the start. And a start on a bound may be singular, where one a little inside is not.
+    """
     phase = control.phase
     sees_leap = line.estimated & (phase != SEARCH) & (phase != START) & (control.trial_step == 0)
-    has_fallen = sees_leap & ~(trial.is_finite & (trial.value <= line.value + line.headroom))
+    has_leapt_badly = sees_leap & ~(trial.is_finite & (trial.value <= line.value + line.headroom))
     if not algorithm.space.has_bounds:
-        return has_fallen
+        return has_leapt_badly
     is_singular = (phase == START) & ~trial.is_finite & ~control.has_started_over
     is_singular &= spare_evaluations(limits, control.counts.nfev, jnp.bool_(False)) >= 0
-    return has_fallen | (is_singular & (control.status == RUNNING))
+    return has_leapt_badly | (is_singular & (control.status == RUNNING))
 
 
 def _is_same_objective(control: Control, line: Line, trial: TrialScalars) -> Array:
-    """False for a new state, and for one that is resumed with other data. Where the point is zero,
-    those may give the same value and another gradient."""
-    leap_error = _LEAP_ERROR_MARGIN * control.descent.value_error - line.first_step * line.slope
+    """Return whether the first evaluation of a call agrees with what the state holds.
+
+    It does not for a new state, nor for one that is resumed with other data. Where the point is
+    zero, other data may give the same value, so the gradient is compared too.
+    """
+    leap_error = constants.LEAP_ERROR_MARGIN * control.descent.value_error
+    leap_error -= line.first_step * line.slope
     leeway = line.noise + jnp.where(line.estimated, leap_error, 0)
     has_same_gradient = line.estimated | (trial.sums.yy <= control.descent.gradient_square)
     is_same = has_same_gradient & (jnp.abs(trial.value - line.value) <= leeway)
@@ -287,6 +325,7 @@ def _is_same_objective(control: Control, line: Line, trial: TrialScalars) -> Arr
 
 
 def _request(phase: Array, verdict: Verdict, trial: TrialScalars) -> Request:
+    """Return what this pass asks of the next direction."""
     forgets = verdict.is_new_objective | (phase == FALL_BACK)
     restarts = (phase == RESTART) | (phase == FALL_BACK)
     has_no_step = (phase == VERIFY) | (phase == RESTART)
@@ -297,6 +336,7 @@ def _request(phase: Array, verdict: Verdict, trial: TrialScalars) -> Request:
 def _progress(
     control: Control, line: Line, trial: TrialScalars, verdict: Verdict, norm: Array
 ) -> Progress:
+    """Return the progress after this pass."""
     old, value = control.progress, verdict.step.value
     highest = value + verdict.step.value_error  # A leap must not set a record that is not real.
     first = progresses.first_progress(old, value, norm)
@@ -306,7 +346,7 @@ def _progress(
     restarted = progresses.after_restart(new, value, norm)
     new = optax.tree.where((control.phase == RESTART) & trial.is_finite, restarted, new)
     is_stuck = (control.phase == FALL_BACK) & ~verdict.moves
-    is_barred = (trial.value <= line.value) & ~trial.is_finite & jnp.isfinite(trial.value)
+    lacks_gradient = (trial.value <= line.value) & ~trial.is_finite & jnp.isfinite(trial.value)
     has_escaped = (
         verdict.moves & (control.descent.since_restart > 0) & (value < old.best_value - line.noise)
     )
@@ -315,7 +355,7 @@ def _progress(
         may_leap=old.may_leap & ~(verdict.starts_over & (control.phase != START)),
         has_started=new.has_started & ~verdict.starts_over,
         met_nonfinite_gradient=(new.met_nonfinite_gradient & ~has_escaped)
-        | (is_barred & old.has_started),
+        | (lacks_gradient & old.has_started),
     )
 
 
@@ -329,15 +369,18 @@ def _counts(control: Control, moves: Array) -> Counts:
     )
 
 
-def _next_phase(status: Array, verdict: Verdict, is_at_hand: Array, needs_gradient: Array) -> Array:
-    phase = jnp.where(status == RUNNING, SEARCH, jnp.where(is_at_hand, DONE, CLOSE))
+def _next_phase(
+    status: Array, verdict: Verdict, has_true_gradient: Array, needs_gradient: Array
+) -> Array:
+    phase = jnp.where(status == RUNNING, SEARCH, jnp.where(has_true_gradient, DONE, CLOSE))
     phase = jnp.where(needs_gradient, VERIFY, phase)
     return jnp.where(verdict.starts_over, START, phase).astype(jnp.int32)
 
 
-def _report(control: Control, verdict: Verdict, norm: Array, is_at_hand: Array) -> Iteration:
+def _report(control: Control, verdict: Verdict, norm: Array, has_true_gradient: Array) -> Iteration:
+    """Return the report after this pass. It stays as it was after a trial that was not taken."""
     old, counts = control.report, control.counts
     size = jnp.where(verdict.moves, verdict.step.size, old.step)
     new = Iteration(counts.nit, verdict.step.value, norm, size, counts.nfev, verdict.leaps)
-    is_shown = verdict.moves | (is_at_hand & (control.trial_step == 0))
+    is_shown = verdict.moves | (has_true_gradient & (control.trial_step == 0))
     return optax.tree.where(is_shown, new, old)

@@ -36,7 +36,10 @@ from jaxcg._run.seam import Evaluation
 def advance(
     stop: Stop, algorithm: Algorithm, run: Run, origin: Vector, limits: Limits, pause: Pause
 ) -> Run:
-    """Run to the end, or to the first new line at the pause. This call began at `origin`."""
+    """Run to the end, or to the first new line once the pause is due.
+
+    `origin` is where this call of `minimize` began, in case the run must start over.
+    """
 
     def goes_on(run: Run) -> Array:
         control = run.control
@@ -61,6 +64,7 @@ def advance(
 def _pass(
     stop: Stop, algorithm: Algorithm, run: Run, search: LineSearch, origin: Vector, limits: Limits
 ) -> tuple[Run, LineSearch]:
+    """Make one pass: the probes, one gradient, the decisions, and the update of the vectors."""
     x, descent, on_scalars = run.x, run.descent, algorithm.on_scalars
     line, search, allowed = on_scalars(
         functools.partial(open_line, stop), run.control, search, limits
@@ -92,6 +96,7 @@ def _pass(
 def _move(
     algorithm: Algorithm, x: Vector, direction: Vector, origin: Vector, verdict: Verdict
 ) -> Vector:
+    """Return the point after the verdict: a step further, back at `origin`, or where it was."""
     space = algorithm.space
     x = vectors.where(verdict.moves, space.point(x, verdict.distance, direction), x)
     if space.has_bounds:
@@ -102,6 +107,7 @@ def _move(
 def _keep_best(
     best: Best, control: Control, verdict: Verdict, x: Vector, last: Evaluation, noise: Array
 ) -> Best:
+    """Return the best point, replaced by `x` if that is lower or the objective is new."""
     # Between values that differ by rounding alone, the gradient decides.
     is_lowest = verdict.moves & (control.progress.idle_iterations == 0)
     is_lowest &= last.value <= best.value + noise.astype(last.value.dtype)

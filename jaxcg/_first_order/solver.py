@@ -1,4 +1,4 @@
-"""The first-order loop as a solver for `minimize`."""
+"""The first-order loop as a solver for `minimize`. `_run/seam.py` describes its methods."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,7 +15,7 @@ from jaxcg._first_order import formats, loop
 from jaxcg._first_order.conclusion import conclude
 from jaxcg._first_order.control import DONE, RESTART, START
 from jaxcg._first_order.state import Run, State, first_state, open_run, surveyed
-from jaxcg._first_order.stop.pace import no_limit
+from jaxcg._first_order.stop.convergence import no_limit
 from jaxcg._first_order.stop.seam import Stop
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._problem.objective import Objective
@@ -29,9 +29,14 @@ from jaxcg._tracing.staging import compiled
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FirstOrder:
+    """A first-order method with its search and its stop."""
+
     algorithm: Algorithm
+    """The objective, the space, the method and the search."""
     history_rows: int = field(metadata={"static": True})
+    """How many rows the history has room for."""
     stop: Stop = field(metadata={"static": True})
+    """What decides that the run is over."""
 
     def open(self, start: Start, saved: dict[str, Any] | None, limits: Limits) -> Run:
         state = saved and self._resumed(saved, start.x, limits)
@@ -42,12 +47,12 @@ class FirstOrder:
 
     def close(self, run: Run) -> tuple[Outcome, dict[str, Any]]:
         x, found, status = compiled(_conclude, self, run)
-        if run.candidate is not None:  # It keeps no aux data, so that no state depends on that.
+        # A candidate keeps no aux data, so that the layout of a state does not depend on them.
+        if run.candidate is not None:
             found = found._replace(aux=None)
         first_value = run.control.progress.first_value
-        return Outcome(x, found, status, run.counts, run.history, first_value), to_stored(
-            run.state()
-        )
+        outcome = Outcome(x, found, status, run.counts, run.history, first_value)
+        return outcome, to_stored(run.state())
 
     def iterate(self, run: Run) -> Vector:
         return self.stop.best_point(run, run.x, run.last)[0]
@@ -96,7 +101,10 @@ class FirstOrder:
         return run._replace(x=x, control=control, best=best)
 
     def gain_left(self, run: Run, iterations: Array) -> Array:
-        """The longer a run, the less its next step says about what is left."""
+        """Estimate the gain that is left as that of `1 + iterations` steps like the next.
+
+        The longer a run, the less its next step alone says about what is left.
+        """
         descent = run.control.descent
         next_gain = -descent.slope * descent.first_step / 2
         return jnp.where(
@@ -107,7 +115,11 @@ class FirstOrder:
         return first_state(self.algorithm, self.stop, x)
 
     def _resumed(self, saved: dict[str, Any], x: Vector, limits: Limits) -> State:
-        """The call may ask for a scale that the state lacks, and for another kind of stop."""
+        """Return the live state for a stored one.
+
+        The call may ask for a scale that the state lacks, or for another kind of stop. Those parts
+        then begin anew.
+        """
         template = jax.eval_shape(FirstOrder._first_state, self, x)
         hierarchies = self.algorithm.hierarchies
         adds_scale = hierarchies is not None and not formats.fits_scale(saved, hierarchies, x)
@@ -129,7 +141,7 @@ class FirstOrder:
         if has_same_stop:
             return state
         return state._replace(
-            stop=self.stop.first_memory(jnp.zeros_like(state.scalars.value)),
+            stop=self.stop.first_state(jnp.zeros_like(state.scalars.value)),
             candidate=self.stop.first_candidate(self.algorithm, state.x),
         )
 
@@ -139,6 +151,7 @@ def _conclude(solver: FirstOrder, run: Run) -> tuple[Vector, Evaluation, Array]:
 
 
 def _open(solver: FirstOrder, start: Start, resumed: State | None, limits: Limits) -> Run:
+    """Return the run that begins at `start`, or goes on from the state `resumed`."""
     algorithm, state = solver.algorithm, solver._first_state(start.x)
     if resumed is not None:
         state = (

@@ -1,4 +1,8 @@
-"""The state from which a solve goes on, and the run that is made of it."""
+"""The two forms of a first-order solve in progress.
+
+A `State` is what is stored between calls. A `Run` is what the loop carries: it adds what matters
+only within one call.
+"""
 
 from typing import Any, NamedTuple
 
@@ -25,33 +29,55 @@ class Best(NamedTuple):
     """The lowest point so far. Only a search that may go uphill needs one."""
 
     x: Vector
+    """The point itself."""
     value: Array
+    """The value there, as the objective returned it. When a layer changes the objective, it is set
+    to `no_limit`, so that the next point replaces this one."""
     gradient: Vector
+    """The gradient there."""
     aux_leaves: list[Array] | None
+    """The leaves of the aux data there, or None if there are none."""
 
 
 @stored_as("x progress counts best stop candidate", trail="vectors", course="scalars")
 class State(NamedTuple):
+    """All that a later call needs in order to go on."""
+
     x: Vector
+    """The current point."""
     vectors: DescentVectors
+    """The gradient, the direction, and what the method and the scale have learned."""
     scalars: DescentScalars
+    """The scalars of the point and the direction."""
     progress: Progress
+    """The records from which a stall is told."""
     counts: Counts
+    """The numbers of iterations, evaluations and restarts so far."""
     best: Best | None
+    """The lowest point so far, or None if the search never goes uphill."""
     stop: Any
-    """The stop's memory."""
+    """The stop's state."""
     candidate: Any
-    """The stop's vectors."""
+    """The stop's vectors, or None if it keeps none."""
 
 
 class Run(NamedTuple):
+    """All that the loop carries from one pass to the next."""
+
     x: Vector
+    """The current point."""
     descent: DescentVectors
+    """As `State.vectors`."""
     control: Control
+    """All the scalars."""
     last: Evaluation
+    """The latest evaluation with a gradient, which may be that of a trial."""
     best: Best | None
+    """As `State.best`."""
     candidate: Any
+    """As `State.candidate`."""
     history: Iteration | None
+    """The recorded iterations, or None if none are wanted."""
 
     @property
     def counts(self) -> Counts:
@@ -95,12 +121,12 @@ def first_state(algorithm: Algorithm, stop: Stop, x: Vector) -> State:
     value, aux = algorithm.objective.blank()
     best = Best(x, value, descent.gradient, jax.tree.leaves(aux) or None)
     goes_uphill = algorithm.search.window > 1
-    own = stop.first_memory(scalars.value), stop.first_candidate(algorithm, x)
+    own = stop.first_state(scalars.value), stop.first_candidate(algorithm, x)
     return State(x, descent, scalars, progress, counts, best if goes_uphill else None, *own)
 
 
 def surveyed(algorithm: Algorithm, state: State, maxfev: Array | None) -> State:
-    """With a survey of its cells, if the budget leaves room for a solve after that."""
+    """Return the state after a survey of its cells, if the budget leaves room for a solve too."""
     scale, counts = state.vectors.scale, state.counts
     assert scale is not None
     can_spare = jnp.bool_(True) if maxfev is None else maxfev > counts.nfev + MOST_GRADIENTS + 1
@@ -110,6 +136,7 @@ def surveyed(algorithm: Algorithm, state: State, maxfev: Array | None) -> State:
 
 
 def open_run(algorithm: Algorithm, state: State, rows: Iteration | None) -> Run:
+    """Return the run that goes on from `state`, with `rows` for its history."""
     x, status, checksum = admit(algorithm.space, state.x)
     # Under other bounds, the state's direction and gradient are another problem's.
     has_started = state.progress.has_started & (state.progress.bounds_checksum == checksum)

@@ -1,4 +1,7 @@
-"""Which solvers a call gets, and with what settings. docs/choosing.md has the rules in words."""
+"""Which solvers a call gets, and with what settings. docs/choosing.md has the rules in words.
+
+The answer is a *plan*: up to three solvers, each at a `Stage` of the solve.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,10 +14,10 @@ from jaxcg._constraints.solver import AugmentedLagrangian
 from jaxcg._constraints.staging import as_objective
 from jaxcg._first_order import formats
 from jaxcg._first_order.solver import FirstOrder
-from jaxcg._first_order.stop.checked_rest import CheckedRest
-from jaxcg._first_order.stop.rest import Rest
+from jaxcg._first_order.stop.checked import CheckedStop
 from jaxcg._first_order.stop.seam import Stop
 from jaxcg._first_order.stop.tolerance import Tolerance
+from jaxcg._first_order.stop.unchecked import UncheckedStop
 from jaxcg._iteration.algorithm import assemble
 from jaxcg._l1.crossing import stopping_at_zero
 from jaxcg._newton.hessians import ByDifferences, Exact, Hessians
@@ -25,6 +28,7 @@ from jaxcg._problem import options
 from jaxcg._scale import choice as scales
 from jaxcg._scale.graph import Graph
 from jaxcg._scale.multilevel import Hierarchies
+from jaxcg._solver import constants
 from jaxcg._solver.formats import Stage, state_of_stage
 from jaxcg._solver.problem import Problem
 from jaxcg._tracing.cost import has_loop_of_unknown_length, operation_count
@@ -35,34 +39,26 @@ from jaxcg.methods._table import METHODS, NEWTON, Method, name_of, resolve_metho
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._table import is_published, resolve_search
 
-# Up to here a Hessian is cheaper than the check of the first-order stop, or not much dearer.
-_MOST_TO_CHECK = 64
-# Newton's method saves time or trouble up to the first size, and on cheap objectives up to the
-# second. There, the cost of a gradient times the number of unknowns must stay below the third.
-_FEW, _FEW_IF_CHEAP, _CHEAP = 20, 40, 1e8
-# Penalties slow a first-order method down far more than Newton's, so with constraints it pays for
-# longer, as long as the Hessians of a batch take little memory.
-_FEW_IF_CONSTRAINED, _CHEAP_IF_CONSTRAINED, _MOST_HESSIAN_ENTRIES = 400, 2e9, 2e7
-# XLA takes many minutes and gigabytes to compile the Hessian of a gradient with more operations,
-# as a long Python loop gives.
-_MOST_OPERATIONS = 10_000
-# All Hessian-vector products of a batch are taken at once up to this cost, which bounds memory.
-_MOST_AT_ONCE = 2e8
-
 
 class Request(NamedTuple):
     """What the user has asked of the solver."""
 
     name: str
+    """The method's name, which is "auto" where the choice is ours."""
     method: Method | None
-    """None where the choice among the first-order methods is ours."""
+    """The first-order method, or None where the choice among those is ours."""
     search: Search
+    """The line search."""
     is_published: bool
+    """Whether that is the search of the method's paper, which runs without our guards."""
     scale: bool | str | Graph | None
+    """The option `scale`, or False if there is a preconditioner."""
     has_first_order_options: bool
+    """Whether the call gives a line search, a preconditioner or a scale."""
 
     @staticmethod
     def of(method: Any, line_search: Any, scale: Any, preconditioner: Any) -> "Request":
+        """Check and resolve these options of `minimize`."""
         scales.check_scale(scale, preconditioner)
         name, chosen = resolve_method(method)
         given = {"line_search": line_search, "preconditioner": preconditioner, "scale": scale}
@@ -79,14 +75,18 @@ class Request(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The solvers in the order in which they run, and what the result says of the first."""
+    """The solvers of a call, and what the result says of the first."""
 
     solvers: dict[Stage, Any]
+    """The solver of each stage, in the order in which they run."""
     method: str
+    """The name of the first solver's method."""
     scale: bool | str
+    """The first solver's learned scale: False for none, True for a diagonal, or "multilevel"."""
 
 
 def choose(problem: Problem, request: Request) -> Plan:
+    """Return the plan. With constraints, each solver is wrapped in the method of multipliers."""
     if problem.constrained is None:
         return _stages(problem, request)
     plan = _stages(replace(problem, history_rows=0), request)
@@ -101,13 +101,14 @@ def choose(problem: Problem, request: Request) -> Plan:
 
 
 def _stages(problem: Problem, request: Request) -> Plan:
-    known = _smoothness(problem, request)
+    """Return the plan for the problem's objective, by how far its Hessian can be trusted."""
+    smoothness = _smoothness(problem, request)
     least = Smoothness.OWN_GRADIENT if request.name == NEWTON else Smoothness.PIECEWISE
     # A state with a candidate may be in the middle of the first-order stop.
-    if known is None or known < least or "candidate" in (problem.saved or {}):
-        is_opaque = known is not None and known < Smoothness.PIECEWISE
-        plan = _first_order(problem, request, Stage.FIRST, may_be_noisy=is_opaque)
-        if is_opaque and _may_review(problem):
+    if smoothness is None or smoothness < least or "candidate" in (problem.saved or {}):
+        lacks_hessian = smoothness is not None and smoothness < Smoothness.PIECEWISE
+        plan = _first_order(problem, request, Stage.FIRST, may_be_noisy=lacks_hessian)
+        if lacks_hessian and _may_review(problem):
             plan.solvers[Stage.REVIEW] = Review(_newton(problem, ByDifferences()))
         return plan
     if request.name == NEWTON or _prefers_newton(problem, request):
@@ -115,24 +116,31 @@ def _stages(problem: Problem, request: Request) -> Plan:
     else:
         plan = _first_order(problem, request, Stage.FIRST, has_newton_check=True)
     plan.solvers[Stage.NEWTON] = _newton(problem, _exact_hessians(problem))
-    if known != Smoothness.SMOOTH:
+    if smoothness != Smoothness.SMOOTH:
         plan.solvers.update(_first_order(problem, request, Stage.FALLBACK).solvers)
     return plan
 
 
 def _smoothness(problem: Problem, request: Request) -> Smoothness | None:
-    """None where Newton's method is out of the question, whatever the trace says."""
+    """Return how far the Hessian can be trusted.
+
+    The answer is None where Newton's method is out of the question, whatever the trace says.
+    """
     dtypes = [problem.objective.value.output_types[0].dtype, *(leaf.dtype for leaf in problem.x)]
     has_half_precision = any(jnp.finfo(dtype).bits < 32 for dtype in dtypes)
-    may_check = problem.limits.tol is None and vectors.real_size(problem.x) <= _MOST_TO_CHECK
+    may_check = (
+        problem.limits.tol is None
+        and vectors.real_size(problem.x) <= constants.MOST_UNKNOWNS_TO_CHECK
+    )
     is_wanted = request.name == NEWTON
     is_wanted |= problem.constrained is not None and _prefers_newton(problem, request)
     if has_half_precision or not (may_check or is_wanted):
         return None
-    if request.name != NEWTON and _operations(problem) > _MOST_OPERATIONS:
+    if request.name != NEWTON and _operations(problem) > constants.MOST_OPERATIONS_FOR_HESSIAN:
         return None
     parts = [problem.objective]
-    if problem.constrained is not None:  # The penalty's own joints do not mislead Newton's method.
+    # The jumps of curvature in the constraints' penalty do not mislead Newton's method.
+    if problem.constrained is not None:
         parts = [problem.constrained.loss, as_objective(problem.constrained.constraints, problem.x)]
     return min(part.smoothness(len(problem.x)) for part in parts)
 
@@ -143,36 +151,52 @@ def _operations(problem: Problem) -> int:
 
 
 def _prefers_newton(problem: Problem, request: Request) -> bool:
+    """Return whether Newton's method should make the whole solve, if the choice is ours.
+
+    A resumed solve goes on with the solver that it began with.
+    """
     if request.name != "auto" or request.has_first_order_options:
         return False
     if problem.saved is not None:
         return state_of_stage(problem.saved, Stage.FIRST) is None
     n = vectors.real_size(problem.x)
-    if problem.constrained is not None and n > _FEW:
-        fits = n <= _FEW_IF_CONSTRAINED and problem.batch_size * n * n <= _MOST_HESSIAN_ENTRIES
-        return fits and n * problem.gradient_cost <= _CHEAP_IF_CONSTRAINED
-    return n <= _FEW or (n <= _FEW_IF_CHEAP and n * problem.gradient_cost <= _CHEAP)
+    if problem.constrained is not None and n > constants.MOST_UNKNOWNS_FOR_NEWTON:
+        return (
+            n <= constants.MOST_UNKNOWNS_IF_CONSTRAINED
+            and problem.batch_size * n * n <= constants.MOST_HESSIAN_ENTRIES
+            and n * problem.gradient_cost <= constants.MOST_HESSIAN_COST_IF_CONSTRAINED
+        )
+    return n <= constants.MOST_UNKNOWNS_FOR_NEWTON or (
+        n <= constants.MOST_UNKNOWNS_IF_CHEAP
+        and n * problem.gradient_cost <= constants.CHEAP_HESSIAN_COST
+    )
 
 
 def _may_review(problem: Problem) -> bool:
-    """A loop of unknown length is an adaptive solver as a rule, whose differences are noise."""
+    """Return whether Newton's method on differences should review a first-order success.
+
+    A loop of unknown length rules that out. It is usually an adaptive solver, whose differences are
+    noise.
+    """
     n, tol = vectors.real_size(problem.x), problem.limits.tol
     has_layer = problem.constrained is not None or problem.penalty is not None
     is_adaptive = has_loop_of_unknown_length(problem.objective.value)
-    return tol is None and n <= _MOST_TO_CHECK and not (has_layer or is_adaptive)
+    return tol is None and n <= constants.MOST_UNKNOWNS_TO_CHECK and not (has_layer or is_adaptive)
 
 
 def _exact_hessians(problem: Problem) -> Exact:
     cost = vectors.real_size(problem.x) * problem.gradient_cost * problem.batch_size
-    return Exact(at_once=cost <= _MOST_AT_ONCE)
+    return Exact(at_once=cost <= constants.MOST_COST_AT_ONCE)
 
 
 def _newton(problem: Problem, hessians: Hessians) -> Newton:
     objective, x = problem.objective, problem.x
     assert objective.with_gradient is not None
     space = problem.space._replace(preconditioner=None)
-    eps, has_joints = objective.eps(x), problem.constrained is not None
-    setting = Setting(objective.with_gradient, space, problem.norm, eps, hessians, has_joints)
+    eps, has_curvature_jumps = objective.eps(x), problem.constrained is not None
+    setting = Setting(
+        objective.with_gradient, space, problem.norm, eps, hessians, has_curvature_jumps
+    )
     return Newton(setting, problem.history_rows)
 
 
@@ -183,14 +207,15 @@ def _first_order(
     has_newton_check: bool = False,
     may_be_noisy: bool = False,
 ) -> Plan:
+    """Return a plan of one first-order solver at `stage`, with the stop that suits the call."""
     saved = state_of_stage(problem.saved, stage)
     method = request.method or _automatic(problem, saved)
     hierarchies = _hierarchies(problem, request, saved)
-    stop: Stop = CheckedRest(isinstance(method, QuasiNewton), may_be_noisy)
+    stop: Stop = CheckedStop(isinstance(method, QuasiNewton), may_be_noisy)
     if problem.limits.tol is not None:
         stop = Tolerance()
     elif has_newton_check:
-        stop = Rest(isinstance(method, QuasiNewton))
+        stop = UncheckedStop(isinstance(method, QuasiNewton))
     objective = problem.objective
     if problem.penalty is not None and problem.constrained is None:
         objective = stopping_at_zero(objective, problem.penalty, problem.limits.tol, problem.x)
@@ -212,6 +237,7 @@ def _first_order(
 
 
 def _automatic(problem: Problem, saved: dict[str, Any] | None) -> Method:
+    """Return the method that `auto` stands for: that of the state, or one chosen by cost."""
     if saved is not None:
         return as_stored(saved)
     return by_cost(vectors.real_size(problem.x), problem.gradient_cost, problem.batch_size)
@@ -220,12 +246,17 @@ def _automatic(problem: Problem, saved: dict[str, Any] | None) -> Method:
 def _hierarchies(
     problem: Problem, request: Request, saved: dict[str, Any] | None
 ) -> Hierarchies | None:
-    """A state goes on with the scale that it has, unless the call asks for more."""
+    """Return the hierarchies on which the scale is learned, or None if none is.
+
+    A state goes on with the scale that it has, unless the call asks for more.
+    """
     x, packing, function = problem.x, problem.layout.packing_of_vectors, problem.objective.value
-    had = formats.coarse_shapes(saved) if saved else None
+    stored_shapes = formats.coarse_shapes(saved) if saved else None
     is_multilevel = isinstance(request.scale, str)
-    if had is not None and (request.scale is None or (is_multilevel and any(had))):
-        return scales.as_stored(had, x, packing, function)
+    if stored_shapes is not None and (
+        request.scale is None or (is_multilevel and any(stored_shapes))
+    ):
+        return scales.as_stored(stored_shapes, x, packing, function)
     if request.scale is None:
         return None if saved or request.is_published else scales.by_trace(function, x, packing)
     return scales.as_asked(request.scale, x, packing, function)

@@ -8,8 +8,8 @@ from scalars import CONTROL, EPS, LIMITS, SUMS, algorithm, arrays, edit, expect
 from jaxcg import Status
 from jaxcg._first_order import control
 from jaxcg._first_order.control import CLOSE, DONE, SEARCH, START, VERIFY, Probed
-from jaxcg._first_order.stop.rest import Rest
 from jaxcg._first_order.stop.tolerance import Tolerance
+from jaxcg._first_order.stop.unchecked import UncheckedStop
 from jaxcg._iteration.line import TrialScalars, line_of, start_search
 from jaxcg._problem.box import Box
 from jaxcg._run.limits import RUNNING, SEEMS_CONVERGED
@@ -27,8 +27,8 @@ REJECTED = {"trial__value": 11, "gd": 9}
 
 def after(limits=LIMITS, algorithm=ALGORITHM, search=(), probes=0, lowest=0, **fields):
     """The trial is at 0.5, and as a rule the minimum of its line."""
-    stop = Rest(has_memory=False) if limits.tol is None else Tolerance()
-    before = CONTROL._replace(stop=stop.first_memory(jnp.float64(0)))
+    stop = UncheckedStop(has_memory=False) if limits.tol is None else Tolerance()
+    before = CONTROL._replace(stop=stop.first_state(jnp.float64(0)))
     run, trial = edit({"control": before, "trial": TRIAL}, **fields).values()
     unused = start_search(algorithm, line_of(algorithm, run.descent, run.descent.value))
     line, opened, allowed = control.open_line(stop, algorithm, run, unused, limits)
@@ -43,7 +43,7 @@ def after(limits=LIMITS, algorithm=ALGORITHM, search=(), probes=0, lowest=0, **f
 
 def test_an_accepted_step():
     found = after(probes=2, failed_searches=1)
-    expect(found, moves=True, leaps=False, distance=0.5, v__has_pair=True, starts_over=False)
+    expect(found, moves=True, leaps=False, distance=0.5, v__has_secant_pair=True, starts_over=False)
     expect(found, counts__nit=6, counts__nfev=13, njev=7, counts__restarts=0, trial_step=0)
     expect(found, phase=SEARCH, status=RUNNING, is_new_line=True, forgets=False)
     expect(found, best_value=9.2, best_norm=1, failed_searches=0, keeps_direction=False)
@@ -54,7 +54,7 @@ def test_an_accepted_step():
 
 def test_a_step_that_was_accepted_on_its_value():
     found = after(algorithm=algorithm(search=Armijo()), search={"action": ACCEPTED}, gd=-5)
-    expect(found, counts__nfev=10, moves=True, v__has_pair=False)
+    expect(found, counts__nfev=10, moves=True, v__has_secant_pair=False)
 
 
 def test_a_rejected_trial_changes_only_the_counts():
@@ -81,7 +81,9 @@ def test_any_trial_that_meets_tol_ends_the_run_unless_it_is_higher():
 
 def test_a_leap():
     found = after(**LEAP)
-    expect(found, moves=True, leaps=True, distance=1, value=8, phase=SEARCH, v__has_pair=True)
+    expect(
+        found, moves=True, leaps=True, distance=1, value=8, phase=SEARCH, v__has_secant_pair=True
+    )
     expect(found, gradient_norm=0.8**0.5, report__estimated=True, descent__estimated=True)
     expect(after(edit(LIMITS, tol=0.9), **LEAP), phase=VERIFY, status=RUNNING)
     expect(after(edit(LIMITS, maxiter=6), **LEAP), phase=CLOSE, status=Status.MAX_ITERATIONS)
@@ -95,7 +97,13 @@ def test_a_leap():
 
 def test_a_failed_search_falls_back_on_its_lowest_trial():
     failed = {"search": {"action": FAILED}, "failed_searches": 0}
-    expect(after(lowest=0.2, **failed), moves=True, distance=0.2, forgets=True, v__has_pair=False)
+    expect(
+        after(lowest=0.2, **failed),
+        moves=True,
+        distance=0.2,
+        forgets=True,
+        v__has_secant_pair=False,
+    )
     expect(after(lowest=0.2, gg=np.nan, **failed), moves=False, failed_searches=1, action=FAILED)
     expect(after(**failed), moves=False, forgets=True, failed_searches=1, is_new_line=True)
 
@@ -185,7 +193,7 @@ def test_without_tol_the_size_of_the_loss_is_kept_up():
     expect(after(NO_TOL, **REJECTED), size=0)
 
 
-def test_without_tol_a_rest_ends_with_its_own_gradient():
+def test_a_run_that_seems_converged_ends_with_its_own_gradient():
     expect(after(NO_TOL, sums__norm=0), status=SEEMS_CONVERGED, phase=DONE)
     idle = {"idle_iterations": 50, "best_value": 0, "best_norm": 0}
     expect(after(NO_TOL, **LEAP, **idle), phase=VERIFY)

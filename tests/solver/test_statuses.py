@@ -22,31 +22,33 @@ from scalars import (
 from jaxcg import Status
 from jaxcg._first_order import progress
 from jaxcg._first_order.status import status as first_reason
-from jaxcg._first_order.stop import pace as rest
-from jaxcg._first_order.stop.rest import Rest
+from jaxcg._first_order.stop import convergence
 from jaxcg._first_order.stop.seam import Pass
 from jaxcg._first_order.stop.tolerance import Tolerance
+from jaxcg._first_order.stop.unchecked import UncheckedStop
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.space import Space
 from jaxcg._run.limits import RUNNING, SEEMS_CONVERGED
 
-ALGORITHM, PACE = algorithm(), rest.first_pace(jnp.float64(0))
+ALGORITHM, ESTIMATE = algorithm(), convergence.first_convergence(jnp.float64(0))
 SITUATION = {
     "progress": CONTROL.progress,
     "counts": CONTROL.counts,
     "descent": CONTROL.descent,
-    "pace": PACE,
-    **arrays({"trial": TrialScalars(10, SUMS), "is_at_hand": True, "is_start": False}),
+    "estimate": ESTIMATE,
+    **arrays({"trial": TrialScalars(10, SUMS), "has_true_gradient": True, "is_start": False}),
 }
 
 
 def status(limits=LIMITS, algorithm=ALGORITHM, **fields):
     now = edit(SITUATION, **fields)
-    stop, memory = (Rest(False), now["pace"]) if limits.tol is None else (Tolerance(), None)
+    stop, state = (
+        (UncheckedStop(False), now["estimate"]) if limits.tol is None else (Tolerance(), None)
+    )
     numbers, no_step = arrays((0, 10, 1)), arrays((False, False, False))
     known = now["progress"], now["counts"], LINE, now["trial"]
-    seen = Pass(*known, *numbers, PRODUCTS, *no_step, now["is_at_hand"], True)
-    finding = stop.observe(memory, seen, limits, EPS)[1]
+    seen = Pass(*known, *numbers, PRODUCTS, *no_step, now["has_true_gradient"], True)
+    finding = stop.observe(state, seen, limits, EPS)[1]
     flags = now["is_start"], seen.counts.nit < limits.maxiter
     return int(first_reason(algorithm, seen, now["descent"], finding, limits, *flags))
 
@@ -57,7 +59,7 @@ def without_tol(**fields):
 
 def test_success_needs_a_small_gradient_at_a_sound_point():
     assert status(norm=1e-6) == Status.CONVERGED
-    for flaw in ({"is_at_hand": False}, {"trial__value": np.inf}, {"gg": np.nan}):
+    for flaw in ({"has_true_gradient": False}, {"trial__value": np.inf}, {"gg": np.nan}):
         assert status(norm=1e-6, **flaw) == RUNNING
     assert (without_tol(norm=0), without_tol(norm=1e-300)) == (SEEMS_CONVERGED, RUNNING)
 
@@ -91,7 +93,10 @@ def test_a_loss_that_vanishes():
 
 
 def test_unbounded():
-    assert (status(descent__value=-2e30), status(descent__value=-9e29)) == (Status.UNBOUNDED, -1)
+    assert (status(descent__value=-2e30), status(descent__value=-9e29)) == (
+        Status.UNBOUNDED,
+        RUNNING,
+    )
     assert status(descent__value=-2e46, first_value=-1e40) == Status.UNBOUNDED
     assert status(descent__value=-9e45, first_value=-1e40) == RUNNING
 
@@ -113,7 +118,7 @@ def test_a_preconditioner_is_not_blamed_for_a_square_out_of_range():
         found = status(no_tol, with_one, gg=gg, norm=norm)
         assert found == (Status.BAD_PRECONDITIONER if is_blamed else RUNNING)
     assert status(algorithm=with_one) == status(gg=-1) == RUNNING
-    assert status(algorithm=with_one, gg=-1, is_at_hand=False) == RUNNING
+    assert status(algorithm=with_one, gg=-1, has_true_gradient=False) == RUNNING
 
 
 def test_budgets():
@@ -140,37 +145,37 @@ def test_an_idle_step_lowers_neither_the_value_beyond_noise_nor_the_gradient():
 
 
 def test_the_size_of_a_loss():
-    assert rest.size_of_loss(2.0, 1002.0, EPS) == pytest.approx(2.001)
-    assert rest.size_of_loss(2.0, 1002.0, EPS32) == pytest.approx(12)
-    assert rest.size_of_loss(-2.0, -5.0, EPS32) == 2
-    assert rest.size_of_point(SUMS, 4.0, 2.0) == 9
-    assert rest.size_of_point(edit(SUMS, largest_x=2e-4), 4.0, 2.0) == pytest.approx(900)
+    assert convergence.size_of_loss(2.0, 1002.0, EPS) == pytest.approx(2.001)
+    assert convergence.size_of_loss(2.0, 1002.0, EPS32) == pytest.approx(12)
+    assert convergence.size_of_loss(-2.0, -5.0, EPS32) == 2
+    assert convergence.size_of_point(SUMS, 4.0, 2.0) == 9
+    assert convergence.size_of_point(edit(SUMS, largest_x=2e-4), 4.0, 2.0) == pytest.approx(900)
 
 
-def paced(size, nit=5, has_secant_pair=True, has_memory=True, products=(), **old):
+def after_step(size, nit=5, has_secant_pair=True, has_memory=True, products=(), **old):
     """After a step that gains 2."""
     p = edit(PRODUCTS, **{"step": 2, "pd": -3, "gd": 1, "yy": 16} | dict(products))
     size, has_secant_pair = arrays((size, has_secant_pair))
-    return rest.after_move(
-        edit(PACE, **old), p, size, jnp.int32(nit + 1), has_secant_pair, has_memory
+    return convergence.after_move(
+        edit(ESTIMATE, **old), p, size, jnp.int32(nit + 1), has_secant_pair, has_memory
     )
 
 
 def test_what_a_step_shows_of_the_next():
-    expect(paced(7), size=7, next_decrease=0.5, inverse_curvature=0.5, decrease=0)
-    expect(paced(7, products={"gg": 9}), next_decrease=2)
+    expect(after_step(7), size=7, next_decrease=0.5, inverse_curvature=0.5, decrease=0)
+    expect(after_step(7, products={"gg": 9}), next_decrease=2)
     for flaw in ({"has_secant_pair": False}, {"products": {"yy": 0}}, {"products": {"dy": -1}}):
-        expect(paced(7, inverse_curvature=3, **flaw), size=0, inverse_curvature=3)
+        expect(after_step(7, inverse_curvature=3, **flaw), size=0, inverse_curvature=3)
 
 
 def test_quiet_steps():
-    expect(paced(3.1e9, decrease=1, quiet_iterations=1), quiet_iterations=2, decrease=3)
-    expect(paced(2.9e9, decrease=1, quiet_iterations=1), quiet_iterations=0, decrease=0)
+    expect(after_step(3.1e9, decrease=1, quiet_iterations=1), quiet_iterations=2, decrease=3)
+    expect(after_step(2.9e9, decrease=1, quiet_iterations=1), quiet_iterations=0, decrease=0)
 
 
 def test_steps_are_not_quiet_while_digits_come_cheaply():
-    def goes_on(size=2e13, nit=40, decrease=2100, **rest):
-        return paced(size, nit, decrease=decrease, quiet_iterations=30, **rest).decrease == 0
+    def goes_on(size=2e13, nit=40, decrease=2100, **fields):
+        return after_step(size, nit, decrease=decrease, quiet_iterations=30, **fields).decrease == 0
 
     assert goes_on() and goes_on(nit=76) and goes_on(size=2e16)
     assert not (goes_on(decrease=1900) or goes_on(nit=77) or goes_on(size=2.2e16))
@@ -179,10 +184,14 @@ def test_steps_are_not_quiet_while_digits_come_cheaply():
 
 
 @pytest.mark.parametrize(("eps", "last", "idle"), [(EPS, 3e-15, 29), (EPS32, 1e-10, 11)])
-def test_rest(eps, last, idle):
-    def is_at_rest(idle=0, **pace):
-        return rest.is_at_rest(edit(PACE, size=49, **pace), jnp.int32(idle), jnp.int32(48), eps)
+def test_when_a_run_seems_converged(eps, last, idle):
+    def seems_converged(idle=0, **estimate):
+        return convergence.seems_converged(
+            edit(ESTIMATE, size=49, **estimate), jnp.int32(idle), jnp.int32(48), eps
+        )
 
-    assert is_at_rest(next_decrease=0.99 * last) and not is_at_rest(next_decrease=1.01 * last)
-    assert is_at_rest(quiet_iterations=22) and not is_at_rest(quiet_iterations=21)
-    assert is_at_rest(idle + 1) and not is_at_rest(idle)
+    assert seems_converged(next_decrease=0.99 * last) and not seems_converged(
+        next_decrease=1.01 * last
+    )
+    assert seems_converged(quiet_iterations=22) and not seems_converged(quiet_iterations=21)
+    assert seems_converged(idle + 1) and not seems_converged(idle)

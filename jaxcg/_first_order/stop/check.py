@@ -1,4 +1,7 @@
-"""One turn of the check, on scalars: the facts, the table's action, and what that remembers."""
+"""One turn of the check, on scalars: the facts, the table's action, and the check's next state.
+
+`stages.py` and `records.py` define the terms.
+"""
 
 from typing import NamedTuple
 
@@ -7,37 +10,27 @@ import optax
 from jax import Array
 
 from jaxcg._base.scalars import counted
+from jaxcg._first_order.stop import constants
 from jaxcg._first_order.stop.facts import facts_of, is_smooth, is_too_weak, least_growth
-from jaxcg._first_order.stop.records import (
-    FEW_UNKNOWNS,
-    NEGLIGIBLE_SHARE,
-    STRETCH,
-    Check,
-    Comparison,
-    Solve,
-)
+from jaxcg._first_order.stop.records import Check, Comparison, Solve
 from jaxcg._first_order.stop.stages import Action, Stage, transition
-
-# A resize corrects the length by this factor at most.
-_MOST_CORRECTION = 1e3
-# A retry has ten times the energy, but between once and a hundred times the usual. One that has
-# larger units keeps its energy.
-_ENLARGEMENT, _MOST_ENLARGEMENT = 10.0, 100.0
-# A candidate that is lower than the last by this share of the loss gets all its rounds anew.
-_CLEAR_GAIN = 2e-4
-# Conjugate gradients enter a flat valley with tiny gains, which few unknowns can afford.
-_IDLE_IF_FEW = 1e-6
 
 
 class Decision(NamedTuple):
+    """What a turn has decided, for the code that carries it out on vectors."""
+
     action: Array
+    """The number of the `Action`."""
     is_stationary: Array
+    """Whether the candidate was found to be stationary."""
     grows_units: Array
+    """Whether the learned units of hidden unknowns are to grow."""
     least_growth: Array
-    """If units grow, those do that are too small by more than this factor."""
+    """If so, the factor by which a unit must be too small in order to grow."""
 
 
 def decide(old: Check, seen: Comparison, solve: Solve, n: int) -> tuple[Check, Decision]:
+    """Return the check's next state and its decision, for a problem of `n` real unknowns."""
     check = optax.tree.where(old.stage == Stage.RETURNING.value, _after_step(old, seen, n), old)
     check = optax.tree.where(old.stage == Stage.DESCENDING.value, _after_descent(old, solve), check)
     facts = facts_of(check, seen, solve, n)
@@ -50,7 +43,7 @@ def decide(old: Check, seen: Comparison, solve: Solve, n: int) -> tuple[Check, D
         Action.BEGIN: _begun(check, solve, n),
         Action.RETRY: _retried(check, solve, grows, n),
         Action.RESIZE: _resized(check, seen, solve),
-        Action.STRETCH: check._replace(energy=seen.energy),
+        Action.STRETCH: check._replace(loss_change=seen.loss_change),
         Action.RELEASE: _released(check, seen, solve),
         Action.SUCCEED_HERE: check._replace(value=solve.value),
     }
@@ -61,10 +54,14 @@ def decide(old: Check, seen: Comparison, solve: Solve, n: int) -> tuple[Check, D
 
 
 def _after_step(old: Check, seen: Comparison, n: int) -> Check:
-    """One falling direction has no more than one unknown's part of the energy, so a step of the
-    return is idle only if it gains a negligible share of that."""
-    share = _IDLE_IF_FEW if n <= FEW_UNKNOWNS else NEGLIGIBLE_SHARE
-    is_idle = ~(seen.height < old.height - share / n * old.energy)
+    """Count a step of the return.
+
+    One falling direction has no more than one unknown's part of the loss change, so a step is idle
+    only if it gains a negligible share of that.
+    """
+    has_few = n <= constants.FEW_UNKNOWNS
+    share = constants.IDLE_GAIN_IF_FEW if has_few else constants.IDLE_GAIN_IF_MANY
+    is_idle = ~(seen.height < old.height - share / n * old.loss_change)
     return old._replace(
         height=jnp.where(is_idle, old.height, seen.height),
         steps=old.steps + 1,
@@ -73,43 +70,64 @@ def _after_step(old: Check, seen: Comparison, n: int) -> Check:
 
 
 def _after_descent(old: Check, solve: Solve) -> Check:
-    has_gained = old.value - solve.value > _CLEAR_GAIN * jnp.abs(solve.value) + solve.noise
-    return old._replace(rounds=jnp.where(has_gained, 0, old.rounds))
+    """Reset the count of attempts if the solver has got clearly below the last candidate."""
+    has_gained = old.value - solve.value > constants.CLEAR_GAIN * jnp.abs(solve.value) + solve.noise
+    return old._replace(attempts=jnp.where(has_gained, 0, old.attempts))
 
 
 def _begun(old: Check, solve: Solve, n: int) -> Check:
-    """If the last round led to no clear gain, noise may be what keeps the value from zero."""
-    energy = jnp.where(old.rounds > 0, solve.usual_energy, solve.strict_energy)
-    return _next_round(old._replace(value=solve.value, retries=jnp.int32(0)), energy, solve, n)
+    """Return the state for the first attempt at a new candidate.
+
+    It asks for the strict loss change, unless the last attempt led to no clear gain. Noise may then
+    be what keeps the value from zero.
+    """
+    loss_change = jnp.where(old.attempts > 0, solve.usual_change, solve.strict_change)
+    return _next_attempt(
+        old._replace(value=solve.value, retries=jnp.int32(0)), loss_change, solve, n
+    )
 
 
 def _retried(old: Check, solve: Solve, grows_units: Array, n: int) -> Check:
-    usual = solve.usual_energy
-    larger = jnp.clip(_ENLARGEMENT * old.wanted_energy, usual, _MOST_ENLARGEMENT * usual)
+    """Return the state for another attempt, with either larger units or a larger loss change."""
+    usual = solve.usual_change
+    larger = jnp.clip(
+        constants.ENLARGEMENT * old.wanted_change, usual, constants.MOST_ENLARGEMENT * usual
+    )
     new = old._replace(retries=counted(old.retries, ~grows_units))
-    return _next_round(new, jnp.where(grows_units, old.wanted_energy, larger), solve, n)
+    return _next_attempt(new, jnp.where(grows_units, old.wanted_change, larger), solve, n)
 
 
-def _next_round(old: Check, energy: Array, solve: Solve, n: int) -> Check:
-    length = jnp.sqrt(energy / float(n)) * jnp.sqrt(solve.inverse_curvature) / STRETCH
+def _next_attempt(old: Check, loss_change: Array, solve: Solve, n: int) -> Check:
+    """Begin an attempt, at the length that should cause `loss_change` by the last curvature."""
+    full_length = jnp.sqrt(loss_change / float(n)) * jnp.sqrt(solve.inverse_curvature)
+    length = full_length / constants.STRETCH
     return old._replace(
-        wanted_energy=energy, length=length, resizes=jnp.int32(0), rounds=old.rounds + 1
+        wanted_change=loss_change, length=length, resizes=jnp.int32(0), attempts=old.attempts + 1
     )
 
 
 def _resized(old: Check, seen: Comparison, solve: Solve) -> Check:
-    """An energy that leads out of the domain is no longer wanted."""
-    found = jnp.where(is_too_weak(old, seen), seen.unpinned_energy, seen.free_energy)
-    correction = jnp.minimum(jnp.sqrt(old.wanted_energy / STRETCH**2 / found), _MOST_CORRECTION)
-    correction = jnp.where(solve.is_finite, correction, 1 / _MOST_CORRECTION)
-    energy = jnp.where(solve.is_finite, 1, correction**2) * old.wanted_energy
+    """Correct the length of the small perturbation.
+
+    If it led out of the domain, the wanted loss change shrinks with the length.
+    """
+    found = jnp.where(is_too_weak(old, seen), seen.unpinned_change, seen.free_change)
+    correction = jnp.sqrt(old.wanted_change / constants.STRETCH**2 / found)
+    correction = jnp.minimum(correction, constants.MOST_LENGTHENING)
+    correction = jnp.where(solve.is_finite, correction, 1 / constants.SHORTENING_OUTSIDE_DOMAIN)
+    loss_change = jnp.where(solve.is_finite, 1, correction**2) * old.wanted_change
     return old._replace(
-        wanted_energy=energy, length=correction * old.length, resizes=old.resizes + 1
+        wanted_change=loss_change, length=correction * old.length, resizes=old.resizes + 1
     )
 
 
 def _released(old: Check, seen: Comparison, solve: Solve) -> Check:
+    """Return the state at the start of the return, with what the full perturbation has shown."""
     none, smooth = jnp.int32(0), is_smooth(old, seen, solve)
     return old._replace(
-        energy=seen.energy, is_smooth=smooth, height=seen.height, steps=none, idle_steps=none
+        loss_change=seen.loss_change,
+        is_smooth=smooth,
+        height=seen.height,
+        steps=none,
+        idle_steps=none,
     )

@@ -1,14 +1,17 @@
-"""The stages of the default stop, and every transition between them.
+"""The stages of `CheckedStop`, and every transition between them.
 
-The point at which the solver comes to rest is the *candidate*. To check it, the stop moves every
-unknown a little at random, and lets the solver run on from there. That answers two questions.
+The point at which the solver seems converged is the *candidate*. To check it, the stop makes a
+*perturbation*: it moves every unknown a little at random. Then comes the *return*, in which the
+solver runs on from there. That answers two questions.
 
-- Is the candidate stationary? The *perturbation* changes each entry of the gradient by some amount.
-  Each entry must be small beside that, at the candidate or where the solver comes back to, and the
-  loss must be smooth there. Each entry is compared with itself, so no unit can hide one.
+- Is the candidate stationary? The perturbation changes each entry of the gradient by some amount,
+  its *response*. Each entry must be small beside that, at the candidate or where the solver comes
+  back to, and the loss must be smooth there. An entry that is not small is *steep*. Each entry is
+  compared with itself, so no unit can hide one.
 - Is it a minimum? From a saddle or a slope, the solver soon gets lower than the candidate.
 
-Each attempt at this is a *round*. Until a lower point is found, the candidate is the answer.
+One perturbation with its return is an *attempt*. Until a lower point is found, the candidate is the
+answer.
 """
 
 import enum
@@ -20,7 +23,7 @@ from jaxcg._base.scalars import first_that_holds
 
 
 class Stage(enum.IntEnum):
-    """States keep these numbers."""
+    """Where the check stands. Stored states hold these numbers, so they must not change."""
 
     DESCENDING = 0
     """The ordinary solve. Only here do steps count as iterations."""
@@ -33,7 +36,10 @@ class Stage(enum.IntEnum):
 
 
 class Action(enum.IntEnum):
+    """What the stop does in one turn."""
+
     NONE = 0
+    """Leave the run as it is."""
     BEGIN = enum.auto()
     """Make the current point the candidate, and perturb it."""
     RESIZE = enum.auto()
@@ -43,7 +49,7 @@ class Action(enum.IntEnum):
     RELEASE = enum.auto()
     """Let the solver run."""
     RETRY = enum.auto()
-    """Begin another round at the same candidate, with a larger perturbation or larger units."""
+    """Make another attempt at the same candidate, with a larger perturbation or larger units."""
     ACCEPT_POINT = enum.auto()
     """Give up the candidate. The way from it to the current point counts as one iteration."""
     SUCCEED = enum.auto()
@@ -57,19 +63,20 @@ class Action(enum.IntEnum):
 
 
 class Facts(NamedTuple):
-    """About the current point. `facts.py` works them out."""
+    """What the table of transitions knows of the current point. `facts.py` works it out."""
 
-    at_rest: Array
+    seems_converged: Array
     """The solver gets no further by itself."""
     outside_domain: Array
     """The value or the gradient is not finite."""
     wrong_length: Array
     """The perturbation changes the loss far more or far less than was wanted."""
     may_resize: Array
+    """This attempt has resizes left."""
     lower: Array
-    """It is lower than the candidate."""
+    """The point is lower than the candidate."""
     better: Array
-    """It is lower by next to nothing, and its own gradient is known and small."""
+    """The point is lower by next to nothing, and its own gradient is known and small."""
     may_iterate: Array
     """`maxiter` leaves room for one more iteration."""
     stationary: Array
@@ -78,30 +85,33 @@ class Facts(NamedTuple):
     hidden: Array
     """Some unknown's learned unit is so much too small that the solver cannot move it."""
     confirmed: Array
-    """It is stationary, no unknown is hidden, and each entry is small here. That last is not
-    asked of a large problem, whose return is cut short."""
+    """The candidate is stationary, no unknown is hidden, and each entry is small here. That last is
+    not asked of a large problem, whose return is cut short."""
     too_small_for_saddles: Array
-    """The first round suits a value near zero, and must be larger to show a way down."""
+    """The first attempt suits a value near zero, and must be larger to show a way down."""
     returned: Array
-    """The solver has come to rest again, or has had its share of steps."""
+    """The solver seems converged again, or has had its share of steps."""
     may_retry: Array
-    """The candidate has rounds left."""
+    """The candidate has attempts left."""
     may_begin: Array
     """Not too many candidates have followed each other without a clear gain."""
 
 
 def transition(stage: Array, facts: Facts) -> tuple[Array, Array]:
-    """The action and the next stage. The first row that fits counts, and if none does, nothing
-    happens. A run that ends has a stage too, from which a resumed one goes on. After a failure it
-    stands at the candidate, so it must not skip the full perturbation."""
+    """Return the action and the next stage.
+
+    The first row that fits counts, and if none does, nothing happens. A run that ends has a stage
+    too, from which a resumed one goes on. After a failure it stands at the candidate, so it must
+    not skip the full perturbation.
+    """
     descending, small, full, returning = Stage
     f = facts
     passes = f.returned & f.confirmed
     # fmt: off
     table: list[tuple[Stage, Array | bool, Action, Stage]] = [
         # in stage   if                                       do                   go to
-        (descending, f.at_rest & f.may_begin,                 Action.BEGIN,        small),
-        (descending, f.at_rest,                               Action.FAIL,         descending),
+        (descending, f.seems_converged & f.may_begin,         Action.BEGIN,        small),
+        (descending, f.seems_converged,                       Action.FAIL,         descending),
 
         (small,      f.outside_domain & ~f.may_resize,        Action.FAIL,         small),
         (small,      f.outside_domain,                        Action.RESIZE,       small),
