@@ -1,4 +1,8 @@
-"""From the end of one line to the start of the next, on vectors."""
+"""The vectors of the next direction, from the scalars that `direction.py` has chosen.
+
+A *secant pair* is a step `s` with the change of gradient `y` that it caused. The learned scale and
+a quasi-Newton memory both learn from it here.
+"""
 
 import functools
 from typing import Any
@@ -26,16 +30,24 @@ def form_direction(
     trial: TrialVectors,
     recurrence: Recurrence,
 ) -> tuple[DescentScalars, DescentVectors]:
-    """The vectors for the direction that `choose_direction` picked at `x`."""
+    """Form the direction that `choose_direction` picked at the new point `x`.
+
+    The scalars are returned too, since bounds, levels and a quasi-Newton memory each change the
+    slope.
+    """
     space, scale, request = algorithm.space, old.scale, recurrence.request
     hierarchies, is_wanted = algorithm.hierarchies, request.is_wanted
     if hierarchies and scale and not scale.coarse:
-        lesson = functools.partial(_unstopped_pair, algorithm, x, old, trial)
-        scale = learn(hierarchies, scale, request.has_secant_pair, recurrence.trial_step, lesson)
-        # Always true. What overwrites the pair's vectors now waits for it, and XLA copies none.
+        secant_pair = functools.partial(_secant_pair_for_scale, algorithm, x, old, trial)
+        scale = learn(
+            hierarchies, scale, request.has_secant_pair, recurrence.trial_step, secant_pair
+        )
+        # This is always true. It makes what overwrites the secant pair's vectors wait until the
+        # scale has read them, so that XLA copies none.
         is_wanted &= scale.pairs >= 0
 
     def at_x(at_trial: Vector, before: Vector) -> Vector:
+        """Return a gradient at `x`: the trial's, or after a leap the interpolated one."""
         if algorithm.search.leaps:
             # Were this the `y` of the inner products, XLA would store it for both to read.
             back = vectors.subtract(before, at_trial)
@@ -57,7 +69,7 @@ def form_direction(
         )
         new = new._replace(scale=scale)
     if old.memory is not None:
-        pair = _pair(
+        pair = _secant_pair_for_memory(
             algorithm, x, new, _true_change(algorithm, new, y, trial), coarse_y, recurrence
         )
         return _from_memory(algorithm, x, scalars, new, pair, recurrence)
@@ -69,7 +81,7 @@ def form_direction(
     else:  # The rule's products were taken in the old scale, so the new one begins a line later.
         g, p = _preconditioned(new._replace(scale=old.scale)), _preconditioned(old)
         direction = vectors.add_scaled(
-            _downhill(recurrence, g, vectors.subtract(g, p)), recurrence.beta, d
+            _gradient_terms(recurrence, g, vectors.subtract(g, p)), recurrence.beta, d
         )
     direction = space.free_direction(x, new.gradient, direction)
     if space.has_bounds:  # The entries that were dropped have changed the slope.
@@ -78,8 +90,8 @@ def form_direction(
     return scalars, new._replace(direction=vectors.where(is_wanted, direction, old.direction))
 
 
-def _downhill(recurrence: Recurrence, g: Vector, y: Vector) -> Vector:
-    """`−θg + γy`"""
+def _gradient_terms(recurrence: Recurrence, g: Vector, y: Vector) -> Vector:
+    """Return `−θg + γy`."""
     first = vectors.scale(-recurrence.theta, g)
     return first if recurrence.gamma is None else vectors.add_scaled(first, recurrence.gamma, y)
 
@@ -93,7 +105,11 @@ def _on_levels(
     y: Vector,
     recurrence: Recurrence,
 ) -> tuple[DescentScalars, Vector]:
-    """Levels change too much to wait for a line, so the rule is asked again in the new scale."""
+    """Return the scalars and the direction in a multilevel scale.
+
+    Levels change too much to wait for a line, so the rule is asked again in the new scale. `g` and
+    `y` hold the leaves of the finest level, and then those of the coarse ones.
+    """
     assert algorithm.hierarchies is not None
     fine = len(d)
     pg, py = ([*scale.times(v[:fine]), *scale.coarse_times(v[fine:])] for v in (g, y))
@@ -101,16 +117,17 @@ def _on_levels(
     terms = (list(map(vectors.product, (u, v, v), (pu, pu, pv))) for u, v, pu, pv in leaves)
     sums = vectors.reduce(terms, scalars.slope.dtype)
     scalars, recurrence, taken = algorithm.on_scalars(choose_on_levels, scalars, recurrence, sums)
-    downhill = _downhill(recurrence, pg, py)
+    downhill = _gradient_terms(recurrence, pg, py)
     direction = vectors.add_scaled(downhill[:fine], recurrence.beta, d)
     coarse = vectors.scale(taken, downhill[fine:])
     return scalars, algorithm.hierarchies.add_prolonged(scale, direction, coarse)
 
 
-def _unstopped_pair(
+def _secant_pair_for_scale(
     algorithm: Algorithm, x: Vector, old: DescentVectors, trial: TrialVectors
 ) -> tuple[Vector, Vector, Vector]:
-    # Only its square counts, and with the other sign XLA would store it.
+    """Return the direction and `−y` of the entries that no bound has stopped, and no coarse `y`."""
+    # Only the square of `y` counts, and with the usual sign XLA would store it.
     d, y = (
         algorithm.space.moving(x, old.direction),
         vectors.subtract(old.gradient, trial.free_gradient),
@@ -123,7 +140,11 @@ def _unstopped_pair(
 def _true_change(
     algorithm: Algorithm, new: DescentVectors, y: Vector, trial: TrialVectors
 ) -> Vector:
-    """An entry that has just met its bound has a change of gradient, and a held one none."""
+    """Return the change of gradient that the memory should learn from.
+
+    Under bounds, `y` is a difference of free gradients. But an entry that has just met its bound
+    has a true change of gradient, and one that was held all along has none.
+    """
     if not algorithm.space.has_bounds:
         return y
     y = vectors.subtract(y, vectors.subtract(trial.free_gradient, trial.gradient))
@@ -131,12 +152,13 @@ def _true_change(
 
 
 def _preconditioned(descent: DescentVectors) -> Vector:
+    """Return the gradient times the learned scale or the user's preconditioner, if any."""
     if descent.scale is not None:
         return descent.scale.times(descent.gradient)
     return descent.preconditioned or descent.gradient
 
 
-def _pair(
+def _secant_pair_for_memory(
     algorithm: Algorithm,
     x: Vector,
     new: DescentVectors,
@@ -144,6 +166,7 @@ def _pair(
     coarse_y: Vector,
     recurrence: Recurrence,
 ) -> SecantPair:
+    """Return the secant pair of the last step. `new` still holds the old direction."""
     request, p = recurrence.request, recurrence.products
     s, sy, yy = vectors.scale(p.step, new.direction), p.step * p.dy, p.yy
     if algorithm.space.has_bounds:
@@ -164,7 +187,7 @@ def _from_memory(
     pair: SecantPair,
     recurrence: Recurrence,
 ) -> tuple[DescentScalars, DescentVectors]:
-    """The quasi-Newton direction, if the memory has one that descends."""
+    """Update the memory, and take its direction if that descends. If not, restart along `−g`."""
     method: Any = algorithm.quasi_newton
     space, request, g = algorithm.space, recurrence.request, new.gradient
     precondition = functools.partial(space.precondition, x)
@@ -186,13 +209,14 @@ def _from_memory(
 def _adopt(
     _: Algorithm, steepest: DescentScalars, recurrence: Recurrence, slope: Array, scale: Array
 ) -> tuple[DescentScalars, Array]:
+    """Return the scalars for the memory's direction if it is taken, and whether it is."""
     request = recurrence.request
     taken = request.is_wanted & ~request.forgets & (scale > 0) & (slope < 0) & jnp.isfinite(slope)
-    better = steepest._replace(
+    quasi_newton = steepest._replace(
         slope=slope,
         # The part along the gradient: the whole would need the preconditioner's inverse.
         direction_square=slope * (slope / steepest.gradient_square),
         first_step=jnp.ones_like(slope),
         since_restart=recurrence.products.since_restart,
     )
-    return optax.tree.where(taken, better, steepest), taken
+    return optax.tree.where(taken, quasi_newton, steepest), taken

@@ -28,33 +28,42 @@ _T = TypeVar("_T")
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Algorithm:
+    """The fixed parts of an iteration. It is a pytree, so that new data need no new program."""
+
     objective: Objective
+    """The traced function to minimise."""
     space: Space
+    """The bounds and the user's preconditioner."""
     hierarchies: Hierarchies | None
-    """Where the scale is learned, or None if it is not."""
+    """Each leaf's hierarchy, on which the scale is learned. None if no scale is learned."""
     rule: Staged | None
+    """The method's traced rule for θ, β and γ, or None for a quasi-Newton method."""
     quasi_newton: QuasiNewton | None = field(metadata=_STATIC)
-    """Takes the place of a rule."""
+    """The quasi-Newton method, or None if there is a rule."""
     search: Search = field(metadata=_STATIC)
+    """The line search."""
     scales_direction: bool = field(metadata=_STATIC)
+    """Whether the method scales its direction so that a step of 1 is likely to be good."""
     guards_steps: bool = field(metadata=_STATIC)
     """Whether steps are kept from running away. A paper's own search runs as it was published."""
     measures_point: bool = field(metadata=_STATIC)
     """Whether each evaluation also takes `Sums.xy` and `Sums.largest_x`."""
     norm: float = field(metadata=_STATIC)
+    """The order of the gradient's norm that is reported, and to which `tol` applies."""
     n: int = field(metadata=_STATIC)
     """The number of real unknowns."""
     eps: float = field(metadata=_STATIC)
     """The coarsest machine epsilon that enters a value."""
     fuses: bool = field(metadata=_STATIC)
-    """False where a decision may be differentiated, or may run a user's rule."""
+    """Whether the decisions on scalars are compiled as one kernel. They are not where one may be
+    differentiated, or may run a user's rule."""
 
     @property
     def has_levels(self) -> bool:
         return self.hierarchies is not None and self.hierarchies.has_levels
 
     def on_scalars(self, function: Callable[..., _T], *inputs: Any) -> _T:
-        """`function(self, *inputs)`, where that touches no vector."""
+        """Return `function(self, *inputs)`, in one kernel if it may. It must touch no vector."""
         bound = functools.partial(function, self)
         return in_one_kernel(bound, *inputs) if self.fuses else bound(*inputs)
 
@@ -72,6 +81,7 @@ def assemble(
     norm: float = jnp.inf,
     fuses: bool = False,
 ) -> Algorithm:
+    """Return the `Algorithm` for points like `x`. The options are its fields of the same name."""
     return Algorithm(
         objective=objective,
         space=space,
@@ -90,6 +100,7 @@ def assemble(
 
 
 def _stage_rule(rule: Rule, x: Vector) -> Staged:
+    """Trace a rule once, into a function that always returns `Coefficients` of one dtype."""
     dtype = vectors.scalar_dtype(x)
 
     def coefficients(products: Products) -> Coefficients:

@@ -1,4 +1,11 @@
-"""Searching along a direction: the link between the scalar searches and the objective."""
+"""Searching along a direction: the link between the scalar searches and the objective.
+
+- A *trial* is a point of the line at which the objective is evaluated. A *probe* is one at which
+  only the value is computed.
+- A *leap* is a step to the minimum of a parabola that fits the line, where the gradient is
+  interpolated and not computed.
+- A *breakpoint* is the step at which an entry meets a bound. Past the first, the path is *bent*.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,7 +17,7 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Sums, Vector
-from jaxcg._iteration import runaway
+from jaxcg._iteration import constants, runaway
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._scale.scale import Scale
@@ -24,27 +31,21 @@ from jaxcg.searches._protocol import (
     Trial,
 )
 
-# A sum of many terms keeps about three quarters of its digits.
-_ROUNDING_EXPONENT = 0.75
-# Where the slopes vouch for a step, its value may rise by this fraction: Hager and Zhang's ε.
-_VALUE_SLACK = 1e-8
-# A difference that is left with fewer than this many roundings has no digits to go by.
-_CANCELLATION = 1e3
-# The loosest of the usual Wolfe constants, for a path that bounds have bent.
-_BENT_DELTA, _BENT_SIGMA = 1e-4, 0.9
-
 
 class LineSearch(NamedTuple):
     """A search in progress, and the step to fall back on should it fail."""
 
     state: SearchState
+    """The state of the scalar search."""
     lowest_step: Array
-    """That of the lowest trial, or 0 if none was clearly lower than the start."""
+    """The step of the lowest trial. It is 0, the start itself, if none was clearly lower."""
     lowest_value: Array
+    """The value that a trial must get below in order to become the lowest."""
     is_guarded: Array
     """Whether trials that seem to have run away are refused."""
 
     def set(self, **fields: Any) -> "LineSearch":
+        """Return the search with these fields of its `state` replaced."""
         return self._replace(state=self.state.set(**fields))
 
 
@@ -52,7 +53,9 @@ class TrialScalars(NamedTuple):
     """All that decisions need to know of a point where the gradient was computed."""
 
     value: Array
+    """The value, in the dtype of the solver's scalars."""
     sums: Sums
+    """The inner products of the gradient with the vectors of the line."""
 
     @property
     def is_finite(self) -> Array:
@@ -60,10 +63,14 @@ class TrialScalars(NamedTuple):
 
 
 class TrialVectors(NamedTuple):
+    """The vectors of a point where the gradient was computed."""
+
     gradient: Vector
+    """The gradient as the objective returned it."""
     free_gradient: Vector
+    """The gradient with zeros where a bound holds the entry."""
     preconditioned: Vector | None
-    """By the user's preconditioner."""
+    """The free gradient times the user's preconditioner, or None without one."""
 
 
 @stored_as(
@@ -73,18 +80,26 @@ class Step(NamedTuple):
     """How a search ended."""
 
     size: Array
+    """The step, as a multiple of the direction."""
     value: Array
+    """The value where it ends. After a leap it is an estimate."""
     ratio: Array
     """`size` over the step of the last trial: 1 unless the search leapt."""
     nonlinearity: Array
+    """How far the line was from a parabola, from 0 to 1."""
     value_error: Array
+    """How far `value` may be off: 0 unless the search leapt."""
     noise_seen: Array
+    """The noise that the search has seen in the values."""
 
 
 def line_of(algorithm: Algorithm, descent: DescentScalars, ceiling: Array) -> Line:
-    """No search may take the value above `ceiling`, beyond rounding."""
+    """Return what a search knows of the line before its first trial.
+
+    No search may take the value above `ceiling`, beyond rounding.
+    """
     value = descent.value
-    rounding = algorithm.eps**_ROUNDING_EXPONENT * jnp.abs(value)
+    rounding = algorithm.eps**constants.ROUNDING_EXPONENT * jnp.abs(value)
     noise = rounding + descent.value_noise
     return Line(
         value=value,
@@ -93,7 +108,7 @@ def line_of(algorithm: Algorithm, descent: DescentScalars, ceiling: Array) -> Li
         first_step=descent.first_step,
         trusts_first_step=algorithm.scales_direction & (descent.since_restart > 0),
         noise=noise,
-        slack=jnp.maximum(noise, _VALUE_SLACK * jnp.abs(value)) + descent.value_error,
+        slack=jnp.maximum(noise, constants.VALUE_SLACK * jnp.abs(value)) + descent.value_error,
         headroom=ceiling - value + rounding,
         nonlinearity=descent.nonlinearity,
         estimated=descent.estimated,
@@ -134,7 +149,10 @@ def run_probes(
 def evaluate(
     algorithm: Algorithm, x: Vector, descent: DescentVectors, step: Array
 ) -> tuple[TrialScalars, TrialVectors, tuple[Array, Any]]:
-    """The trial at `step`, and the value and aux data as the objective returned them."""
+    """Compute the value and gradient at `step` along the direction.
+
+    Returns the trial's scalars, its vectors, and the value and aux data as the objective gave them.
+    """
     assert algorithm.objective.with_gradient is not None
     point = algorithm.space.point(x, step, descent.direction)
     value, aux, gradient = algorithm.objective.with_gradient(point)
@@ -149,8 +167,10 @@ def compare(
     gradient: Vector,
     start: Vector | None = None,
 ) -> tuple[TrialScalars, TrialVectors]:
-    """Take the inner products of the gradient at `point` with the vectors of the line. With its
-    `start`, they also tell how bounds have bent the way there."""
+    """Take the inner products of the gradient at `point` with the vectors of the line.
+
+    Given the line's `start`, they also tell how bounds have bent the way there.
+    """
     free = algorithm.space.free_gradient(point, gradient)
     preconditioned = descent.preconditioned and algorithm.space.precondition(point, free)
     sums = _inner_products(algorithm, point, descent, free, preconditioned, start)
@@ -166,36 +186,41 @@ def _inner_products(
     pg: Vector | None,
     start: Vector | None,
 ) -> Sums:
-    """`pg` is `g` times the user's preconditioner. Products are taken from `y` itself, not from
-    `g·g` and `g·p`, whose difference cancels in float32."""
+    """Return all the reductions at a new gradient `g`, taken in one pass over memory.
+
+    `pg` is `g` times the user's preconditioner. Products are taken from `y` itself, not from `g·g`
+    and `g·p`, whose difference cancels in float32.
+    """
     space, y = algorithm.space, vectors.subtract(g, descent.gradient)
     if pg is None or descent.preconditioned is None:
         pg, py = (space.precondition(point, v, descent.scale) for v in (g, y))
-        pairs = {} if descent.scale is None else {"plain_gg": (g, g)}
+        factors = {} if descent.scale is None else {"plain_gg": (g, g)}
     else:
         py = vectors.subtract(pg, descent.preconditioned)
-        pairs = {"gy": (g, py)}
+        factors = {"gy": (g, py)}
     d = space.moving(point, descent.direction)
-    pairs |= {"gd": (g, d), "gg": (g, pg), "yg": (y, pg), "yy": (y, py)}
+    factors |= {"gd": (g, d), "gg": (g, pg), "yg": (y, pg), "yy": (y, py)}
     largest = {}
     if algorithm.measures_point:
         largest = {"largest_x": vectors.widen(point)}
-        pairs["xy"] = list(map(jnp.abs, largest["largest_x"])), list(map(jnp.abs, y))
+        factors["xy"] = list(map(jnp.abs, largest["largest_x"])), list(map(jnp.abs, y))
     if space.has_bounds and start is not None:
-        pairs["released"] = space.released(start, descent.gradient, g), g
+        factors["released"] = space.released(start, descent.gradient, g), g
         largest["inverse_breakpoint"] = space.inverse_breakpoints(start, descent.direction)
-    return vectors.sums(pairs, largest, space.projected_gradient(point, g), algorithm.norm)
+    return vectors.sums(factors, largest, space.projected_gradient(point, g), algorithm.norm)
 
 
 def is_usable(algorithm: Algorithm, line: Line, search: LineSearch, trial: TrialScalars) -> Array:
-    """False outside the domain, and for a step that has run away. Both count as too long."""
+    """Return whether the trial is within the domain and has not run away.
+
+    The search takes any other trial for one that is too long.
+    """
     if not algorithm.guards_steps:
         return trial.is_finite
     step = search.state.step
     has_run_away = runaway.has_run_away(line, Trial(step, trial.value, trial.sums.gd))
-    if (
-        trial.sums.inverse_breakpoint is not None
-    ):  # On a path that bounds have bent, the slopes say less.
+    # On a path that bounds have bent, the slopes say less.
+    if trial.sums.inverse_breakpoint is not None:
         has_run_away &= step * trial.sums.inverse_breakpoint < 1
     return trial.is_finite & ~(has_run_away & search.is_guarded)
 
@@ -218,6 +243,7 @@ def report_gradient(
         state = runaway.held_back(line, scale, search.state, state, seen)
     if trial.sums.inverse_breakpoint is not None:
         state = _accept_on_bent_path(line, state, seen, trial.sums.inverse_breakpoint)
+    # If the guard has refused a trial on a straight line, the search begins again without it.
     is_misled = trial.is_finite & ~can_use
     is_misled &= runaway.is_straight(line, seen._replace(slope=trial.sums.gd))
     unguarded = start_search(algorithm, line)._replace(is_guarded=jnp.bool_(False))
@@ -227,14 +253,18 @@ def report_gradient(
 def _leap_risk(
     algorithm: Algorithm, line: Line, seen: Trial, trial: TrialScalars, may_leap: Array
 ) -> LeapRisk:
+    """Return whether the search may leap from this trial, and how a leap would magnify errors.
+
+    It may not if the interpolated gradient would cancel, or if an entry meets or leaves a bound on
+    the way.
+    """
     sums = trial.sums
     ratio = line.slope / (line.slope - seen.slope)
     square = interpolated_square(sums, ratio)
-    may_leap &= square > _CANCELLATION * algorithm.eps * sums.gg
+    may_leap &= square > constants.LEAP_CANCELLATION * algorithm.eps * sums.gg
     if sums.inverse_breakpoint is not None:
-        may_leap &= (jnp.maximum(ratio, 1) * seen.step * sums.inverse_breakpoint < 1) & (
-            sums.released == 0
-        )
+        meets_no_bound = jnp.maximum(ratio, 1) * seen.step * sums.inverse_breakpoint < 1
+        may_leap &= meets_no_bound & (sums.released == 0)
     amplification = jnp.abs(ratio * (1 - ratio)) * jnp.sqrt(sums.yy / square)
     return LeapRisk(may_leap, amplification)
 
@@ -242,13 +272,16 @@ def _leap_risk(
 def _accept_on_bent_path(
     line: Line, state: SearchState, seen: Trial, inverse_breakpoint: Array
 ) -> SearchState:
-    """The slope jumps at each bound, and may never be flat. So past the first, a decrease
-    that would suffice there is enough, unless the slope is still steep."""
-    decreases = seen.value <= line.value + _BENT_DELTA * line.slope / inverse_breakpoint
-    is_level = seen.value <= line.value + jnp.minimum(line.slack, line.headroom)
-    decreases |= is_level & (seen.slope <= -line.slope)
+    """Accept a trial past the first breakpoint on looser terms than the search's own.
+
+    The slope jumps at each bound, and may never be flat. So a decrease that would suffice at the
+    first breakpoint is enough, unless the slope is still steep.
+    """
+    decreases = seen.value <= line.value + constants.BENT_DELTA * line.slope / inverse_breakpoint
+    is_no_higher = seen.value <= line.value + jnp.minimum(line.slack, line.headroom)
+    decreases |= is_no_higher & (seen.slope <= -line.slope)
     accept = (seen.step * inverse_breakpoint >= 1) & decreases
-    accept &= seen.slope >= _BENT_SIGMA * line.slope
+    accept &= seen.slope >= constants.BENT_SIGMA * line.slope
     return state.set(
         action=jnp.where(accept, ACCEPTED, state.action),
         step=jnp.where(accept, seen.step, state.step),
@@ -256,7 +289,7 @@ def _accept_on_bent_path(
 
 
 def step_taken(state: SearchState, leapt: Array, trial_step: Array, trial_value: Array) -> Step:
-    """The step to the last trial, or to where the search leapt from there."""
+    """Return the step to the last trial, or to where the search leapt from there."""
     return Step(
         size=jnp.where(leapt, state.step, trial_step),
         value=jnp.where(leapt, state.value, trial_value),
@@ -272,7 +305,7 @@ def has_leapt(search: LineSearch) -> Array:
 
 
 def interpolated_square(sums: Sums, ratio: Array) -> Array:
-    """`‖g‖²` where the gradient, continued in a straight line, has come `ratio` of the way."""
+    """Return `‖g‖²` at `ratio` times the trial's step, if the gradient changes linearly."""
     beyond = ratio - 1
     return sums.gg + jnp.where(beyond == 0, 0, beyond * (sums.yg + sums.gy + beyond * sums.yy))
 
@@ -286,6 +319,7 @@ def _report_value(
 
 
 def _with_lowest(search: LineSearch, value: Array, state: SearchState) -> LineSearch:
+    """Return the search in its new `state`, with the trial as its lowest if `value` is that."""
     step = search.state.step
     # A step that turns out to have no finite gradient is withdrawn.
     withdrawn = jnp.isnan(value) & (step == search.lowest_step)

@@ -24,35 +24,50 @@ class DescentScalars(NamedTuple):
     """The scalars that describe a point and the direction from it."""
 
     value: Array
+    """The value at the point."""
     slope: Array
+    """`g·d`, the derivative along the direction."""
     gradient_square: Array
+    """`g·Pg`, where `P` is the preconditioner or the learned scale, if there is one."""
     direction_square: Array
+    """The square of the direction's length, in the variables in which `P` is the identity."""
     theta: Array
+    """θ, the weight of `−g` in the direction."""
     first_step: Array
-    """Where the search along the direction begins."""
+    """The step at which the search along the direction begins."""
     since_restart: Array
+    """How many steps have been taken since the direction was last `−g`."""
     nonlinearity: Array
     """How far the last line was from a parabola, from 0 to 1."""
     estimated: Array
     """Whether the value and gradient were interpolated by a leap, and not computed."""
     value_error: Array
+    """How far the value may be off after a leap, and otherwise 0."""
     value_noise: Array
+    """The noise that recent searches have seen in the values."""
     earlier_values: list[Array] | None
-    """Newest first, for a search that compares with more than the current value."""
+    """The values before this one, newest first. None unless the search compares with them."""
 
 
 @stored_as("gradient preconditioned direction memory scale")
 class DescentVectors(NamedTuple):
+    """The vectors of a point and the direction from it, and what has been learned on the way."""
+
     gradient: Vector
-    """With zeros where a bound holds the entry."""
+    """The gradient, with zeros where a bound holds the entry."""
     preconditioned: Vector | None
-    """The gradient times the user's preconditioner, kept because that may be dear."""
+    """The gradient times the user's preconditioner, or None without one. It is kept because that
+    product may be expensive."""
     direction: Vector
+    """The direction of the current line."""
     memory: Memory | None
+    """The quasi-Newton method's memory, or None for a rule."""
     scale: Scale | None
+    """The learned scale, or None if none is learned."""
 
 
 def blank_scalars(x: Vector, window: int) -> DescentScalars:
+    """Return the scalars before any evaluation, for a search that compares `window` values."""
     zero = jnp.zeros((), vectors.scalar_dtype(x))
     return DescentScalars(
         value=zero,
@@ -76,6 +91,7 @@ def blank_vectors(
     preconditioned: bool,
     hierarchies: Hierarchies | None,
 ) -> DescentVectors:
+    """Return the vectors before any evaluation."""
     zeros = vectors.zeros_like(x)
     memory = None if quasi_newton is None else quasi_newton.empty_memory(zeros)
     scale = None if hierarchies is None else hierarchies.first_scale(x)

@@ -1,4 +1,4 @@
-"""A look at the grids before the solve, for the cells that coarse levels must leave alone.
+"""The survey, which finds before a solve the cells that coarse levels must leave alone.
 
 Those are the cells that the loss ignores, and those that a large weight *pins* to a value. A coarse
 correction that reached a pinned cell would cost more there than it gains anywhere else.
@@ -17,36 +17,41 @@ from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
+from jaxcg._iteration import constants
 from jaxcg._iteration.algorithm import Algorithm
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._scale.scale import Scale, sizes_are_units
 
-# A share of the start's largest entry that rounding does not swallow.
-_MOVE = 1e-3
-# A pinned cell resists the two moves alike to this share, and so many times as much as the others.
-_ALIKE, _CONTRAST = 0.3, 4.0
-# Against neighbours that move the other way, a cell shows about twice its own curvature.
-_ROUGHNESS = 2
-# The gradients, in their order.
-_START, _ROUGH, _EVEN, MOST_GRADIENTS = range(4)
+# The survey's gradients, in the order in which it computes them.
+_START, _ROUGH, _EVEN = range(3)
+MOST_GRADIENTS = _EVEN + 1
 
 
 class _Seen(NamedTuple):
+    """What the survey has measured so far."""
+
     gradients: Array
+    """How many gradients it has computed."""
     first_gradient: Vector
+    """The gradient at the start."""
     is_used: Vector
+    """For each entry, whether the loss depends on it."""
     rough: Vector
-    """Each entry's change of gradient over its move, or zero if it has not moved."""
+    """Each entry's change of gradient over its rough move, or zero if it has not moved."""
     even: Vector
+    """The same for the even move. It is zero if that was not made."""
 
 
 def survey(
     algorithm: Algorithm, x: Vector, scale: Scale, size: Array, is_wanted: Array
 ) -> tuple[Scale, Array]:
-    """The scale that knows these cells, and the gradients spent. `size` is the largest of `x`."""
+    """Return the scale with its unused and pinned cells marked, and the gradients spent.
+
+    `size` is the largest magnitude in `x`. Unless `is_wanted`, nothing is evaluated.
+    """
     evaluate, wide = algorithm.objective.with_gradient, vectors.widen(x)
     assert evaluate is not None and algorithm.hierarchies is not None
-    length = _MOVE * jnp.where(size > 0, size, 1)
+    length = constants.SURVEY_MOVE * jnp.where(size > 0, size, 1)
     rough, even = _moves(vectors.parts(wide), algorithm.hierarchies)
 
     def look(old: _Seen) -> _Seen:
@@ -81,7 +86,10 @@ def survey(
 
 
 def _moves(x: Vector, hierarchies: Hierarchies) -> tuple[Vector, Vector]:
-    """The rough one has random heights, so that no stencil's symmetry can cancel it."""
+    """Return the rough and the even move.
+
+    The rough one has random heights, so that no stencil's symmetry can cancel it.
+    """
     rough, even = [], []
     leaves = zip(hierarchies.of_leaves, vectors.random_like(x, jnp.int32(0)), strict=True)
     for hierarchy, random in leaves:
@@ -95,25 +103,23 @@ def _ratio(change: Array, move: Array) -> Array:
 
 
 def _has_contrast(rough: Array) -> Array:
-    """Whether some cells are so much stiffer than others that the even move is worth a gradient."""
+    """Return whether some cells are so much stiffer than others that the even move is worth it."""
     is_curved = rough > 0
     usual = _geometric_mean(rough, is_curved)
     lower = _geometric_mean(rough, is_curved & (rough <= usual))
-    return jnp.max(rough) > _CONTRAST * lower
+    return jnp.max(rough) > constants.PINNED_CONTRAST * lower
 
 
 def _unit_if_pinned(rough: Array, even: Array) -> Array:
-    """The unit of a pinned cell over that of the others, which get 1."""
-    is_alike = jnp.abs(rough - even) < _ALIKE * even
+    """Return each cell's unit relative to that of an ordinary cell, so 1 unless it is pinned."""
+    is_alike = jnp.abs(rough - even) < constants.PINNED_LIKENESS * even
     usual = _geometric_mean(rough, ~is_alike & (rough > 0))
-    is_pinned = is_alike & (even > _CONTRAST * usual) & (usual > 0)
-    return jnp.sqrt(jnp.where(is_pinned, _ratio(usual / _ROUGHNESS, even), 1))
+    is_pinned = is_alike & (even > constants.PINNED_CONTRAST * usual) & (usual > 0)
+    return jnp.sqrt(jnp.where(is_pinned, _ratio(usual / constants.ROUGHNESS, even), 1))
 
 
 def _geometric_mean(values: Array, counts: Array) -> Array:
-    """Of the entries that count, or zero if none does."""
-    total, count = (
-        jnp.sum(jnp.log(jnp.where(counts, values, 1))),
-        jnp.sum(counts, dtype=values.dtype),
-    )
+    """Return the geometric mean of the `values` where `counts` holds, or zero if it never does."""
+    total = jnp.sum(jnp.log(jnp.where(counts, values, 1)))
+    count = jnp.sum(counts, dtype=values.dtype)
     return jnp.where(count > 0, jnp.exp(_ratio(total, count)), 0)

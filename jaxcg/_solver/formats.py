@@ -1,4 +1,9 @@
-"""A solver's stored state: its format, and what all solvers keep in it."""
+"""The layout of `result.state`: its format number, and what all solvers keep in it.
+
+A state is `{"format": number, method's name: contents}`. The *contents* always hold the point "x"
+and the "counts", and beside them the state of each stage. A first-order state is known by its key
+"trail".
+"""
 
 import enum
 from collections.abc import Callable
@@ -33,8 +38,10 @@ class Stage(enum.IntEnum):
 
 
 class Layer(enum.StrEnum):
-    """Under this key a state keeps what belongs to the problem that the layer has made. A call
-    without that layer then finds only the point and the counts."""
+    """The key under which a state keeps what belongs to the problem that a layer has made.
+
+    A call without that layer then finds only the point and the counts.
+    """
 
     L1 = "l1"
     CONSTRAINTS = "constrained"
@@ -42,6 +49,7 @@ class Layer(enum.StrEnum):
 
 # The first stage's state is the whole dictionary, to which each later one adds a key.
 _KEYS = {Stage.NEWTON: "newton", Stage.FALLBACK: "fallback", Stage.REVIEW: "review"}
+# These keys belong to the whole solve, and to no one stage.
 _OF_THE_SOLVE = ("stage", "nhev", "rounds")
 
 
@@ -51,7 +59,7 @@ def stored_solver_state(contents: dict[str, Any], method: str) -> dict[str, Any]
 
 
 def solver_contents(stored: Any, method: str) -> dict[str, Any]:
-    """What a state that `method` stored holds, in the current format."""
+    """Return the contents of a state that `method` stored, in the current format."""
     if not isinstance(stored, dict) or "format" not in stored:
         raise TypeError("`state` must be `result.state` of an earlier call to `minimize`.")
     if not is_traced(stored["format"]) and np.any(np.asarray(stored["format"]) > SOLVER_FORMAT):
@@ -66,24 +74,29 @@ def solver_contents(stored: Any, method: str) -> dict[str, Any]:
 
 
 def around(contents: dict[str, Any], layer: Layer, x: Vector) -> dict[str, Any]:
+    """Return contents with the outer point `x`, which hold `contents` under the layer's key."""
     return {"x": to_stored(x), "counts": contents["counts"], layer.value: contents}
 
 
 def within(
     contents: dict[str, Any] | None, layer: Layer, like: Vector, inner: Callable[[Vector], Vector]
 ) -> dict[str, Any] | None:
-    """The inverse of `around`. Of a state that lacks the layer, it takes `inner` of the point."""
+    """Return the contents that `around` has wrapped, or None if there is no state.
+
+    From a state that lacks the layer, it takes the counts, and the point as `inner` converts it.
+    """
     if contents is None or layer.value in contents:
         return contents and contents[layer.value]
     return {"x": to_stored(inner(start_of(contents, like).x)), "counts": contents["counts"]}
 
 
 def packing_of(contents: dict[str, Any], leaves: Vector) -> Packing:
-    """A state goes on with its leaves as they were. Before format 3 they were always apart."""
+    """Return the packing with which the state was stored. Before format 3 leaves were apart."""
     return (Packing.apart if len(contents["x"]) == len(leaves) else Packing.by_size)(leaves)
 
 
 def start_of(contents: dict[str, Any], like: Vector) -> Start:
+    """Return the stored point and counts, checked against the shapes and dtypes of `like`."""
     counts: Any = [jax.ShapeDtypeStruct((), jnp.int32)] * len(Counts._fields)
     return Start(
         from_stored(contents["x"], like, "state.x"),
@@ -93,6 +106,7 @@ def start_of(contents: dict[str, Any], like: Vector) -> Start:
 
 
 def state_of_stage(contents: dict[str, Any] | None, stage: Stage) -> dict[str, Any] | None:
+    """Return the stored state of one stage's solver, or None if there is none."""
     if contents is None:
         return None
     if stage in _KEYS:
@@ -102,7 +116,11 @@ def state_of_stage(contents: dict[str, Any] | None, stage: Stage) -> dict[str, A
 
 
 def interrupted_stage(contents: dict[str, Any] | None, stages: list[Stage]) -> Any:
-    """The one of `stages` that a budget or a callback has cut short, or else `Stage.FIRST`."""
+    """Return the stage at which a resumed solve goes on.
+
+    That is the one of `stages` that a budget or a callback has cut short, or else `Stage.FIRST`.
+    The number may be traced.
+    """
     if contents is None or "stage" not in contents:
         return Stage.FIRST
     stage = contents["stage"] if is_traced(contents["stage"]) else np.asarray(contents["stage"])
@@ -110,21 +128,24 @@ def interrupted_stage(contents: dict[str, Any] | None, stages: list[Stage]) -> A
 
 
 def nhev_of(contents: dict[str, Any] | None, stages: list[Stage]) -> Any:
-    """The count so far, or None for a solve that has never had Newton's method in its plan."""
+    """Return the Hessian-vector products so far, or None if no plan has had Newton's method."""
     if contents is not None and "nhev" in contents:
         return jnp.asarray(contents["nhev"])
     return jnp.int32(0) if Stage.NEWTON in stages else None
 
 
 def zeros(types: dict[str, Any]) -> dict[str, Any]:
-    """The state of a solver that did not run, so that a state's structure is always the same."""
+    """Return a state for a solver that did not run, so that the structure is always the same."""
     return jax.device_put(jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), types))
 
 
 def joined(
     states: dict[Stage, dict[str, Any]], outcome: Outcome, interrupted: Any, last: Any
 ) -> dict[str, Any]:
-    """One state for all stages, of which `last` has made the outcome."""
+    """Return the contents that hold the states of all stages.
+
+    `last` is the stage that has made the outcome, and `interrupted` the one at which to go on.
+    """
     contents = dict(states.get(Stage.FIRST, {}))
     if outcome.nhev is not None:
         contents["nhev"] = outcome.nhev
@@ -132,10 +153,12 @@ def joined(
         contents["rounds"] = outcome.rounds
     if states.keys() == {Stage.FIRST}:
         return contents
-    if Stage.REVIEW in states:  # One that makes no iteration leaves the first stage's point.
+    # A review that makes no iteration leaves the first stage's point as it is.
+    if Stage.REVIEW in states:
         last = jnp.where(contents["counts"]["nit"] == outcome.counts.nit, Stage.FIRST.value, last)
     x = to_stored(outcome.x)
-    if Stage.FIRST in states:  # It would go on from the point that a later stage has reached.
+    # If a later stage has moved the point, a resumed first stage begins afresh from there.
+    if Stage.FIRST in states:
         has_started = contents["progress"]["has_started"] & (last == Stage.FIRST)
         contents["progress"] = contents["progress"] | {"has_started": has_started}
         x = optax.tree.where(last == Stage.FIRST, contents["x"], x)

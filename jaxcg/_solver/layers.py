@@ -1,4 +1,4 @@
-"""From a problem with an L1 penalty or constraints to the one that the solvers get."""
+"""The layers, which turn a problem with an L1 penalty or constraints into a smooth one in a box."""
 
 from dataclasses import replace
 from typing import Any
@@ -16,6 +16,10 @@ from jaxcg._tracing.staging import compiled
 
 
 def with_penalty(problem: Problem, l1: Any) -> Problem:
+    """Return the problem in the split vector, in which the L1 penalty is smooth.
+
+    A problem without a penalty is returned as it is.
+    """
     penalty = Penalty([] if l1 is None else as_weights(l1, problem.layout))
     if not penalty.penalised:
         return problem
@@ -35,6 +39,10 @@ def with_penalty(problem: Problem, l1: Any) -> Problem:
 
 
 def with_constraints(problem: Problem, given: Any) -> Problem:
+    """Return the problem whose objective is the merit function of the `given` constraints.
+
+    A problem without constraints is returned as it is.
+    """
     staged = stage_constraints(given, problem.layout, problem.x)
     if staged is None:
         return problem

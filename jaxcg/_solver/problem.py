@@ -23,10 +23,14 @@ from jaxcg._tracing.cost import cost
 
 
 class Constrained(NamedTuple):
+    """The parts from which the merit function of a constrained problem is made."""
+
     loss: Objective
+    """The objective without the constraints' terms."""
     constraints: Constraints
+    """The traced constraints with their limits."""
     rows: Layout
-    """Of the constraints' values."""
+    """The layout of the constraints' values."""
 
 
 @dataclass(frozen=True)
@@ -34,30 +38,37 @@ class Problem:
     """What is to be solved, whichever solver does it."""
 
     layout: Layout
+    """How the user's parameters map to the solver's vectors."""
     given: Vector
     """The start, on the devices where the user has put it."""
     x: Vector
     """The start, on the mesh of the objective."""
     objective: Objective
+    """The traced function that the solvers minimise."""
     space: Space
+    """The bounds and the user's preconditioner."""
     limits: Limits
+    """`tol` and the budgets."""
     norm: float
+    """The order of the gradient's norm to which `tol` applies."""
     history_rows: int
+    """How many rows the history has room for."""
     saved: dict[str, Any] | None
-    """What a resumed state holds."""
+    """The contents of the state to resume, or None in a new solve."""
     penalty: Penalty | None = None
-    """With one, all of the above but `given` is for the split vector."""
+    """The L1 penalty, if any. With one, all fields above but `given` are for the split vector."""
     constrained: Constrained | None = None
-    """With constraints, `objective` is their merit function."""
+    """The loss and constraints, if there are any. `objective` is then their merit function."""
 
     @cached_property
     def gradient_cost(self) -> float:
+        """The estimated cost of one value with its gradient."""
         assert self.objective.with_gradient is not None
         return cost(self.objective.with_gradient)
 
     @cached_property
     def batch_size(self) -> int:
-        """How many problems `vmap` has solved at once."""
+        """How many problems `vmap` solves at once."""
         bounds = self.space._replace(preconditioner=None)
         return batch_size(self.x, self.objective, bounds, self.limits)
 
@@ -79,6 +90,7 @@ def prepare(
     history: Any,
     saved: dict[str, Any] | None,
 ) -> Problem:
+    """Check the arguments of `minimize`, and trace its functions. The layers are added later."""
     order = options.as_norm(norm)
     parameters = as_parameters(x0)
     layout = Layout.of(parameters)

@@ -22,23 +22,30 @@ from jaxcg._solver.choice import Plan
 from jaxcg._solver.formats import Stage
 from jaxcg._solver.problem import Problem
 
-# The ends of the stage before, after which a stage takes over.
+# A stage takes over if the one before it has ended with one of these statuses.
 _TAKES_OVER = {
     Stage.NEWTON: (SEEMS_CONVERGED,),
     Stage.FALLBACK: (Status.PRECISION_LIMIT, Status.SEARCH_FAILED),
     Stage.REVIEW: (Status.CONVERGED,),
 }
+# After these, a resumed solve goes on at the same stage.
 _INTERRUPTED = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED_BY_CALLBACK)
 
 
 class Solution(NamedTuple):
+    """What the solvers of a plan have found."""
+
     outcome: Outcome
+    """Where the last solver that ran has ended."""
     state: dict[str, Any]
+    """The contents of the state to store."""
     scaling: Callable[[], Scaling]
-    """Only derivatives need it, so it is computed on demand."""
+    """Returns what a solver has learned of the Hessian. Only derivatives need that, so it is
+    computed on demand."""
 
 
 def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
+    """Run each solver of the plan that is needed, and show `watcher` its progress."""
     # No derivative goes through a loop. Those of the solution are attached afterwards.
     solvers, x, saved = constant((plan.solvers, problem.x, problem.saved))
     start = Start(x) if saved is None else formats.start_of(saved, x)
@@ -50,7 +57,7 @@ def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
     nhev = formats.nhev_of(saved, list(solvers))
     with watcher:
         for stage, solver in solvers.items():
-            if outcome is None:  # The first goes on, unless a later one was cut short.
+            if outcome is None:  # The first stage runs, unless a later one was cut short.
                 is_wanted = resumes = interrupted <= stage
             else:
                 points, budget = solver.points_per_pass(x), problem.limits.maxfev
@@ -77,7 +84,10 @@ def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
 
 
 def _state_to_resume(saved: dict[str, Any] | None, stage: Stage, resumes: Any) -> tuple[Any, Any]:
-    """The stage's own state, and whether it goes on from that, or None if that is not in doubt."""
+    """Return the stage's stored state, and the flag that says whether it goes on from that.
+
+    The flag is None where that is not in doubt.
+    """
     own = formats.state_of_stage(saved, stage)
     if stage == Stage.FIRST:  # Its state is kept even while it is not wanted.
         return own, None
@@ -85,13 +95,18 @@ def _state_to_resume(saved: dict[str, Any] | None, stage: Stage, resumes: Any) -
 
 
 def constant(tree: Any) -> Any:
+    """Return `tree`, cut off from any derivative that is being traced."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def _hand_over(
     outcome: Outcome, stage: Stage, points: int, limits: Limits, own_budget: Any
 ) -> tuple[Outcome, Any]:
-    """Whether `stage` takes over. If only the budget keeps it from that, the status says so."""
+    """Return the outcome so far, and whether `stage` takes over from it.
+
+    If only the budget keeps it from that, the outcome's status says so. The stage needs `points`
+    evaluations for a pass, and `own_budget` is the `maxfev` of this call alone.
+    """
     is_due = _is_among(outcome.status, _TAKES_OVER[stage])
     if limits.maxfev is None:
         return outcome, is_due
@@ -104,6 +119,7 @@ def _hand_over(
 
 
 def _merged(is_wanted: Any, new: Outcome, old: Outcome | None) -> Outcome:
+    """Return the `new` outcome if its stage was wanted, and otherwise the `old` one."""
     if old is None or _is_known(is_wanted, True):
         return new
     # Shapes are fixed under `jit`, so there NaN stands for a Hessian that was not taken.
@@ -123,10 +139,12 @@ def _is_among(status: Any, statuses: tuple[int, ...]) -> Any:
 
 
 def _is_known(flag: Any, value: bool) -> bool:
+    """Return whether `flag` is not traced, and equals `value`."""
     return not is_traced(flag) and bool(flag) == value
 
 
 def _choose(flag: Any, one: Any, other: Any) -> Any:
+    """Return one of two stages by `flag`, as an array only if that is traced."""
     if is_traced(flag):
         return jnp.where(flag, jnp.int32(one), jnp.int32(other))
     return one if flag else other
