@@ -39,6 +39,7 @@ def _place(structure, name):
 
 
 def edit(tree, **fields):
+    """Return `tree` with the named fields replaced, each in the dtype that it had."""
     leaves, structure = jax.tree.flatten(tree)
     for name, value in fields.items():
         place = _place(structure, name)
@@ -47,6 +48,7 @@ def edit(tree, **fields):
 
 
 def expect(tree, rtol=1e-6, **fields):
+    """Assert that the named fields of `tree` have these values."""
     leaves, structure = jax.tree.flatten(tree)
     for name, value in fields.items():
         found = np.asarray(leaves[_place(structure, name)], float)
@@ -54,10 +56,12 @@ def expect(tree, rtol=1e-6, **fields):
 
 
 def arrays(tree):
+    """Return `tree` with arrays for its Python numbers: bool for a bool, and otherwise float."""
     return jax.tree.map(lambda v: jnp.asarray(v, bool if isinstance(v, bool) else float), tree)
 
 
 def algorithm(method=MLS(), search=Wolfe(), fun=jnp.sum, n=4, **space):  # noqa: B008
+    """Return an `Algorithm` for `n` unknowns. The further keywords are fields of its `Space`."""
     x = [jnp.zeros(n)]
     objective = stage_objective(fun, Layout.of(x[0]), x)
     return assemble(

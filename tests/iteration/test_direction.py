@@ -23,7 +23,7 @@ GIVEN = {
 ARMIJO = Armijo()
 
 
-def turned(method, **fields):
+def next_direction(method, **fields):
     given = edit(GIVEN, **fields)
     return choose_direction(algorithm(method, ARMIJO), *map(given.get, GIVEN))
 
@@ -37,7 +37,7 @@ def test_the_slope_and_length_follow_from_the_products():
     for ratio in (1, 1.2):
         g = P + ratio * (G - P)
         d = -2 * g + 0.7 * D + 0.3 * (g - P)
-        scalars, recurrence = turned(rule(0.7, 2.0, 0.3), ratio=ratio)
+        scalars, recurrence = next_direction(rule(0.7, 2.0, 0.3), ratio=ratio)
         expect(scalars, slope=g @ d, direction_square=d @ d, gradient_square=g @ g, theta=2)
         expect(scalars, first_step=0.375, since_restart=2, estimated=ratio != 1, value=9)
         expect(scalars, value_noise=0.9 * 2 * 9 / 10, nonlinearity=0.1, value_error=0.2)
@@ -49,7 +49,7 @@ def test_on_levels_the_rule_is_asked_again_after_a_step():
     asked = algorithm(lambda p: p.gp / p.pp / 100, ARMIJO)
 
     def again(**request):
-        scalars, recurrence = turned(rule(0.0), **request)
+        scalars, recurrence = next_direction(rule(0.0), **request)
         return choose_on_levels(asked, scalars, recurrence, arrays([3, 7, 15]))[1].beta
 
     # g·p = 3 − 7, and p·p = 3 − 14 + 15.
@@ -67,28 +67,33 @@ def test_a_search_may_restart_a_rule_and_may_remember_values():
 def test_a_direction_whose_descent_may_be_rounding_is_replaced():
     """Its slope is `−1.25 − β`."""
     for left, since_restart in [(8 * EPS, 0), (1e-9, 0), (1e-6, 2)]:
-        scalars = turned(rule(-1.25 * (1 - left)))[0]
+        scalars = next_direction(rule(-1.25 * (1 - left)))[0]
         expect(scalars, since_restart=since_restart)
     # Here d is parallel to g, and the two cancel.
     for left, since_restart in [(4e-8, 0), (2e-7, 2)]:
-        scalars = turned(rule(-0.5 * (1 - left)), gg=1, gd=-2)[0]
+        scalars = next_direction(rule(-0.5 * (1 - left)), gg=1, gd=-2)[0]
         expect(scalars, since_restart=since_restart)
-    scalars, recurrence = turned(rule(0.7, 2.0, 0.3, True))
+    scalars, recurrence = next_direction(rule(0.7, 2.0, 0.3, True))
     expect(scalars, slope=-1.25, direction_square=1.25, theta=1, first_step=0.75)
     assert (recurrence.theta, recurrence.beta, recurrence.gamma) == (1, 0, 0)
 
 
 def test_what_a_driver_may_ask_for():
     mixed = rule(0.7, 2.0, 0.3)
-    expect(turned(mixed, is_wanted=False)[0], slope=-4, value=10)
-    expect(turned(mixed, forgets=True, gg=0.25)[0], first_step=2, nonlinearity=1, since_restart=0)
-    expect(turned(mixed, forgets=True, gg=0)[0], first_step=1)
-    same = turned(mixed, keeps_direction=True)[0]
+    expect(next_direction(mixed, is_wanted=False)[0], slope=-4, value=10)
+    expect(
+        next_direction(mixed, forgets=True, gg=0.25)[0],
+        first_step=2,
+        nonlinearity=1,
+        since_restart=0,
+    )
+    expect(next_direction(mixed, forgets=True, gg=0)[0], first_step=1)
+    same = next_direction(mixed, keeps_direction=True)[0]
     expect(same, slope=-1, direction_square=4, theta=3, first_step=0.5)
-    expect(turned(mixed, keeps_direction=True, gd=1)[0], theta=1, since_restart=0)
+    expect(next_direction(mixed, keeps_direction=True, gd=1)[0], theta=1, since_restart=0)
     for size in (0, np.inf):
-        expect(turned(mixed, size=size)[0], first_step=1.25**-0.5)
-    expect(turned(LBFGS())[0], first_step=1.25**-0.5, slope=-1.25)
+        expect(next_direction(mixed, size=size)[0], first_step=1.25**-0.5)
+    expect(next_direction(LBFGS())[0], first_step=1.25**-0.5, slope=-1.25)
 
 
 WOLFE = algorithm()

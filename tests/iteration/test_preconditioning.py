@@ -1,3 +1,5 @@
+"""A preconditioner that the user gives."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -86,7 +86,7 @@ def test_stiff_directions_do_not_hide_a_slope(method):
 
 
 @pytest.mark.parametrize("constant", [20, 100, 1000])
-def test_nor_does_a_constant_make_that_an_exact_fit(constant):
+def test_a_constant_does_not_make_such_a_slope_pass_for_an_exact_fit(constant):
     result = jaxcg.minimize(lambda p, c: funnel(p) + c, f32([0, 0, 1]), f32(constant))
     assert not result.success
 
@@ -162,7 +162,7 @@ def test_matrix_products_of_ten_bits(method):
 
 
 @both
-def test_little_work_after_the_answer(method):
+def test_few_evaluations_follow_the_answer(method):
     result = jaxcg.minimize(logistic, np.zeros(5, f32), (f32(ROWS), f32(SIGNS)), method=method)
     assert result.success and result.nfev <= 30
     assert np.abs(jax.grad(logistic)(f64(result.x), ROWS, SIGNS)).max() < 1e-5
@@ -186,10 +186,11 @@ def test_a_kink_is_named_and_is_no_success():
     starts = np.random.default_rng(0).normal(size=(40, 3, 5))
     results = [jaxcg.minimize(loss, start, maxiter=2000) for start in starts]
     stalls = [r for r in results if r.status in (Status.PRECISION_LIMIT, Status.SEARCH_FAILED)]
-    assert len(stalls) >= 3
+    successes = [r for r in results if r.success]
+    assert len(stalls) >= 3 and successes
     assert all("kink" in r.message for r in stalls)
     assert not any("float64" in r.message or "`tol`" in r.message for r in stalls)
-    assert all(np.abs(r.jac).max() < 1e-6 for r in results if r.success)
+    assert all(np.abs(r.jac).max() < 1e-6 for r in successes)
 
 
 def test_a_message_advises_only_what_applies():

@@ -15,6 +15,7 @@ from jaxcg import Status
 f32, f64 = np.float32, np.float64
 both = pytest.mark.parametrize("method", ["auto", "mls"])
 precisions = pytest.mark.parametrize("dtype", [f64, f32])
+STALLS = Status.SEARCH_FAILED, Status.PRECISION_LIMIT
 
 
 def membrane(u):
@@ -25,8 +26,8 @@ def membrane(u):
 
 def chain(x, depth):
     """Its first unknown starts on the ridge between two wells, and has no gradient there."""
-    rest, weights = x[1:], np.geomspace(1, 100, x.size - 1).astype(x.dtype)
-    springs = weights @ (rest - jnp.sin(weights)) ** 2 + 30 * jnp.sum(jnp.diff(rest) ** 2)
+    others, weights = x[1:], np.geomspace(1, 100, x.size - 1).astype(x.dtype)
+    springs = weights @ (others - jnp.sin(weights)) ** 2 + 30 * jnp.sum(jnp.diff(others) ** 2)
     return springs + depth * (x[0] ** 2 - 1) ** 2
 
 
@@ -139,7 +140,11 @@ def test_a_point_that_only_looks_like_a_minimum_is_left(name, start, least, meth
 def test_a_stall_is_no_success_and_returns_its_own_value(method, dtype):
     for name, start in [("kink", [1, 0, 0]), ("kink", [3, 7, 0]), ("funnel", [0, 0, 0])]:
         result = with_jac(SMALL[name], dtype(start), method=method)
-        assert not result.success or (name == "kink" and abs(result.x[0] - 22.4 / 2.3) < 0.1)
+        if result.success:
+            assert name == "kink" and abs(result.x[0] - 22.4 / 2.3) < 0.1
+        else:
+            assert result.status in STALLS
+        assert result.fun < SMALL[name](dtype(start))
         assert result.fun == pytest.approx(float(SMALL[name](result.x)), rel=1e-5)
 
 
@@ -163,6 +168,7 @@ def test_one_iteration_at_a_time_gives_the_same_solve(loss, x0):
     solve = jax.jit(lambda k, state: jaxcg.minimize(loss, x0, method="mls", maxiter=k, state=state))
     piece = jaxcg.minimize(loss, x0, method="mls", maxiter=1)
     whole = solve(1000, piece.state)
+    assert piece.status == Status.MAX_ITERATIONS
     while piece.status == Status.MAX_ITERATIONS:
         piece = solve(1, piece.state)
     assert piece.success and piece.nit == whole.nit
@@ -180,6 +186,7 @@ def test_a_state_from_the_middle_of_a_check_goes_on_with_tol_from_the_best_point
 
 def test_a_check_that_is_resumed_again_and_again_does_not_pass_a_kink():
     piece = with_jac(SMALL["kink"], [1.0, 0, 0], maxfev=70)
+    assert piece.status == Status.MAX_EVALUATIONS
     while piece.status == Status.MAX_EVALUATIONS and piece.nfev < 20_000:
         piece = with_jac(SMALL["kink"], piece.x, maxfev=70, state=piece.state)
     assert not piece.success

@@ -131,8 +131,8 @@ def test_a_start_that_is_not_finite(solve, name, x0, status, word):
 @pytest.mark.parametrize("name", ["quadratic", "rosenbrock"])
 def test_scale_changes_neither_answer_nor_cost(solve, method, dtype, name):
     def costs(factor, size):
-        """`bb` is chaotic: a nudge to its start can change its cost tenfold, at any scale."""
-        results = [solve(name, [-1.2 + nudge / 1e4, 3], factor, size) for nudge in range(5)]
+        """`bb` is chaotic: a tiny change of its start can change its cost tenfold, at any scale."""
+        results = [solve(name, [-1.2 + k / 1e4, 3], factor, size) for k in range(5)]
         assert_solved(results[0], size, dtype)
         return [result.nfev for result in results]
 
@@ -167,7 +167,16 @@ def test_a_kink(solve):
 
 def test_a_stall_on_a_ridge_is_no_success(solve):
     result = solve("ridge", [1, 0], maxiter=500)
-    assert not result.success or np.allclose(result.x, 10, rtol=1e-2)
+    if result.success:
+        np.testing.assert_allclose(result.x, 10, rtol=1e-2)
+    else:
+        assert result.status in (
+            Status.SEARCH_FAILED,
+            Status.PRECISION_LIMIT,
+            Status.MAX_ITERATIONS,
+        )
+    # Either way it has come down to the ridge, from a distance of 1.
+    assert abs(result.x[0] - result.x[1]) < 1e-2
 
 
 def test_a_gradient_of_the_wrong_sign(solve):

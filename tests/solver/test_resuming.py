@@ -31,10 +31,10 @@ def test_pieces_give_the_iterates_of_one_run(method, name):
         state = piece.state
         assert piece.nit == solve(total).nit and (piece.nit == total or piece.success)
         np.testing.assert_array_equal(piece.x, solve(total).x)
-    rest, whole = solve(10**5, state), solve(10**5)
-    assert rest.success
-    assert rest.nit == whole.nit
-    np.testing.assert_array_equal(rest.x, whole.x)
+    resumed, whole = solve(10**5, state), solve(10**5)
+    assert resumed.success
+    assert resumed.nit == whole.nit
+    np.testing.assert_array_equal(resumed.x, whole.x)
 
 
 def test_pieces_cut_by_the_budget_of_evaluations():
@@ -100,5 +100,5 @@ def test_an_optimizer_state_saved_with_orbax(tmp_path):
         checkpointer.save(tmp_path / "state", state)
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(tmp_path / "state", opt.init(START))
-    rest = train(opt, LOSS, path[-1], 4, restored)[0]
-    np.testing.assert_array_equal(rest, train(opt, LOSS, START, 8)[0][4:])
+    resumed = train(opt, LOSS, path[-1], 4, restored)[0]
+    np.testing.assert_array_equal(resumed, train(opt, LOSS, START, 8)[0][4:])

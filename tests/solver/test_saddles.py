@@ -60,18 +60,28 @@ def dtype(request):
 
 
 @pytest.fixture(scope="module")
-def solve(method, dtype):
-    def solve(name, start, lower=None, must_succeed=True):
-        """The answers in natural units and in four draws of others."""
-        random, answers = np.random.default_rng(0), []
+def run_in_units(method, dtype):
+    def run_in_units(name, start, lower=None):
+        """Solve in natural units and four others. Return each result with its natural `x`."""
+        random, runs = np.random.default_rng(0), []
         for span in (0, 2, 2, 4, 4):
             *units, factor = dtype(10 ** random.uniform(-span, span, 7))
             x0 = dtype([*start, *[0.7] * (6 - len(start))] * np.array(units))
             result = run(list(OBJECTIVES).index(name), x0, dtype(units), factor, method, lower)
-            assert result.success or not must_succeed, (span, result)
             np.testing.assert_array_equal(result.x[len(start) :], x0[len(start) :])
-            answers += [np.array(result.x / dtype(units))[: len(start)]] * bool(result.success)
-        return np.reshape(answers, (-1, len(start)))
+            runs.append((result, np.array(result.x / dtype(units))[: len(start)]))
+        return runs
+
+    return run_in_units
+
+
+@pytest.fixture(scope="module")
+def solve(run_in_units):
+    def solve(name, start, lower=None):
+        """Return the five answers, all of which must be successes."""
+        results, answers = zip(*run_in_units(name, start, lower), strict=True)
+        assert all(result.success for result in results), results
+        return np.array(answers)
 
     return solve
 
@@ -120,9 +130,17 @@ def test_a_value_that_rounds_to_zero(solve):
 
 
 @pytest.mark.parametrize("start", [[1, 0], [3, 7]])
-def test_a_stall_against_a_steep_kink_is_no_success(solve, start):
-    answers = solve("penalty", start, must_succeed=False)
-    np.testing.assert_allclose(answers, (12 + 1.3 * 8) / 2.3, rtol=1e-2)
+def test_a_stall_against_a_steep_kink_is_no_success(run_in_units, start):
+    """Every run reaches the kink, and there either finds the minimum or reports a stall."""
+    loss = OBJECTIVES["penalty"]
+    for result, x in run_in_units("penalty", start):
+        assert x[0] == pytest.approx(x[1], rel=1e-2)
+        assert loss(x) < loss(np.array(start, float))
+        if result.success:
+            np.testing.assert_allclose(x, (12 + 1.3 * 8) / 2.3, rtol=1e-2)
+        else:
+            assert result.status in (Status.SEARCH_FAILED, Status.PRECISION_LIMIT)
+            assert "kink" in result.message
 
 
 @pytest.mark.parametrize("entries", [1, 2, 3000])
@@ -151,7 +169,7 @@ def test_a_budget_that_ends_during_the_check_is_no_success(method):
         assert solve(maxfev=1000, state=cut.state).success
 
 
-def test_the_way_back_is_no_part_of_the_history():
+def test_the_steps_of_the_check_are_no_part_of_the_history():
     def loss(x):
         return OBJECTIVES["saddle"](x), 2 * x
 
