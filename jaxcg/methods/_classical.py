@@ -1,6 +1,7 @@
 """The rules that the five papers build on or compare with.
 
-Formulas multiply ratios, never products: a product of two products overflows float32 early.
+The code multiplies ratios and never inner products, since a product of two of those overflows
+float32 early.
 """
 
 from dataclasses import dataclass
@@ -9,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.checks import check_range
+from jaxcg.methods import _constants as constants
 from jaxcg.methods._rule import Coefficients, Products
 
-# Dai and Liao's t is a curvature. Beyond this many times the step's own, `y·y/(s·y)`, it holds the
-# direction on the old line, and the run crawls as if it were at a minimum.
-_MOST_CURVATURES = 100
+# The η of Hager and Zhang's lower bound on β.
+_HZ_ETA = 0.01
+# Powell's bound on `|g·p|/‖g‖²`, as the papers of `mdy` and `ali` use it.
+_POWELL_THRESHOLD = 0.2
 
 
 def hs(p: Products) -> Array:
@@ -138,7 +141,7 @@ def hz(p: Products) -> Array:
         efficient line search", SIAM Journal on Optimization 16, 2005.
     """
     beta = hs(p) - 2 * (p.yy / p.dy) * (p.gd / p.dy)
-    return jnp.maximum(beta, -1 / (jnp.sqrt(p.dd) * jnp.minimum(0.01, jnp.sqrt(p.pp))))
+    return jnp.maximum(beta, -1 / (jnp.sqrt(p.dd) * jnp.minimum(_HZ_ETA, jnp.sqrt(p.pp))))
 
 
 @dataclass(frozen=True)
@@ -180,7 +183,7 @@ class DL:
         check_range("t", self.t, 0, closed=True)
 
     def __call__(self, p: Products) -> Array:
-        most = _MOST_CURVATURES * (p.yy / jnp.abs(p.dy))
+        most = constants.DL_MOST_CURVATURES * (p.yy / jnp.abs(p.dy))
         return (p.gy - jnp.minimum(self.t * p.step, most) * p.gd) / p.dy
 
 
@@ -238,4 +241,4 @@ def sprp(p: Products) -> Coefficients:
 
 def powell_test(p: Products) -> Array:
     """Return whether successive gradients are far from orthogonal, which calls for a restart."""
-    return jnp.abs(p.gp) >= 0.2 * p.gg
+    return jnp.abs(p.gp) >= _POWELL_THRESHOLD * p.gg

@@ -70,16 +70,24 @@ class LBFGS(QuasiNewton):
 
 @stored_as("steps changes inverse curvatures scale slot")
 class SecantPairs(NamedTuple):
-    """The remembered steps and changes of gradient, in a ring. An unused slot has a zero row and
-    column in `inverse`, which switches it off."""
+    """The memory of `LBFGS`: the latest secant pairs, in a ring of slots."""
 
     steps: Vector
+    """The steps `s`. Each leaf has a first axis with a row for each slot."""
     changes: Vector
+    """The changes of gradient `y`, in the same form."""
     inverse: Array
+    """`R⁻¹`, with rows and columns in the order of the slots. An unused slot has a zero row and
+    column, which switches its pair off.
+    """
     curvatures: Array
+    """`s·y` of the pair in each slot."""
     scale: Array
-    """Of the first guess at the inverse Hessian. Zero while nothing is remembered."""
+    """The factor of the first guess at the inverse Hessian, which is `s·y/(y·y)` of the latest
+    pair. An empty memory has zero, so its direction is zero and does not descend.
+    """
     slot: Array
+    """The slot that the next pair goes into, in place of the oldest."""
 
     def forget(self, when: Array) -> "SecantPairs":
         return self._replace(
@@ -87,6 +95,7 @@ class SecantPairs(NamedTuple):
         )
 
     def including(self, pair: SecantPair) -> "SecantPairs":
+        """Return the memory with this pair in the next slot, if the pair is valid."""
         s, y, sy, yy, _, when = pair
         steps = vectors.set_row(self.steps, self.slot, s, when)
         changes = vectors.set_row(self.changes, self.slot, y, when)
@@ -108,7 +117,7 @@ class SecantPairs(NamedTuple):
         return self._replace(steps=function(self.steps), changes=function(self.changes))
 
     def direction(self, gradient: Vector, precondition: Precondition) -> Vector:
-        """`−H g`."""
+        """Return `−H·gradient`, by the two loops of the recursion."""
         first = vectors.times(self.inverse, vectors.row_products(self.steps, gradient))
         reduced = precondition(vectors.add_rows(gradient, -first, self.changes))
         scaled = vectors.scale(-self.scale, reduced)

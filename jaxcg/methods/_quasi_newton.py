@@ -13,20 +13,24 @@ from jax import Array
 from jaxcg._base.vectors import Vector
 
 Precondition = Callable[[Vector], Vector]
+"""A function that multiplies a vector by the preconditioner or the learned scale, if any."""
 
 
 class SecantPair(NamedTuple):
     """A step `s` along `d = −Hp`, and the change of gradient `y` that it caused."""
 
     s: Vector
+    """The step."""
     y: Vector
+    """The change of gradient."""
     sy: Array
+    """`s·y`, which is positive in a valid pair."""
     yy: Array
-    """`y·Py` under a preconditioner `P`."""
+    """`y·y`, or `y·Py` under a preconditioner `P`."""
     sbs: Array
-    """`s·H⁻¹s`"""
+    """`s·H⁻¹s`, the curvature along the step that the memory predicted."""
     is_valid: Array
-    """If false, the memory stays as it is."""
+    """Whether the pair may be learned from. If not, the memory stays as it is."""
 
 
 class Memory(Protocol):

@@ -81,7 +81,7 @@ class SSBFGS(QuasiNewton):
         theta, tau = self.parameters(a, b, h, s.size)
         phi = (1 - theta) / (1 + a * theta)
 
-        # Unit vectors keep the outer products symmetric, and within float32's range.
+        # Normalised vectors keep the outer products symmetric, and within float32's range.
         is_valid = pair.is_valid & (yhy > 0) & (tau > 0) & jnp.isfinite(phi / tau)
         removed = jnp.where(is_valid, hy / jnp.sqrt(yhy), 0)
         added = jnp.where(is_valid, s / jnp.sqrt(pair.sy), 0)
@@ -125,11 +125,9 @@ class SSBroyden(SSBFGS):
         rho = jnp.minimum(1, h * (1 - jnp.sqrt(a / (1 + a))))
         theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))
         theta = jnp.where(a > ROUNDINGS_OF_ZERO * jnp.finfo(a.dtype).eps, theta, 0)
-        sigma, plain = 1 + a * theta, jnp.minimum(1, 1 / b)
+        sigma, t = 1 + a * theta, jnp.minimum(1, 1 / b)
         q = jnp.abs(sigma) ** (1 / (1 - n)) if n > 1 else jnp.ones_like(a)
-        tau = jnp.where(
-            theta <= 0, jnp.minimum(plain * q, sigma), plain * jnp.minimum(q, 1 / theta)
-        )
+        tau = jnp.where(theta <= 0, jnp.minimum(t * q, sigma), t * jnp.minimum(q, 1 / theta))
         return theta, tau
 
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.methods import _constants as constants
 from jaxcg.methods._classical import fr, prp
 from jaxcg.methods._rule import Coefficients, Products
 
@@ -82,6 +83,5 @@ def bb(p: Products) -> Coefficients:
         M. Raydan, "The Barzilai and Borwein gradient method for the large scale unconstrained
         minimization problem", SIAM Journal on Optimization 7, 1997.
     """
-    # Without positive curvature θ has no scale. A longer step than the last finds one soon.
-    theta = jnp.where(p.dy > 0, _spectral_step(p), 10 * p.step * p.theta)
-    return Coefficients(beta=0.0, theta=jnp.clip(theta, 1e-30, 1e30))
+    theta = jnp.where(p.dy > 0, _spectral_step(p), constants.BB_GROWTH * p.step * p.theta)
+    return Coefficients(beta=0.0, theta=jnp.clip(theta, *constants.BB_THETA_RANGE))

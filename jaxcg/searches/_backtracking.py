@@ -8,6 +8,7 @@ import optax
 from jax import Array
 
 from jaxcg._base.checks import check_range, check_size
+from jaxcg.searches import _constants as constants
 from jaxcg.searches._interpolation import parabola
 from jaxcg.searches._probing import Overshoot, follow_parabola, no_overshoot
 from jaxcg.searches._protocol import (
@@ -23,27 +24,16 @@ from jaxcg.searches._protocol import (
     origin,
 )
 
-# Predicted decreases, in roundings of the value: one that gives a parabola three good digits, one
-# that rounding can hide, and one that cannot change the value at all.
-_CLEAR_DECREASE, _DROWNED_DECREASE, _FUTILE_DECREASE = 1e3, 10, 1 / 16
-# Where the value is zero nothing is futile, so this ends the search before the step underflows.
-_SHORTEST_STEP = 1e-30
-# Where rounding alone rejected a step, one that differs by this factor may pass.
-_RETRY_FACTOR = 0.8
-# A probe this near to the minimum, relatively, is not worth another. A method that scales its own
-# direction needs no exact step.
-_NEAR, _NEAR_FOR_TRUSTED_STEP = 0.01, 1.0
-# The usual safeguards of an interpolated step, as fractions of the rejected one.
-_LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1
-
 
 class _ValueSearch(Search):
+    """The base of searches that accept a step on its value, and never ask for a slope."""
+
     uses_slopes: ClassVar[bool] = False
 
     def after_slope(
         self, line: Line, state: SearchState, trial: Trial, risk: LeapRisk
     ) -> SearchState:
-        """The gradient at the accepted step has come. If it is not finite, the step is too long."""
+        """Confirm the accepted step, or halve it if its gradient has turned out not finite."""
         retry = self.start(line).set(
             action=jnp.where(state.trials >= MAX_TRIALS, FAILED, NEEDS_VALUE),
             step=trial.step / 2,
@@ -53,22 +43,29 @@ class _ValueSearch(Search):
 
 
 def _rounding(line: Line) -> Array:
+    """Return the size of one rounding of the line's first value."""
     return jnp.finfo(line.value.dtype).eps * jnp.abs(line.value)
 
 
 def _shorten(line: Line, state: SearchState, value: Array, accept: Array, to: Array) -> SearchState:
     """Accept the probe, or try the step `to` unless it is too short to change the value."""
-    futile = (-to * line.slope < _FUTILE_DECREASE * _rounding(line)) | (to < _SHORTEST_STEP)
+    futile = -to * line.slope < constants.FUTILE_DECREASE * _rounding(line)
+    futile |= to < constants.SHORTEST_STEP
     shorter = state.set(action=jnp.where(futile, FAILED, NEEDS_VALUE), step=to)
     return shorter.accept_if(accept, state.step, value)
 
 
 class _Own(NamedTuple):
+    """What `Backtracking` keeps between its probes."""
+
     overshoot: Overshoot
+    """The latest probe that went too far."""
     best_step: Array
-    """That of the lowest probe with a sufficient decrease, or 0."""
+    """The step of the lowest probe with a sufficient decrease. It starts at the origin, 0."""
     best_value: Array
+    """The value at `best_step`."""
     probes_a_minimum: Array
+    """Whether the pending probe is at the minimum of a trusted parabola."""
 
 
 @dataclass(frozen=True)
@@ -108,9 +105,9 @@ class Backtracking(_ValueSearch):
         check_range("delta", self.delta, 0, 0.5)
 
     def start(self, line: Line) -> SearchState:
-        # A probe whose effect drowns in rounding says nothing, while a longer one still does.
-        clear = _CLEAR_DECREASE * _rounding(line) / -line.slope
-        step = jnp.maximum(2 * line.first_step, clear)
+        # A probe whose effect is hidden by rounding says nothing, while a longer one still does.
+        clear = constants.CLEAR_DECREASE * _rounding(line) / -line.slope
+        step = jnp.maximum(constants.FIRST_PROBE_GROWTH * line.first_step, clear)
         step = jnp.where(line.trusts_first_step, line.first_step, step)
         own = _Own(no_overshoot(line), jnp.zeros_like(step), line.value, jnp.bool_(False))
         return first_state(line, NEEDS_VALUE, step, own)
@@ -122,15 +119,15 @@ class Backtracking(_ValueSearch):
         best = optax.tree.where(is_best, (step, value), (own.best_step, own.best_value))
         proposal, trusted, overshoot = follow_parabola(line, state, own.overshoot, value)
 
-        drowned = -step * line.slope < _DROWNED_DECREASE * _rounding(line)
+        is_hidden = -step * line.slope < constants.HIDDEN_DECREASE * _rounding(line)
         is_trusted_step = line.trusts_first_step & (state.trials == 0)
-        nearness = jnp.where(is_trusted_step, _NEAR_FOR_TRUSTED_STEP, _NEAR)
+        nearness = jnp.where(is_trusted_step, constants.NEAR_FOR_TRUSTED_STEP, constants.NEAR)
         near = passes & (jnp.abs(proposal / step - 1) < nearness)
         spent = state.trials >= MAX_TRIALS // 2
-        accept = (best[0] > 0) & (own.probes_a_minimum | near | drowned | spent)
+        accept = (best[0] > 0) & (own.probes_a_minimum | near | is_hidden | spent)
         return state.set(
             action=jnp.where(spent, FAILED, NEEDS_VALUE),
-            step=jnp.where(drowned, _RETRY_FACTOR * step, proposal),
+            step=jnp.where(is_hidden, constants.RETRY_FACTOR * step, proposal),
             trials=state.trials + 1,
             own=_Own(overshoot, best[0], best[1], trusted),
         ).accept_if(accept, *best)
@@ -238,12 +235,13 @@ class Nonmonotone(_ValueSearch):
         return self.memory
 
     def start(self, line: Line) -> SearchState:
-        step = jnp.where(line.trusts_first_step, 1, 2) * line.first_step
+        step = jnp.where(line.trusts_first_step, 1, constants.FIRST_PROBE_GROWTH) * line.first_step
         return first_state(line, NEEDS_VALUE, step)
 
     def after_value(self, line: Line, state: SearchState, value: Array) -> SearchState:
         step = state.step
         allowed = jnp.minimum(line.highest_recent_value + line.noise, line.value + line.headroom)
         accept = value <= allowed + self.delta * step * line.slope
-        shorter = jnp.fmax(parabola(origin(line), step, value), _MOST_SHRINK * step)
-        return _shorten(line, state, value, accept, jnp.minimum(shorter, _LEAST_SHRINK * step))
+        shorter = jnp.fmax(parabola(origin(line), step, value), constants.SHORTEST_FRACTION * step)
+        shorter = jnp.minimum(shorter, constants.LONGEST_FRACTION * step)
+        return _shorten(line, state, value, accept, shorter)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.checks import check_range
+from jaxcg.searches import _constants as constants
 from jaxcg.searches._bracket import narrow, open_bracket
 from jaxcg.searches._protocol import (
     NEEDS_SLOPE,
@@ -17,9 +18,6 @@ from jaxcg.searches._protocol import (
     Trial,
     first_state,
 )
-
-# A first trial this flat, relative to the first slope, is where an interpolation would put it.
-_EXACT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -75,13 +73,19 @@ class StrongWolfe(Search):
         return state.set(own=bracket).accept_if(accept, trial.step, trial.value)
 
     def _is_flat(self, line: Line, state: SearchState, trial: Trial) -> Array:
+        """Return whether the trial meets the condition on the slope."""
         return jnp.abs(trial.slope) <= -self.sigma * line.slope
 
 
 @dataclass(frozen=True)
 class CubicWolfe(StrongWolfe):
-    """The weak condition `φ′(α) ≥ sigma φ′(0)`, after at least one cubic interpolation."""
+    """The published search of `mdy`.
+
+    It has the weak condition `φ′(α) ≥ sigma φ′(0)`, and makes at least one cubic interpolation.
+    """
 
     def _is_flat(self, line: Line, state: SearchState, trial: Trial) -> Array:
-        interpolated = (state.trials > 0) | (jnp.abs(trial.slope) <= -_EXACT * line.slope)
+        interpolated = (state.trials > 0) | (
+            jnp.abs(trial.slope) <= -constants.EXACT_SLOPE * line.slope
+        )
         return interpolated & (trial.slope >= self.sigma * line.slope)

@@ -28,20 +28,40 @@ from jaxcg.searches._protocol import (
     origin,
 )
 
-# Named ψ₁, ψ₂, ρ, γ and ε in the paper.
-_PROBE_FRACTION, _FALLBACK_GROWTH, _EXPANSION, _SHRINKAGE, _VALUE_SLACK = 0.1, 2.0, 5.0, 0.66, 1e-6
-# What the pending trial is.
+# The paper's ψ₁: the probe is at this fraction of the guess.
+_PROBE_FRACTION = 0.1
+# Its ψ₂: if the probe gives no parabola to use, the first trial is this multiple of the guess.
+_FALLBACK_GROWTH = 2.0
+# Its ρ: steps grow by this factor until the bracket is closed.
+_EXPANSION = 5.0
+# Its γ: the bracket is bisected unless the secants have cut it to this fraction.
+_SHRINKAGE = 0.66
+# Its ε: under the approximate conditions the value may rise by this fraction.
+_VALUE_SLACK = 1e-6
+
+# The kinds of trial. A guess is a first trial that no parabola has refined.
 _GUESS, _OTHER, _FIRST_SECANT, _SECOND_SECANT = range(4)
 
 
 class _Own(NamedTuple):
+    """What `HagerZhang` keeps between its trials."""
+
     bracket: Bracket
+    """The steps known to be too short and too long."""
     pending: Array
+    """The kind of the trial that was last asked for."""
     width_before_secants: Array
+    """The width of the bracket when the latest first secant was taken."""
 
 
 @dataclass(frozen=True)
 class HagerZhang(Search):
+    """The published search of `cmls`, with the paper's δ and σ as `delta` and `sigma`.
+
+    It accepts a step with `φ′(α) ≥ σ φ′(0)` that has either `φ(α) ≤ φ(0) + δ α φ′(0)`, or
+    `φ′(α) ≤ (2δ − 1) φ′(0)` and a value that has hardly risen.
+    """
+
     delta: float = 0.1
     sigma: float = 0.9
 

@@ -7,7 +7,10 @@ from jaxcg.searches._protocol import Trial
 
 
 def parabola(known: Trial, step: Array, value: Array) -> Array:
-    """From a value and slope at one step and a value at another. Infinite if not convex."""
+    """Return the minimiser of the parabola through a trial and the value at another step.
+
+    It is infinite if the parabola is not convex.
+    """
     width = step - known.step
     fall = -known.slope * width
     excess = value - known.value + fall
@@ -15,12 +18,12 @@ def parabola(known: Trial, step: Array, value: Array) -> Array:
 
 
 def secant(a: Trial, b: Trial) -> Array:
-    """From the two slopes alone."""
+    """Return the step at which the straight line through the two slopes is zero."""
     return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
 
 
 def cubic(a: Trial, b: Trial) -> Array:
-    """From both values and slopes, where `a` is the shorter step and descends."""
+    """Return the minimiser of the cubic through two trials. `a` is the shorter, and descends."""
     width = b.step - a.step
     # In units of a's slope, so that the squares stay within float32's range.
     end = b.slope / -a.slope

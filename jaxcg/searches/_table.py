@@ -7,6 +7,7 @@ from jaxcg.searches._hager_zhang import HagerZhang
 from jaxcg.searches._protocol import Search
 from jaxcg.searches._wolfe import Wolfe
 
+# "published" has no object, because it depends on the method.
 _BY_NAME: dict[str, Search | None] = {
     "wolfe": Wolfe(),
     "strong-wolfe": StrongWolfe(),
@@ -33,10 +34,12 @@ _PUBLISHED: dict[str, Search] = {
 
 
 def is_published(search: str | Search | None) -> bool:
+    """Return whether a `line_search` argument asks for the search of the method's paper."""
     return isinstance(search, str) and search.lower() == "published"
 
 
 def resolve_search(search: str | Search | None, method: str) -> Search:
+    """Return the object for a `line_search` argument, given the name of the method."""
     if search is None:
         # An exact search would turn `bb` into steepest descent.
         search = "nonmonotone" if method == "bb" else "wolfe"

@@ -1,4 +1,4 @@
-"""The default search, tuned to find a nearly exact step for the least work.
+"""The default search, tuned to find a nearly exact step with the fewest evaluations.
 
 A line starts with a probe, and the gradient is taken at the minimum of the parabola through it.
 If the last line was a parabola, this one starts with the gradient instead and leaps to the
@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxcg._base.checks import check_range
 from jaxcg.methods._rule import Products
+from jaxcg.searches import _constants as constants
 from jaxcg.searches._bracket import Bracket, narrow, open_bracket
 from jaxcg.searches._probing import Overshoot, follow_parabola, no_overshoot, values_inform
 from jaxcg.searches._protocol import (
@@ -29,34 +30,16 @@ from jaxcg.searches._protocol import (
     first_state,
 )
 
-# Enough to cross the range of float32 in strides of a thousand.
-_MAX_PROBES = 12
-
-# Bounds on the slope that replace `sigma`. A method that scales its own direction needs no exact
-# step. And after several rejections, any Wolfe step is better than one more trial.
-_SIGMA_FOR_TRUSTED_STEP, _SIGMA_AT_LAST = 0.7, 0.9
-_REJECTIONS_BEFORE_LAST = 5
-
-# A leap keeps conjugacy only on a line that is a parabola to three digits, and with a gradient
-# good to two. The probe is skipped with a digit to spare, since a leap that fails costs a gradient.
-_NONLINEARITY_TO_LEAP, _NONLINEARITY_TO_SKIP_PROBE = 1e-3, 1e-4
-_LEAP_GRADIENT_ERROR = 1e-2
-# Going beyond the trial magnifies its rounding. Going back, however far, does not.
-_LONGEST_LEAP = 100
-# A search that drags on for so many slopes from an estimated point doubts that point first.
-_SLOPES_FROM_ESTIMATE = 6
-
-# A rise is noise if it is this many times what the slope could do, between two slopes that differ
-# by less than this fraction. The noise is then taken to reach a few times as far.
-_UNEXPLAINED_RISE, _LIKE_SLOPES, _NOISE_MARGIN = 10, 0.5, 4
-# As in CG_DESCENT, a rule restarts every 6n steps.
-_CYCLES_TO_RESTART = 6
-
 
 class _Own(NamedTuple):
+    """What `Wolfe` keeps between its trials."""
+
     overshoot: Overshoot
+    """The latest probe that went too far."""
     bracket: Bracket
-    """Holds only trials with a slope, since a value alone may be noise."""
+    """The steps known to be too short and too long. Only trials with a slope go into it, since a
+    value alone may be noise.
+    """
 
 
 @dataclass(frozen=True)
@@ -115,7 +98,8 @@ class Wolfe(Search):
         check_range("sigma", self.sigma, self.delta, 1)
 
     def start(self, line: Line) -> SearchState:
-        probes = ~line.trusts_first_step & ~(line.nonlinearity < _NONLINEARITY_TO_SKIP_PROBE)
+        probes = ~line.trusts_first_step
+        probes &= ~(line.nonlinearity < constants.NONLINEARITY_TO_SKIP_PROBE)
         probes &= values_inform(line, line.first_step * line.slope)
         own = _Own(no_overshoot(line), open_bracket(line))
         return first_state(line, jnp.where(probes, NEEDS_VALUE, NEEDS_SLOPE), line.first_step, own)
@@ -125,7 +109,7 @@ class Wolfe(Search):
         # Values look alike before a valley and beyond it.
         is_steeper = line.gets_steeper((value - line.value) / state.step)
         step, trusted = jnp.where(is_steeper, state.step, step), trusted | is_steeper
-        enough = trusted | (state.trials + 1 >= _MAX_PROBES)
+        enough = trusted | (state.trials + 1 >= constants.MAX_PROBES)
         enough |= ~values_inform(line, step * line.slope)
         return state.set(
             action=jnp.where(enough, NEEDS_SLOPE, NEEDS_VALUE),
@@ -142,7 +126,7 @@ class Wolfe(Search):
         return _leap_if_parabola(line, state, self._judge(line, state, trial), trial, risk)
 
     def wants_restart(self, products: Products) -> Array | bool:
-        stale = products.since_restart // _CYCLES_TO_RESTART >= products.n
+        stale = products.since_restart // constants.CYCLES_TO_RESTART >= products.n
         return self.restart and (jnp.abs(products.gp) > products.gg) | stale
 
     def _judge(self, line: Line, state: SearchState, trial: Trial) -> SearchState:
@@ -157,28 +141,34 @@ class Wolfe(Search):
 
         too_high = ~(trial.value <= jnp.minimum(bracket.low.value, sufficient) + slack)
         state, bracket = narrow(line, state, bracket, trial, too_high)
-        doubts_start = line.estimated & (bracket.rejections >= _SLOPES_FROM_ESTIMATE)
+        doubts_start = line.estimated & (bracket.rejections >= constants.SLOPES_FROM_ESTIMATE)
         return state.set(
             action=jnp.where(doubts_start, FAILED, state.action),
             own=state.own._replace(bracket=bracket),
         ).accept_if(accept, trial.step, trial.value)
 
     def _sigma(self, line: Line, state: SearchState) -> Array:
-        trusted = max(_SIGMA_FOR_TRUSTED_STEP, self.sigma)
+        """Return the bound on the slope for this trial, which may be looser than `sigma`."""
+        trusted = max(constants.SIGMA_FOR_TRUSTED_STEP, self.sigma)
         sigma = jnp.where(line.trusts_first_step, trusted, self.sigma)
-        is_late = state.own.bracket.rejections >= _REJECTIONS_BEFORE_LAST
-        return jnp.where(is_late, max(_SIGMA_AT_LAST, self.sigma), sigma)
+        is_late = state.own.bracket.rejections >= constants.REJECTIONS_BEFORE_SETTLING
+        return jnp.where(is_late, max(constants.SIGMA_WHEN_SETTLING, self.sigma), sigma)
 
 
 def _leap_if_parabola(
     line: Line, before: SearchState, after: SearchState, trial: Trial, risk: LeapRisk
 ) -> SearchState:
+    """Return a leap from the line's first trial if that is safe, and otherwise `after`.
+
+    `before` and `after` are the states before and after the trial was judged. Either way the result
+    records the line's nonlinearity.
+    """
     misfit = jnp.abs(trial.value - line.value - trial.step * (line.slope + trial.slope) / 2)
     nonlinearity = _nonlinearity(line, before, trial, misfit)
     ratio = line.slope / (line.slope - trial.slope)
-    leaps = risk.is_allowed & (before.trials == 0) & (nonlinearity < _NONLINEARITY_TO_LEAP)
-    leaps &= nonlinearity * risk.amplification < _LEAP_GRADIENT_ERROR
-    leaps &= (ratio > 0) & (ratio < _LONGEST_LEAP)
+    leaps = risk.is_allowed & (before.trials == 0) & (nonlinearity < constants.NONLINEARITY_TO_LEAP)
+    leaps &= nonlinearity * risk.amplification < constants.LEAP_GRADIENT_ERROR
+    leaps &= (ratio > 0) & (ratio < constants.LONGEST_LEAP)
     minimum = ratio * trial.step
     return after.set(
         action=jnp.where(leaps, LEAPT, after.action),
@@ -191,7 +181,10 @@ def _leap_if_parabola(
 
 
 def _nonlinearity(line: Line, state: SearchState, trial: Trial, misfit: Array) -> Array:
-    """`misfit` is how far the trial's value is from the parabola of the two slopes."""
+    """Return how far the line is from a parabola, relative to its curvature, and at most 1.
+
+    `misfit` is how far the trial's value is from the parabola of the two slopes.
+    """
     curvature = trial.step * (trial.slope - line.slope)
     # Within the noise the value says nothing. The last line then stands in, unless a second
     # slope, taken where the secant pointed, shows this one to be straighter.
@@ -202,14 +195,17 @@ def _nonlinearity(line: Line, state: SearchState, trial: Trial, misfit: Array) -
 
 
 def _notice_noise(line: Line, state: SearchState, trial: Trial) -> SearchState:
-    """A rise that two like slopes cannot explain is noise in the objective. So is one that neither
-    slope explains, once the bracket is too narrow to hold a hill."""
+    """Return the state with `noise_seen` raised if the trial shows noise in the objective.
+
+    A rise that two like slopes cannot explain is noise. So is one that neither slope explains, once
+    the bracket is too narrow to hold a hill.
+    """
     low = state.own.bracket.low
     rise = trial.value - low.value
-    is_noise = rise > _UNEXPLAINED_RISE * jnp.abs((trial.step - low.step) * low.slope)
-    is_jump = rise > _UNEXPLAINED_RISE * jnp.abs((trial.step - low.step) * trial.slope)
-    is_jump &= state.own.bracket.rejections >= _REJECTIONS_BEFORE_LAST
-    is_noise &= (jnp.abs(trial.slope / low.slope - 1) < _LIKE_SLOPES) | is_jump
+    is_noise = rise > constants.UNEXPLAINED_RISE * jnp.abs((trial.step - low.step) * low.slope)
+    is_jump = rise > constants.UNEXPLAINED_RISE * jnp.abs((trial.step - low.step) * trial.slope)
+    is_jump &= state.own.bracket.rejections >= constants.REJECTIONS_BEFORE_JUMP
+    is_noise &= (jnp.abs(trial.slope / low.slope - 1) < constants.LIKE_SLOPES) | is_jump
     is_noise &= rise < line.headroom
-    seen = jnp.maximum(state.noise_seen, jnp.where(is_noise, _NOISE_MARGIN * rise, 0))
+    seen = jnp.maximum(state.noise_seen, jnp.where(is_noise, constants.NOISE_MARGIN * rise, 0))
     return state.set(noise_seen=seen)
