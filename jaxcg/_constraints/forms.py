@@ -1,4 +1,4 @@
-"""`Constraint`, and the way to it from SciPy's forms."""
+"""`Constraint`, and the way from every form of `constraints=` to a list of entries."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -57,20 +57,24 @@ class Entry(NamedTuple):
     """One of a call's constraints, in whichever form it came."""
 
     name: str
-    """As the user would write it, for errors."""
+    """How the user would write it, such as `constraints[0]`, for errors."""
     fun: Callable[..., Any]
+    """The function that is limited, `fun(x, *args)`."""
     args: tuple[Any, ...]
+    """Its further arguments, which only SciPy's dictionaries have."""
     limits: Bounds
+    """The lower and upper limits of its value, which are the same for an equality."""
 
 
 def entries_of(constraints: Any) -> tuple[list[Entry], Any]:
-    """The entries, and the structure of the lists and dictionaries that hold them."""
+    """Return the entries, and the structure of the lists and dictionaries that hold them."""
     found, structure = jax.tree.flatten_with_path(constraints, is_leaf=_is_one)
     names = (f"`constraints{jax.tree_util.keystr(path)}`" for path, _ in found)
     return [_entry(one, name) for (_, one), name in zip(found, names, strict=True)], structure
 
 
 def _is_one(node: Any) -> bool:
+    """Return whether a node is meant as a single constraint, and not as a container of them."""
     if isinstance(node, dict):
         return isinstance(node.get("type"), str) or callable(node.get("fun"))
     return isinstance(node, Constraint | Bounds)
@@ -101,7 +105,7 @@ def _limits_of(given: Constraint, name: str) -> Bounds:
 
 
 def _from_dictionary(given: dict[str, Any], name: str) -> Entry:
-    """Its "jac" is left unused, since JAX differentiates the function."""
+    """Convert SciPy's dictionary. Its "jac" is unused, since JAX differentiates the function."""
     kind, args = str(given.get("type")).lower(), given.get("args", ())
     if kind not in ("eq", "ineq"):
         raise ValueError(
@@ -117,7 +121,7 @@ def _from_dictionary(given: dict[str, Any], name: str) -> Entry:
 
 
 def _from_object(given: Any, name: str) -> Entry:
-    """SciPy's `LinearConstraint` or `NonlinearConstraint`, which make a number a vector."""
+    """Convert SciPy's `LinearConstraint` or `NonlinearConstraint`."""
     if np.any(getattr(given, "keep_feasible", False)):
         raise ValueError(
             f"{name} has keep_feasible=True, but only `bounds` hold during the whole solve. Leave "
@@ -126,13 +130,14 @@ def _from_object(given: Any, name: str) -> Entry:
     sides = (
         side if isinstance(side, jax.Array) else np.asarray(side) for side in (given.lb, given.ub)
     )
+    # SciPy makes a number a vector of length one, which would not fit a scalar function.
     limits = Bounds(*(side.reshape(()) if side.size == 1 else side for side in sides))
     fun = _product_with(given.A, name) if hasattr(given, "A") else _as_one_array(given.fun)
     return Entry(name, fun, (), limits)
 
 
 def _as_one_array(fun: Any) -> Any:
-    """SciPy's users return a list for a vector."""
+    """Return `fun` with a list of results stacked, since SciPy's users write a vector that way."""
 
     def stacked(*inputs: Any) -> Any:
         output = fun(*inputs)
@@ -142,6 +147,8 @@ def _as_one_array(fun: Any) -> Any:
 
 
 def _product_with(matrix: Any, name: str) -> Callable[[Any], Any]:
+    """Return the function that multiplies the flattened unknowns by a dense or sparse matrix."""
+
     def product(x: Any) -> Any:
         flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)])
         if flat.size != matrix.shape[1]:

@@ -1,4 +1,8 @@
-"""`Bounds`, and the way from every form of `bounds=` to a box around the solver's leaves."""
+"""`Bounds`, and the way from every form of `bounds=` to a `Box` around the solver's leaves.
+
+A *side* is all the lower limits, or all the upper ones. An *open* side sets no limit. Users may
+also give two sides in a tuple, as in jaxopt, or a (low, high) pair for each unknown, as in SciPy.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -58,6 +62,7 @@ jax.export.register_pytree_node_serialization(
 
 
 def as_box(bounds: Any, layout: Layout) -> Box | None:
+    """Return the box for a `bounds` argument in any form, or None if it limits nothing."""
     if bounds is None:
         return None
     given = bounds if isinstance(bounds, Bounds) else _from_other_form(bounds, layout)
@@ -69,7 +74,10 @@ def as_box(bounds: Any, layout: Layout) -> Box | None:
 
 
 def limits_by_leaf(given: Bounds, layout: Layout, name: str, limited: str) -> list[tuple[Any, Any]]:
-    """Both limits of each leaf that has entries. In errors they are `name`, of `limited`."""
+    """Return the lower and upper limits of each leaf that has entries.
+
+    Errors call the limits `name`, and what they apply to `limited`.
+    """
     sides = (
         by_leaf(side, layout, open_side, f"{name}: the {which} side", limited)
         for side, open_side, which in (
@@ -84,6 +92,7 @@ def limits_by_leaf(given: Bounds, layout: Layout, name: str, limited: str) -> li
 
 
 def _from_other_form(bounds: Any, layout: Layout) -> Bounds:
+    """Convert SciPy's or jaxopt's form, and raise if `bounds` could be either or is neither."""
     is_array = jax.tree_util.treedef_is_leaf(layout.structure) and layout.types[0] is not None
     shape = layout.types[0].shape if is_array else None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's, which makes a number a vector.
@@ -113,7 +122,7 @@ def _from_other_form(bounds: Any, layout: Layout) -> Bounds:
 
 
 def _as_pairs(bounds: Any, shape: tuple[int, ...]) -> Bounds | None:
-    """SciPy's reading, if `bounds` has that form."""
+    """Read `bounds` as SciPy's (low, high) pair for each unknown, or return None if it is not."""
     if isinstance(bounds, np.ndarray | jax.Array) and bounds.dtype != object:
         if bounds.shape != (int(np.prod(shape)), 2):
             return None
@@ -136,7 +145,11 @@ def _is_pair(pair: Any) -> bool:
 
 
 def _may_be_two_sides(pairs: Any) -> bool:
-    """A tuple is jaxopt's form. A list is SciPy's, unless that reading would fix both unknowns."""
+    """Return whether two pairs for two unknowns might be meant as (lower, upper) instead.
+
+    A tuple is jaxopt's form. A list is SciPy's, unless that reading would fix both unknowns. Where
+    `b` equals `c` the two readings agree, so there is nothing to confuse.
+    """
     (a, b), (c, d) = pairs
     if any(v is None for v in (a, b, c, d)):  # SciPy's users write pairs as tuples.
         is_alike = [u is v or not (is_traced(u, v) or u != v) for u, v in pairs]
@@ -147,6 +160,7 @@ def _may_be_two_sides(pairs: Any) -> bool:
 
 
 def _as_limits(low: Any, high: Any, kind: Any, name: str) -> tuple[Array | None, Array | None]:
+    """Return both limits of a leaf of the type `kind` as arrays, and check their order if known."""
     if jnp.issubdtype(kind.dtype, jnp.complexfloating):
         if low is None and high is None:
             return None, None
@@ -172,7 +186,11 @@ def _is_ordered(low: Any, high: Any) -> bool:
 
 
 def _as_limit(bound: Any, kind: Any, inward: int, name: str) -> Any:
-    """In the leaf's dtype and rank. The largest finite number stands for an open side."""
+    """Return one limit in the dtype and rank of a leaf of the type `kind`.
+
+    `inward` is the sign of the way into the box: 1 for a lower limit, and −1 for an upper one. An
+    infinite limit becomes the largest finite number.
+    """
     bound, largest = in_rank_of(bound, kind, name), float(jnp.finfo(kind.dtype).max)
     xp: Any = jnp if isinstance(bound, jax.Array) else np
     excludes_zero = bound > 0 if inward > 0 else bound < 0

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base.checks import is_traced
+from jaxcg._run import constants
 
 
 class Status(enum.IntEnum):
@@ -116,8 +117,6 @@ _MESSAGES = {
         "inside the domain."
     ),
 }
-# A printed result shows a small fit's parameters whole.
-_MOST_SHOWN = 16
 _UNDETERMINED = (
     "Converged, but the loss does not determine every unknown: those with an infinite standard "
     "error can change and leave it as low. Some may be redundant or unused, two terms may have "
@@ -265,11 +264,13 @@ class Result:
             raise TypeError("`message` is text, so read it outside `jit`. Use `status` inside.")
         dtypes = [self.fun.dtype, *(leaf.dtype for leaf in jax.tree.leaves(self.jac))]
         is_double = all(jnp.finfo(dtype).bits > 32 for dtype in dtypes)
-        remedies = " Or loosen `tol`." * self._has_tol + " Or use float64." * (not is_double)
+        remedies = " Or loosen `tol`." if self._has_tol else ""
+        remedies += "" if is_double else " Or use float64."
         status, multipliers = jax.device_get((self.status, self.multipliers))
         found = np.empty(np.shape(status), object)
         for index, one in np.ndenumerate(status):
-            names = _at_fault(multipliers, index) if one >= Status.INFEASIBLE else ""
+            blames_constraints = one in (Status.INFEASIBLE, Status.NONFINITE_CONSTRAINT)
+            names = _at_fault(multipliers, index) if blames_constraints else ""
             found[index] = _MESSAGES[one].format(remedies=remedies, constraints=names)
         for errors in jax.device_get(jax.tree.leaves(self.standard_errors)):
             is_infinite = np.isinf(errors).any(axis=tuple(range(found.ndim, np.ndim(errors))))
@@ -279,18 +280,16 @@ class Result:
     def __repr__(self) -> str:
         names = ["status", "fun", "x", "standard_errors", "hess_inv", "multipliers", "violation"]
         names += ["jac", "aux", "nit", "nfev", "njev"]
-        names += [
-            *["nhev"] * (self.hess_inv is not None or self.method == "newton"),
-            "method",
-            "scale",
-        ]
+        if self.hess_inv is not None or self.method == "newton":
+            names.append("nhev")
+        names += ["method", "scale"]
         rows = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         if isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self.status):
             rows = {"success": self.success} | rows
             if self.status.ndim == 0:
                 rows = {"message": self.message} | rows | {"status": Status(int(self.status)).name}
         width = max(map(len, rows)) + 1
-        with np.printoptions(threshold=_MOST_SHOWN, edgeitems=3, precision=6):
+        with np.printoptions(threshold=constants.MOST_SHOWN, edgeitems=3, precision=6):
             lines = (f"{name:>{width}}: {_show(value)}" for name, value in rows.items())
             return "\n".join(line.replace("\n", "\n" + (width + 2) * " ") for line in lines)
 
@@ -305,7 +304,10 @@ jax.export.register_pytree_node_serialization(
 
 
 def _at_fault(multipliers: Any, index: tuple[int, ...]) -> str:
-    """The constraints that have a multiplier other than zero, in one problem of a batch."""
+    """Return the names of the constraints whose multipliers are not zero.
+
+    In a failed solve, those are the ones at fault. `index` picks one problem of a batch.
+    """
     leaves = jax.tree.leaves_with_path(multipliers)
     paths = (jax.tree_util.keystr(path) for path, leaf in leaves if np.any(leaf[index] != 0))
     return " and ".join(f"`constraints{path}`" for path in paths) or "`constraints`"
@@ -319,4 +321,5 @@ class _Bare(str):
 
 
 def _show(tree: Any) -> str:
+    """Return a pytree as text, with each array as `print` shows it."""
     return str(jax.tree.map(lambda leaf: _Bare(leaf), tree))

@@ -10,7 +10,8 @@ from jaxcg._scale.aggregation import transfers_of
 from jaxcg._scale.discovery import Mesh
 from jaxcg._tracing.views import View
 
-# A number that leaves more nodes than this out of all cells is a placeholder, or a label.
+# A node number is refused if it would leave more nodes than this outside all cells. It is then a
+# placeholder or a label, and not an index.
 _MOST_ISOLATED = 10**7
 _EXAMPLE = "Give rows of node numbers, such as Graph(triangles) or Graph([[0, 1], [1, 2]])."
 
@@ -66,8 +67,12 @@ class Graph:
 
 
 def meshes_for(graph: Graph, leaves: list[View]) -> dict[View, Mesh]:
-    """The leaves with the shortest first axis that has all nodes. Those after the last that a cell
-    names are isolated, but a leaf that is twice as long more likely holds something else."""
+    """Return the graph's mesh for each leaf that it applies to, and raise if it fits none.
+
+    Those are the leaves with the shortest first axis that has all the nodes. Entries after the last
+    node that a cell names are isolated nodes, but a leaf that is twice as long more likely holds
+    something else.
+    """
     nodes, lengths = graph._nodes, [leaf.shape[0] for leaf in leaves if leaf.shape]
     length = min((length for length in lengths if nodes <= length < 2 * nodes), default=None)
     if length is None:
@@ -88,6 +93,7 @@ def meshes_for(graph: Graph, leaves: list[View]) -> dict[View, Mesh]:
 
 
 def _as_tables(cells: Any) -> list[np.ndarray]:
+    """Check `cells`, and return them as a list of integer arrays with a row for each cell."""
     if is_traced(cells):
         raise TypeError(
             "A Graph needs the node numbers themselves, and these are traced. Make it outside "

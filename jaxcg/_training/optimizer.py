@@ -1,4 +1,8 @@
-"""The optax protocol around `update`."""
+"""`optimizer` and its state: the optax protocol around `update`.
+
+This file checks a call, traces the loss, and converts between the user's pytrees, the stored state
+and the vectors that `update` works on.
+"""
 
 import functools
 import inspect
@@ -94,8 +98,11 @@ for _kind in (OptimizerState, StepInfo):
 
 
 def _without_layers(factory: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Rejects `constraints` and `l1` with their remedy. A catch-all keyword in the signature
-    would not do, since `optax.inject_hyperparams` passes every parameter on by name."""
+    """Make `factory` reject `constraints` and `l1` with an error that gives the remedy.
+
+    A catch-all keyword in its signature would not do, since `optax.inject_hyperparams` passes every
+    parameter on by name.
+    """
 
     @functools.wraps(factory)
     def checked(*args: _P.args, **settings: _P.kwargs) -> _R:
@@ -180,10 +187,12 @@ def optimizer(
     search = resolve_search("backtracking" if line_search is None else line_search, name)
     check_scale(scale, preconditioner)
     bound_fn = value_fn
-    # The layout of a grid's state is fixed, and has no room for what a survey finds.
+    # Only a mesh is surveyed, that is, measured before the first step. The stored layout for a grid
+    # is fixed, and has no room for what a survey finds.
     is_surveyed = isinstance(scale, Graph)
 
     def blank(x: Vector, method: Method) -> Carried:
+        """Return what a new optimizer carries. It is also the template of a stored state."""
         quasi_newton = method if isinstance(method, QuasiNewton) else None
         hierarchies = as_asked(scale, x, Packing.apart(x))
         descent = blank_vectors(x, quasi_newton, preconditioner is not None, hierarchies)
@@ -278,9 +287,16 @@ def _step(
     carried: Carried,
     info: StepInfo,
     given: Given,
-    distrust: bool,
+    checks_cache: bool,
     fills_cache: bool,
 ) -> tuple[Vector, Array, Array, Vector, StepInfo, Carried]:
+    """Run one update, and return the change of the parameters and the fields of the new state.
+
+    This is the part that is compiled. With `checks_cache` it checks that a cached value is still
+    that of the objective. With `fills_cache` it always computes the value and gradient at the new
+    parameters.
+    """
+
     def working(vector: Vector) -> Vector:
         return vectors.cast_like(vector, carried.vectors.gradient)
 
@@ -291,7 +307,7 @@ def _step(
         # As in optax, callers conjugate what they pass, and the cache holds what `jax.grad` gives.
         cached_gradient=vectors.conjugate(working(given.cached_gradient)),
     )
-    outcome = update(algorithm, x, carried, info, given, distrust)
+    outcome = update(algorithm, x, carried, info, given, checks_cache)
     if fills_cache:  # An empty one is infinite, which would trip `jax_debug_infs`.
         point = [leaf + change for leaf, change in zip(x, outcome.updates, strict=True)]
         (value, _), gradient = jax.value_and_grad(algorithm.objective.value, has_aux=True)(point)
@@ -304,19 +320,29 @@ def _step(
     return outcome.updates, count, outcome.value, gradient, outcome.info, outcome.carried
 
 
-@functools.cache  # The cache of programs knows a function by its identity.
-def _step_with(distrust: bool, fills_cache: bool) -> Callable[..., Any]:
-    return functools.partial(_step, distrust=distrust, fills_cache=fills_cache)
+@functools.cache
+def _step_with(checks_cache: bool, fills_cache: bool) -> Callable[..., Any]:
+    """Return `_step` with these options, as the same object each time.
+
+    The cache of programs knows a function by its identity.
+    """
+    return functools.partial(_step, checks_cache=checks_cache, fills_cache=fills_cache)
 
 
 def _packing(x: Vector, method: Method) -> Packing:
-    """The stored state has its leaves apart. A matrix in it fixes the order of their entries."""
+    """Return how to join the small leaves of `x` for the duration of an update.
+
+    The stored state has its leaves apart. A matrix in it fixes the order of their entries, so they
+    are then joined only if that keeps the order.
+    """
     has_matrix = isinstance(method, QuasiNewton) and method.keeps_matrix
     keeps_order = len({leaf.dtype for leaf in x}) == 1 and not jnp.iscomplexobj(x[0])
     return Packing.apart(x) if has_matrix and not keeps_order else Packing.of(x)
 
 
 def _flatten(params: Any) -> tuple[Layout, Vector]:
+    """Check `params`, and return their layout and their leaves."""
+
     def is_masked(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
 
@@ -339,7 +365,10 @@ def _flatten(params: Any) -> tuple[Layout, Vector]:
 
 
 def _accepted(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
-    """A chain hands every keyword to every member, so some are not meant for this function."""
+    """Return the keywords that `function` takes.
+
+    A chain hands every keyword to every member, so some are not meant for this function.
+    """
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
