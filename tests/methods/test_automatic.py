@@ -28,7 +28,7 @@ def traced(n, rows):
         (10**8, 100, "mls"),
     ],
 )
-def test_it_weighs_the_objective_against_its_own_work_and_memory(n, rows, method):
+def test_it_weighs_the_objective_against_its_own_cost_and_memory(n, rows, method):
     assert traced(n, rows).method == method
 
 
@@ -47,7 +47,7 @@ def test_its_memory_counts_the_batch(n, batch, shapes):
     assert [shape for shape in kept if n in shape] == shapes
 
 
-def test_work_that_is_thrown_away_is_not_counted():
+def test_a_result_that_is_thrown_away_adds_no_cost():
     def loss(x):
         jnp.sin(jnp.outer(x, x))
         return jnp.sum(x**4)
@@ -61,7 +61,8 @@ def test_the_result_names_any_other_method_too():
             lambda x: jaxcg.minimize(jnp.sum, x, method=method, tol=1), jnp.ones(2)
         )
 
-    assert [solve(m).method for m in ("PRP+", lambda p: 0.0)] == ["prp+", "custom"]
+    methods = "PRP+", jaxcg.methods.CMLS(t=1.0), lambda p: 0.0
+    assert [solve(m).method for m in methods] == ["prp+", "cmls", "custom"]
 
 
 @pytest.mark.parametrize(("n", "kept"), [(200, "projection"), (201, "steps"), (20_001, None)])

@@ -84,6 +84,7 @@ def test_any_other_rule_with_armijos_search(name):
 @pytest.mark.parametrize(("method", "memory"), [(LBFGS(3), 3), ("auto", 100)])
 def test_lbfgs_follows_the_two_loop_recursion(method, memory):
     path, result = iterates(LOSS, START, 12, method=method, line_search="armijo", history=True)
+    assert len(path) == 12
     x, pairs = np.asarray(START), []
     for point, step in zip(path, np.asarray(result.history.step[1:]), strict=True):
         new = x + step * reference.two_loops(gradient(x), pairs[-memory:])
@@ -119,6 +120,7 @@ def test_exact_steps_end_a_quadratic_in_n(name):
 def test_the_default_search_takes_one_evaluation_per_step_on_a_quadratic():
     weights = np.geomspace(1, 100, 300)
     path, result = iterates(lambda x: jnp.sum(weights * x**2) / 2, jnp.ones(300), 25, method="mls")
+    assert len(path) == 25
     x, d = np.ones(300), -weights
     for point in path:  # Linear conjugate gradients.
         g = weights * x

@@ -54,6 +54,7 @@ def test_degenerate_pairs(name):
 @both
 def test_a_run_follows_the_reference(name):
     path, result = iterates(LOSS, START, 10, method=name, line_search="armijo", history=True)
+    assert len(path) == 10
     gradient, x, matrix = jax.jit(jax.grad(LOSS)), np.asarray(START), np.eye(8)
     for k, point in enumerate(path):
         s = -float(result.history.step[k + 1]) * matrix @ gradient(x)

@@ -37,11 +37,12 @@ def test_a_callback_sees_each_iteration_and_changes_nothing(wrap):
     assert [int(it.nit) for it in seen] == list(range(1, result.nit + 1))
     assert result.nfev == unwatched.nfev
     np.testing.assert_allclose(seen[-1].x, unwatched.x, atol=1e-12)
-    for it in seen:
-        if not it.estimated:
-            value, gradient = jax.value_and_grad(rosenbrock)(it.x)
-            expected = [value, np.abs(gradient).max()]
-            np.testing.assert_allclose([it.fun, it.gradient_norm], expected, atol=1e-10)
+    computed = [it for it in seen if not it.estimated]
+    assert len(computed) > len(seen) / 2
+    for it in computed:
+        value, gradient = jax.value_and_grad(rosenbrock)(it.x)
+        expected = [value, np.abs(gradient).max()]
+        np.testing.assert_allclose([it.fun, it.gradient_norm], expected, atol=1e-10)
 
 
 def return_true(it):
@@ -137,12 +138,12 @@ def test_only_true_itself_stops_a_run():
     assert stops == [True] * 3 + [False] * 4
 
 
-@pytest.mark.parametrize(("progress", "pace"), [(True, 100), (False, 400)])
-def test_a_piece_takes_a_second_or_with_a_bar_a_quarter(monkeypatch, progress, pace):
-    watcher, paces = watching.Watcher(None, progress), []
+@pytest.mark.parametrize(("progress", "evaluations"), [(True, 100), (False, 400)])
+def test_a_piece_takes_a_second_or_with_a_bar_a_quarter(monkeypatch, progress, evaluations):
+    watcher, pieces = watching.Watcher(None, progress), []
     monkeypatch.setattr(watcher, "_draw", lambda *_: None)
     for now, nfev in [(5, 1), (7, 801), (99, 802), (99, 10**4)]:
         monkeypatch.setattr(watching.time, "perf_counter", lambda now=now: now)
         report = jaxcg.Iteration(0, 0, 0, 0, nfev, False)
-        paces.append(watcher.show(report, int(report.nfev), False, is_first=not paces))
-    assert paces == [2, pace, 1, 10**6]
+        pieces.append(watcher.show(report, int(report.nfev), False, is_first=not pieces))
+    assert pieces == [2, evaluations, 1, 10**6]
