@@ -26,7 +26,7 @@ def rates(states: Array, force: Array) -> Array:
 
 
 def defects(motion: dict[str, Array]) -> Array:
-    """By how much each step misses the trapezoidal rule."""
+    """Return by how much each time step misses the trapezoidal rule."""
     change = rates(motion["states"], motion["force"])
     return jnp.diff(motion["states"], axis=0) - interval * (change[1:] + change[:-1]) / 2
 

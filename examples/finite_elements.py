@@ -46,7 +46,7 @@ is_free, pulled = points[:, :1] > 0, np.flatnonzero(points[:, 0] == LENGTH)
 
 
 def strain_and_stress(displacements: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """In each triangle, under plane stress."""
+    """Return the strain and the stress in each triangle, under plane stress."""
     gradient = jnp.einsum("tdk,tke->tde", to_gradient, (is_free * displacements)[triangles])
     strain = (gradient + gradient.mT) / 2
     swelling = jnp.trace(strain, axis1=1, axis2=2)[:, None, None] * jnp.eye(2)

@@ -12,7 +12,7 @@ import jaxcg
 
 
 def energy(image: jax.Array, photo: jax.Array, is_known: jax.Array) -> jax.Array:
-    """Stay near the known pixels, and be smooth but for edges."""
+    """Return the misfit at the known pixels plus a smoothed total variation, which keeps edges."""
     down, across = image[1:, :-1] - image[:-1, :-1], image[:-1, 1:] - image[:-1, :-1]
     variation = jnp.sum(jnp.sqrt(down**2 + across**2 + 1e-3))
     return jnp.sum(jnp.where(is_known, image - photo, 0) ** 2) / 2 + 0.01 * variation

@@ -22,7 +22,7 @@ def expected_counts(sky: Array) -> Array:
 
 
 def deviance(sky: Array, counts: Array) -> Array:
-    """Poisson's, and a slight penalty so that the answer without bounds is finite too."""
+    """Return half the Poisson deviance, plus a slight penalty to keep the free answer finite."""
     rates = expected_counts(sky)
     return jnp.sum(
         rates - counts + counts * jnp.log(jnp.maximum(counts, 1) / rates) + 1e-6 * sky**2

@@ -22,7 +22,7 @@ NETWORK = nn.Sequential([Dense(16), nn.tanh, Dense(16), nn.tanh, Dense(1)])
 
 
 def position(params: Any, t: jax.Array) -> jax.Array:
-    """Starts at rest at 1, whatever the network says."""
+    """Return the position at `t`. Its form makes it start at 1 with no speed, for any weights."""
     return 1 + jnp.tanh(t) ** 2 * NETWORK.apply(params, t[None] - 3)[0]
 
 

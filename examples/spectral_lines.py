@@ -23,7 +23,7 @@ def flux(p: dict[str, Array]) -> Array:
 
 
 def negative_log_likelihood(p: dict[str, Array], measured: Array) -> Array:
-    """Half of χ², so that the standard errors need no further factor."""
+    """Return half of χ², so that the standard errors need no further factor."""
     return jnp.sum(((flux(p) - measured) / NOISE) ** 2) / 2
 
 
