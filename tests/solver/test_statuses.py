@@ -1,4 +1,4 @@
-"""The rules of docs/stopping.md, one at a time, on either side of their thresholds."""
+"""The rules of docs/stopping.md and docs/troubleshooting.md, on each side of their thresholds."""
 
 from dataclasses import replace
 

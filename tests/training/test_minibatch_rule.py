@@ -18,7 +18,7 @@ LEAST = squares(np.linalg.lstsq(FLAT[:, :-1], FLAT[:, -1])[0], FLAT)
 
 
 def by_the_manual(batches):
-    """docs/training.md on least squares, where each line's minimum has a closed form."""
+    """docs/minibatch-rule.md on least squares, where each line's minimum has a closed form."""
     x, v, m, drift = np.zeros((4, 5))
     base_rate, credit, slope, drift_slope, walk, persistence, b = 1e-4, 0, 0, 0, 0, 0, 1.35
     recent_max, usual = np.inf, 0
