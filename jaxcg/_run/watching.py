@@ -19,7 +19,6 @@ from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import LARGEST_COUNT, Vector
 from jaxcg._problem.parameters import Layout
 from jaxcg._run import constants
-from jaxcg._run.constants import SECONDS_PER_PIECE as _SECONDS_PER_PIECE
 from jaxcg._run.limits import SEEMS_CONVERGED, Limits, Pause
 from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import Outcome, Run, Solver
@@ -93,7 +92,7 @@ class Watcher:
         now = time.perf_counter()
         rate = (nfev - self._nfev) / max(now - self._clock, constants.LEAST_SECONDS)
         self._clock, self._nfev = now, nfev
-        seconds = _SECONDS_PER_PIECE if self.progress else constants.SECONDS_WITHOUT_BAR
+        seconds = constants.SECONDS_PER_PIECE if self.progress else constants.SECONDS_WITHOUT_BAR
         if is_first:
             return constants.FIRST_PIECE
         return int(np.clip(rate * seconds, 1, constants.LONGEST_PIECE))

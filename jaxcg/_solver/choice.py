@@ -1,4 +1,4 @@
-"""Which solvers a call gets, and with what settings. docs/choosing.md has the rules in words.
+"""Which solvers a call gets, and with what settings. docs/auto.md has the rules in words.
 
 The answer is a *plan*: up to three solvers, each at a `Stage` of the solve.
 """
@@ -16,7 +16,7 @@ from jaxcg._first_order import formats
 from jaxcg._first_order.solver import FirstOrder
 from jaxcg._first_order.stop.checked import CheckedStop
 from jaxcg._first_order.stop.seam import Stop
-from jaxcg._first_order.stop.tolerance import Tolerance
+from jaxcg._first_order.stop.tolerance import ToleranceStop
 from jaxcg._first_order.stop.unchecked import UncheckedStop
 from jaxcg._iteration.algorithm import assemble
 from jaxcg._l1.crossing import stopping_at_zero
@@ -213,7 +213,7 @@ def _first_order(
     hierarchies = _hierarchies(problem, request, saved)
     stop: Stop = CheckedStop(isinstance(method, QuasiNewton), may_be_noisy)
     if problem.limits.tol is not None:
-        stop = Tolerance()
+        stop = ToleranceStop()
     elif has_newton_check:
         stop = UncheckedStop(isinstance(method, QuasiNewton))
     objective = problem.objective

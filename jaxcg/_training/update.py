@@ -73,16 +73,21 @@ class _Update(NamedTuple):
 
 
 def update(
-    algorithm: Algorithm, params: Vector, old: Carried, last: StepInfo, given: Given, distrust: bool
+    algorithm: Algorithm,
+    params: Vector,
+    old: Carried,
+    last: StepInfo,
+    given: Given,
+    checks_cache: bool,
 ) -> Outcome:
     """Choose the kind of update that the loss calls for, and make it.
 
-    `distrust` asks for a check that a value taken from the cache is still the objective's.
+    `checks_cache` asks for a check that a value taken from the cache is still the objective's.
     """
     x, on_batches = algorithm.space.clip(params), formats.holds_minibatch(old)
     watch, leeway = formats.read_minibatch(old)[1], regime.leeway_of_method(old, algorithm.eps)
     is_needed = ~on_batches | watch.has_prediction | watch.has_paused
-    value, is_stale, nfev = _starting_value(algorithm, x, given, is_needed, leeway, distrust)
+    value, is_stale, nfev = _starting_value(algorithm, x, given, is_needed, leeway, checks_cache)
     free = algorithm.space.free_gradient(x, given.updates)
     square = vectors.dot(free, free)
     is_usable = jnp.isfinite(value) & jnp.isfinite(square) & ~is_stale
@@ -119,7 +124,12 @@ def _value_if(algorithm: Algorithm, is_wanted: Array, point: Vector, otherwise: 
 
 
 def _starting_value(
-    algorithm: Algorithm, x: Vector, given: Given, is_needed: Array, leeway: Array, distrust: bool
+    algorithm: Algorithm,
+    x: Vector,
+    given: Given,
+    is_needed: Array,
+    leeway: Array,
+    checks_cache: bool,
 ) -> tuple[Array, Array, Array]:
     """Return the loss at `x`, whether it is stale, and the number of values computed.
 
@@ -129,7 +139,7 @@ def _starting_value(
         value = _value_if(algorithm, is_needed, x, jnp.zeros_like(leeway))
         return value, jnp.bool_(False), is_needed.astype(jnp.int32)
     claimed = given.value.astype(leeway.dtype)
-    if not (distrust and algorithm.search.uses_slopes):
+    if not (checks_cache and algorithm.search.uses_slopes):
         return claimed, jnp.bool_(False), jnp.int32(0)
     is_from_cache = jnp.isfinite(claimed) & (claimed == given.cached_value.astype(claimed.dtype))
     value = _value_if(algorithm, is_from_cache, x, claimed)

@@ -15,7 +15,7 @@ from scalars import algorithm
 
 import jaxcg
 from jaxcg._first_order.state import first_state, surveyed
-from jaxcg._first_order.stop.tolerance import Tolerance
+from jaxcg._first_order.stop.tolerance import ToleranceStop
 from jaxcg._scale import constants
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._scale.pyramid import Pyramid
@@ -149,7 +149,7 @@ def test_unused_entries_are_found_within_a_thousandth_of_the_start(start, jitter
     # Its gradient is zero where an entry has moved by more than 0.77 of that, as half do.
     near = algorithm(fun=lambda u: jnp.minimum(abs(u - start), 0.77 * jitter).sum(), n=20)
     near = dataclasses.replace(near, hierarchies=Hierarchies((Pyramid((20,), (-1,)),)))
-    state = surveyed(near, first_state(near, Tolerance(), x), None)
+    state = surveyed(near, first_state(near, ToleranceStop(), x), None)
     assert 7 <= state.vectors.scale.coarse[0].is_used.sum() <= 11 and state.counts.njev <= 3
 
 

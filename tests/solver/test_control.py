@@ -8,7 +8,7 @@ from scalars import CONTROL, EPS, LIMITS, SUMS, algorithm, arrays, edit, expect
 from jaxcg import Status
 from jaxcg._first_order import control
 from jaxcg._first_order.control import CLOSE, DONE, SEARCH, START, VERIFY, Probed
-from jaxcg._first_order.stop.tolerance import Tolerance
+from jaxcg._first_order.stop.tolerance import ToleranceStop
 from jaxcg._first_order.stop.unchecked import UncheckedStop
 from jaxcg._iteration.line import TrialScalars, line_of, start_search
 from jaxcg._problem.box import Box
@@ -27,7 +27,7 @@ REJECTED = {"trial__value": 11, "gd": 9}
 
 def after(limits=LIMITS, algorithm=ALGORITHM, search=(), probes=0, lowest=0, **fields):
     """The trial is at 0.5, and as a rule the minimum of its line."""
-    stop = UncheckedStop(has_memory=False) if limits.tol is None else Tolerance()
+    stop = UncheckedStop(has_memory=False) if limits.tol is None else ToleranceStop()
     before = CONTROL._replace(stop=stop.first_state(jnp.float64(0)))
     run, trial = edit({"control": before, "trial": TRIAL}, **fields).values()
     unused = start_search(algorithm, line_of(algorithm, run.descent, run.descent.value))

@@ -254,7 +254,7 @@ def test_levels_that_are_added_on_resuming_leave_a_fixed_frame_alone():
 
 
 def test_the_progress_bar_counts_the_check_and_names_it(capsys, monkeypatch):
-    monkeypatch.setattr("jaxcg._run.watching._SECONDS_PER_PIECE", 0)
+    monkeypatch.setattr("jaxcg._run.constants.SECONDS_PER_PIECE", 0)
     monkeypatch.setattr("tqdm.std.time", iter(range(10**9)).__next__)
     result = jaxcg.minimize(membrane, np.zeros((70, 64)), progress=True)
     lines = capsys.readouterr().err.split("\r")

@@ -24,7 +24,7 @@ from jaxcg._first_order import progress
 from jaxcg._first_order.status import status as first_reason
 from jaxcg._first_order.stop import convergence
 from jaxcg._first_order.stop.seam import Pass
-from jaxcg._first_order.stop.tolerance import Tolerance
+from jaxcg._first_order.stop.tolerance import ToleranceStop
 from jaxcg._first_order.stop.unchecked import UncheckedStop
 from jaxcg._iteration.line import TrialScalars
 from jaxcg._iteration.space import Space
@@ -43,7 +43,7 @@ SITUATION = {
 def status(limits=LIMITS, algorithm=ALGORITHM, **fields):
     now = edit(SITUATION, **fields)
     stop, state = (
-        (UncheckedStop(False), now["estimate"]) if limits.tol is None else (Tolerance(), None)
+        (UncheckedStop(False), now["estimate"]) if limits.tol is None else (ToleranceStop(), None)
     )
     numbers, no_step = arrays((0, 10, 1)), arrays((False, False, False))
     known = now["progress"], now["counts"], LINE, now["trial"]

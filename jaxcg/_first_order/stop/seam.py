@@ -4,7 +4,7 @@ The loop holds one stop, and never asks which kind it is.
 
 | kind | for | ends with |
 |---|---|---|
-| `Tolerance` | a call with `tol` | success, once the gradient is that small |
+| `ToleranceStop` | a call with `tol` | success, once the gradient is that small |
 | `UncheckedStop` | few unknowns | `SEEMS_CONVERGED`, and Newton's method checks the point |
 | `CheckedStop` | any other call | success, once the point has passed the stop's own check |
 

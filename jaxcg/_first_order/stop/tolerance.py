@@ -14,7 +14,7 @@ from jaxcg._run.result import Status
 
 
 @dataclass(frozen=True)
-class Tolerance(Stop):
+class ToleranceStop(Stop):
     """Ends a run when the gradient's norm meets `tol`, or when it stalls. It has no state."""
 
     def is_small(self, norm: Array, limits: Limits) -> Array:
