@@ -1,4 +1,4 @@
-"""Newton's method as a solver for `minimize`."""
+"""Newton's method as a solver for `minimize`: how a run opens, resumes and closes."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,8 +11,8 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.stored import from_stored, to_stored
 from jaxcg._base.vectors import Vector, times
-from jaxcg._newton import errors, loop
-from jaxcg._newton.control import DONE, RESTART, START, STEP, first_control, scales_of
+from jaxcg._newton import constants, errors, loop
+from jaxcg._newton.control import DONE, RESTART, START, first_control, scales_of
 from jaxcg._newton.loop import Run, Setting, State
 from jaxcg._newton.model import Model, first_basis, resolve, row_norms
 from jaxcg._newton.trial import Point, Trial, flat, held_entries
@@ -23,15 +23,16 @@ from jaxcg._run.result import Iteration, Status
 from jaxcg._run.seam import Curvature, Evaluation, Outcome, Scaling, Start, admit
 from jaxcg._tracing.staging import compiled
 
-# Another compilation may round a value differently, by up to so many times its scatter.
-_SAME_VALUE = 100
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Newton:
+    """Newton's method as an `InnerSolver` of `_run/seam.py`, which documents the methods."""
+
     setting: Setting
+    """The objective, the space and the rest of what the loop needs."""
     history_rows: int = field(metadata={"static": True})
+    """How many iterations the history has room for."""
 
     def open(self, start: Start, saved: dict[str, Any] | None, limits: Limits) -> Run:
         state = saved and from_stored(saved, self.state_types(start.x))
@@ -54,7 +55,7 @@ class Newton:
         return run.state.point.x
 
     def is_checking(self, run: Run) -> Array:
-        return run.state.control.phase > STEP
+        return run.state.control.is_past_stepping
 
     def points_per_pass(self, x: Vector) -> int:
         return self.setting.hessians.points(vectors.real_size(x))
@@ -63,6 +64,7 @@ class Newton:
         return to_stored(self.state_types(x))
 
     def state_types(self, x: Vector) -> State:
+        """Return the shapes and dtypes of the state for unknowns like `x`."""
         return jax.eval_shape(_first_state, self.setting, x)
 
     def scaling(self, run: Run) -> Scaling:
@@ -92,6 +94,7 @@ class Newton:
 
 
 def _first_state(setting: Setting, x: Vector) -> State:
+    """Return the state whose first trial is `x`. Zeros stand for what that pass will find."""
     basis, value = first_basis(flat(x)), setting.with_gradient.output_types[0]
     zeros = jnp.zeros_like(flat(x))
     return State(
@@ -104,6 +107,7 @@ def _first_state(setting: Setting, x: Vector) -> State:
 
 
 def _open(solver: Newton, start: Start, saved: State | None, tol: Array | None) -> Run:
+    """Return the run before its first pass. One that is not wanted is done at once."""
     setting, counts = solver.setting, start.counts or no_counts()
     x, status, checksum = admit(setting.space, start.x)
     state = _first_state(setting, x)._replace(bounds_checksum=checksum)
@@ -125,15 +129,21 @@ def _open(solver: Newton, start: Start, saved: State | None, tol: Array | None) 
 
 
 def _resumed(setting: Setting, fresh: Run, saved: State, tol: Array | None) -> Run:
-    """From the saved state, unless the data or the bounds have changed since."""
+    """Return a run that goes on from `saved`, or begins anew if the data or bounds have changed.
+
+    One evaluation finds that out. A run that had ended begins anew too, unless it ended at a
+    minimum and this call has no `tol`.
+    """
     x, control, dtype = fresh.state.point.x, saved.control, fresh.report.fun.dtype
     value, _, gradient = setting.with_gradient(x)
-    noise = scales_of(control, saved.point.value.astype(dtype), setting.eps).scatter
-    is_same = jnp.abs(value - saved.point.value).astype(dtype) <= _SAME_VALUE * noise
+    scatter = scales_of(control, saved.point.value.astype(dtype), setting.eps).scatter
+    is_same = (
+        jnp.abs(value - saved.point.value).astype(dtype) <= constants.SAME_VALUE_MARGIN * scatter
+    )
     # Where the point is zero, other data may give the same value and another slope.
     free = (setting.space.free_gradient(x, g) for g in (gradient, saved.point.gradient))
     change = times(flat(vectors.subtract(*free)), saved.model.basis)
-    is_same &= jnp.sum(change * change) <= _SAME_VALUE * noise
+    is_same &= jnp.sum(change * change) <= constants.SAME_VALUE_MARGIN * scatter
     is_same &= (saved.bounds_checksum == fresh.state.bounds_checksum) & ~fresh.is_done
     stays_solved = is_same & control.is_minimum & (tol is None)
     goes_on = stays_solved | (is_same & (control.phase != START) & (control.phase != DONE))
@@ -153,11 +163,15 @@ def _resumed(setting: Setting, fresh: Run, saved: State, tol: Array | None) -> R
 
 @jax.numpy_rank_promotion("allow")
 def _curvature(setting: Setting, state: State, hessians: Array) -> tuple[Array, Curvature]:
+    """Return the count of Hessian-vector products, and the inverse Hessian with the errors."""
     point, model, control = state.point, state.model, state.control
     held, gradient = held_entries(setting.space, point), flat(point.gradient)
-    known = resolve(
+    resolution = resolve(
         model, point.value.astype(gradient.dtype), jnp.zeros_like(gradient), held, setting.eps
     )
-    is_flat = known.is_flat | ~(model.curvatures > 0) | (control.has_confirmed & model.is_unstable)
-    inverse, roots = errors.invert(model, is_flat, held)
-    return hessians * gradient.size, Curvature(inverse, vectors.join(point.gradient)[1](roots))
+    is_flat = resolution.is_flat | ~(model.curvatures > 0)
+    # A curvature that the confirming pass did not find again determines nothing.
+    is_flat |= control.has_confirmed & model.is_unstable
+    inverse, standard_errors = errors.invert(model, is_flat, held)
+    nhev, unflatten = hessians * gradient.size, vectors.join(point.gradient)[1]
+    return nhev, Curvature(inverse, unflatten(standard_errors))

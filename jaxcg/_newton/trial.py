@@ -1,4 +1,7 @@
-"""A trial point, and its comparison with what the model predicted."""
+"""A trial point, and its comparison with what the model predicted.
+
+An entry is *held* if it is on a bound and the gradient presses it outward. The others are *free*.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,9 +19,14 @@ from jaxcg._problem import box
 
 @stored_as("x gradient", objective_value="value")
 class Point(NamedTuple):
+    """A point that has been evaluated."""
+
     x: Vector
+    """The unknowns."""
     value: Array
+    """The loss at `x`."""
     gradient: Vector
+    """The gradient at `x`, including that of the held entries."""
 
 
 @stored_as("x coordinates meets_bound")
@@ -26,38 +34,53 @@ class Trial(NamedTuple):
     """The point to evaluate next."""
 
     x: Vector
+    """The unknowns."""
     coordinates: Array
-    """Of the way there, in the model's basis."""
+    """The step from the current point to `x`, in the model's basis."""
     meets_bound: Array
+    """Whether the step brings an entry to a bound that it was not on."""
 
 
 class Comparison(NamedTuple):
-    """Of a trial with the current point. Slopes and curvatures are along the step between them."""
+    """The scalars that compare a trial with the current point.
+
+    *Before* is the current point and *after* the trial. Slopes and curvatures are derivatives along
+    the step `s` between them, which is not normalised.
+    """
 
     length: Array
-    """The largest entry of the step."""
-    square: Array
-    """The step's square in the model's basis."""
+    """The largest magnitude of an entry of `s`."""
+    squared_length: Array
+    """The squared norm of `s` in the model's basis, which is the curvature that it assumed."""
     slope_before: Array
+    """`g·s` at the current point."""
     slope_after: Array
+    """`g·s` at the trial."""
     curvature_before: Array
+    """`s·Hs` at the current point."""
     curvature_after: Array
-    gradient_error: Array
-    """The square of what the model got wrong of the gradient, in its basis."""
+    """`s·Hs` at the trial."""
+    squared_gradient_error: Array
+    """The squared error of the model's prediction of the trial's gradient, in its basis."""
     nonfinite_slopes: Array
-    """How many entries of the trial's gradient are not finite."""
+    """How many free entries of the trial's gradient are not finite."""
     gradient_norm: Array
-    """At the trial, as `tol` judges it."""
+    """The norm of the projected gradient at the trial, which `tol` is compared with."""
     value_before: Array
+    """The loss at the current point."""
     value_after: Array
+    """The loss at the trial."""
     meets_bound: Array
+    """Whether the step brings an entry to a bound that it was not on."""
 
 
 def flat(vector: Vector) -> Array:
+    """Return all leaves as one real array."""
     return vectors.join(vector)[0]
 
 
 def held_entries(space: Space, point: Point) -> Array:
+    """Return a flat mask of the entries that are held at `point`."""
     if not space.has_bounds:
         return jnp.zeros(vectors.real_size(point.x), bool)
     lower, upper = map(flat, space.sides(point.x))
@@ -67,9 +90,10 @@ def held_entries(space: Space, point: Point) -> Array:
 def without_held(
     products_of: Callable[[Array], Array], basis: Array, is_held: Array, keeps_length: Array
 ) -> Array:
-    """`H·B` for the Hessian in which held entries are coupled with nothing.
+    """Return `H·B` for the Hessian in which held entries are coupled with nothing.
 
-    Each gets the curvature that the basis assumes for it, and so leaves the basis as it is.
+    If `keeps_length`, each gets the curvature that the basis assumes for it, and so leaves the
+    basis as it is. Otherwise it gets none.
     """
     lengths = row_norms(basis)[:, None]
     assumed = jnp.where(keeps_length, basis / lengths / lengths, 0)
@@ -85,11 +109,15 @@ def compare(
     free_gradients: tuple[Array, Array],
     gradient_norm: Array,
 ) -> Comparison:
-    """`projected` is the trial's Hessian in the model's basis."""
+    """Reduce the current point and the evaluated trial to the scalars that `acceptance` judges.
+
+    `projected` is the trial's Hessian in the model's basis. `free_gradients` are the flat gradients
+    before and after, with zeros for the held entries.
+    """
     step, z = flat(after.x) - flat(before.x), trial.coordinates
     free_before, free_after = free_gradients
     error = times(free_after - free_before, model.basis) - model.curvatures * z
-    terms = [
+    terms = [  # They are in the order of the fields of `Comparison`.
         jnp.abs(step),
         z * z,
         step * free_before,
