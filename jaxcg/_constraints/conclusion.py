@@ -15,6 +15,7 @@ from jaxcg._run.seam import Evaluation
 
 
 def weights_in(stored_rounds: Any, constraints: Constraints) -> Weights:
+    """Return the weights of the last round, from the stored form of `Rounds`."""
     rows = constraints.values.output_types
     return from_stored(stored_rounds["weights"], Weights(rows, rows))
 
@@ -22,13 +23,15 @@ def weights_in(stored_rounds: Any, constraints: Constraints) -> Weights:
 def conclude(
     functions: tuple[Objective, Constraints], weights: Weights, x: Vector
 ) -> tuple[Evaluation, Vector, Array]:
-    """The loss with its gradient, the multipliers in the user's sign, and the largest violation.
+    """Return the evaluated loss, the multipliers in the user's sign, and the largest violation.
 
-    A row that is not finite has no finite multiplier, by which the message can name it.
+    If any row is not finite, its multiplier is NaN and those of the others are zero. The result's
+    message finds the row by that.
     """
     loss, constraints = functions
     assert loss.with_gradient is not None
     rows = constraints.values(x)
+    # `zeros_like` gives NaN for an entry that is not finite.
     is_finite = jnp.isfinite(vectors.total(vectors.zeros_like(rows)))
     found = next_multipliers(weights, residuals(constraints.limits, weights, rows))
     found = vectors.where(is_finite, [0 - leaf for leaf in found], vectors.zeros_like(rows))

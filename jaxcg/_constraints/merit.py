@@ -1,6 +1,8 @@
-"""The augmented Lagrangian of Powell, Hestenes and Rockafellar, which each round minimises.
+"""The merit function of a round: the augmented Lagrangian of Powell, Hestenes and Rockafellar.
 
     f(x) + Σ λ·r + ρ·r²/2,    r = c(x) − clip(c(x) + λ/ρ, lower, upper)
+
+`f` is the loss, `c` the rows, `λ` the multipliers, `ρ` the penalties and `r` the residuals.
 
 It is no higher than `f` at any feasible point, and equals `f` where the residual `r` is zero. So a
 local minimiser of it with no residual is a local minimiser of the constrained problem.
@@ -24,27 +26,27 @@ from jaxcg._tracing.staging import Staged, stage_on
 
 @stored_as("multipliers penalties")
 class Weights(NamedTuple):
-    """What tells one round's function from another's."""
+    """The parameters of the merit function, which change from round to round."""
 
     multipliers: Vector
-    """`λ`, which is positive at an upper limit. The result has them with the other sign."""
+    """Each row's `λ`, which is positive at an upper limit. The result has the opposite sign."""
     penalties: Vector
-    """`ρ`"""
+    """Each row's `ρ`, which is positive."""
 
 
 def blank_weights(constraints: Constraints, x: Vector) -> Weights:
-    """To trace the merit function with, before the penalties are measured."""
+    """Return weights to trace the merit function with, before the penalties are measured."""
     zeros = [jnp.zeros_like(leaf) for leaf in constraints.values(x)]
     return Weights(zeros, [leaf + 1 for leaf in zeros])
 
 
 def violations(limits: Box, rows: Vector) -> Vector:
-    """With a sign, which is positive above an upper limit."""
+    """Return how far each row is beyond its limits: positive above them, and negative below."""
     return vectors.subtract(rows, limits.clip(rows))
 
 
 def residuals(limits: Box, weights: Weights, rows: Vector) -> Vector:
-    """Zero where a row is feasible, and either on its limit or without a multiplier."""
+    """Return `r`, which is zero for a feasible row that is on its limit or has no multiplier."""
 
     def of_leaf(low: Any, high: Any, row: Array, multiplier: Array, penalty: Array) -> Array:
         shift = multiplier / penalty
@@ -56,12 +58,16 @@ def residuals(limits: Box, weights: Weights, rows: Vector) -> Vector:
 
 
 def next_multipliers(weights: Weights, residual: Vector) -> Vector:
-    """`λ + ρ·r`: those with which the Lagrangian has the gradient of the merit function."""
+    """Return `λ + ρ·r`, with which the Lagrangian has the gradient of the merit function.
+
+    A row that does not bind gets an exact zero, which the sum could miss by rounding.
+    """
     leaves = zip(weights.multipliers, weights.penalties, residual, strict=True)
     return [jnp.where(r == -old / rho, 0, old + rho * r) for old, rho, r in leaves]
 
 
 def added_terms(limits: Box, weights: Weights, rows: Vector) -> Array:
+    """Return `Σ λ·r + ρ·r²/2`, which the merit function adds to the loss."""
     residual = residuals(limits, weights, rows)
     leaves = zip(weights.multipliers, weights.penalties, residual, strict=True)
     return vectors.total([r * (multiplier + rho * r / 2) for multiplier, rho, r in leaves])
@@ -70,7 +76,7 @@ def added_terms(limits: Box, weights: Weights, rows: Vector) -> Array:
 def stage_merit(
     objective: Objective, constraints: Constraints, weights: Weights, x: Vector
 ) -> Objective:
-    """It has no aux data."""
+    """Return the traced merit function, which leaves out the aux data of the loss."""
 
     def added(constraints: Constraints, weights: Weights, x: Vector) -> Array:
         return added_terms(constraints.limits, weights, constraints.values(x))
@@ -83,9 +89,9 @@ def stage_merit(
 
     def with_gradient(both: Staged, constraints: Constraints, weights: Weights, x: Vector) -> Any:
         loss, _, gradient = both(x)
-        term, pull = jax.value_and_grad(added, argnums=2)(constraints, weights, x)
-        pull = vectors.widen(vectors.conjugate(pull))
-        return joined(loss, term), None, vectors.add(gradient, pull)
+        term, of_term = jax.value_and_grad(added, argnums=2)(constraints, weights, x)
+        of_term = vectors.widen(vectors.conjugate(of_term))
+        return joined(loss, term), None, vectors.add(gradient, of_term)
 
     return Objective(
         value=stage_on((objective.value, constraints, weights), value, x),
@@ -95,7 +101,10 @@ def stage_merit(
 
 
 def reweighted(merit: Objective, weights: Weights) -> Objective:
-    """The weights are the last of the arrays that each of its functions uses."""
+    """Return the merit function with other weights, without tracing it again.
+
+    This relies on `stage_merit`, which makes the weights the last arrays that a function captures.
+    """
     leaves = jax.tree.leaves(weights)
 
     def swapped(staged: Any) -> Staged:

@@ -10,103 +10,133 @@ from jaxcg._base import vectors
 from jaxcg._base.scalars import counted
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
+from jaxcg._constraints import schedule as constants
 from jaxcg._constraints import sizes
 from jaxcg._constraints.merit import Weights
-from jaxcg._constraints.schedule import CORRECTION, NEARLY_FEASIBLE, Schedule
+from jaxcg._constraints.schedule import Schedule
 from jaxcg._constraints.sizes import Extents, Point, Sizes, largest_share
 from jaxcg._problem.objective import Objective
 
-# Penalties stay so far within the range of their dtype.
-_RANGE_MARGIN = 1e3
-# Two products of the same factors may differ by rounding.
-_ROUNDING = 1.01
-
 
 @stored_as("first_nit residual decrease stalls long_rounds runaways has_pushed")
-class Course(NamedTuple):
+class Progress(NamedTuple):
     """How the rounds of this solve have gone."""
 
     first_nit: Array
     """The count of iterations at which the present round began."""
     residual: Array
-    """The largest of the last round, as a share of its span. If there is none to compare with, it
-    is the largest number."""
+    """The largest residual of the last round, as a share of its row's span.
+
+    If there is none to compare with, it is `no_residual`, which any residual improves on.
+    `has_residual` tells the two cases apart.
+    """
     decrease: Array
-    """By how much that round lowered it."""
+    """By how much the last round lowered that residual."""
     stalls: Array
-    """The latest rounds, in which it has hardly fallen."""
+    """The number of stalls since a round last made progress."""
     long_rounds: Array
+    """The number of rounds that were ended for their length."""
     runaways: Array
+    """The number of times that the solve has gone back to the anchor."""
     has_pushed: Array
-    """Whether the point has been pushed off the limits that it merely touched."""
+    """Whether the point has been pushed off the limits that it only touched."""
+
+    @property
+    def has_residual(self) -> Array:
+        return self.residual < no_residual(self.residual)
 
 
 @stored_as(
-    "weights sizes extents terms measurements growth least_growth anchor anchor_violations course "
-    "has_failed"
+    "weights sizes extents terms measurements growth least_growth anchor anchor_violations "
+    "has_failed",
+    course="progress",
 )
 class Rounds(NamedTuple):
+    """The state of the method of multipliers, which is saved beside the inner solver's."""
+
     weights: Weights
+    """The multipliers and penalties of the present round."""
     sizes: Sizes
+    """The spans of the rows and the size of the loss, as they were last measured."""
     extents: Extents
+    """How large the unknowns have been."""
     terms: Vector
-    """The size of each row's terms, at the end of the last round."""
+    """The size of each row's terms at the end of the last round, and zero before the first."""
     measurements: Array
+    """How many times the sizes have been measured."""
     growth: Array
-    """The factor on all penalties since they were measured."""
+    """The factor by which all penalties have changed since they were measured."""
     least_growth: Array
-    """Long rounds lower it no further than this. At first that is where the penalties just balance
-    the loss, and later where less has proved too little."""
+    """The floor to which long rounds may lower `growth`.
+
+    At first it is where the penalties just balance the loss. It is raised when weaker penalties
+    have proved too weak.
+    """
     anchor: Vector
     """The point to go back to: the latest that was nearly feasible, or else the least violated."""
     anchor_violations: Vector
-    course: Course
+    """The violation of each row at the anchor."""
+    progress: Progress
+    """The residual and the counts by which the next round is judged."""
     has_failed: Array
     """Whether a solve has given up with these weights, so that the next must not use them."""
 
     @property
     def anchor_violation(self) -> Array:
-        """The largest, as a share of its span."""
+        """The largest violation at the anchor, as a share of its row's span."""
         return largest_share(self.anchor_violations, self.sizes.spans)
 
 
 class Findings(NamedTuple):
-    """About the point at which a round has ended."""
+    """What `judging` has found at the end of a round."""
 
     point: Point
+    """The point at which the round has ended."""
     extents: Extents
+    """How large the unknowns have been, with that point included."""
     terms: Vector
+    """The size of each row's terms there."""
     multipliers: Vector
-    """For the next round."""
+    """The multipliers for the next round."""
     violation: Array
-    """The largest, as a share of its span."""
-    course: Course
-    """With this round in it."""
+    """The largest violation, as a share of its row's span."""
+    progress: Progress
+    """The progress of the solve, with this round included."""
     is_met: Array
     """Whether the residuals are within the tolerance."""
     goes_back: Array
+    """Whether the next round begins at the anchor."""
     is_too_weak: Array
     """Whether the penalties must grow."""
     is_too_strong: Array
-    """Whether they hide the loss in their rounding, or have made the solver fail."""
-    crawls: Array
+    """Whether the penalties hide the loss in their rounding, or have made the inner solver fail."""
+    is_slow_near_limits: Array
     """Whether the round was long, although the point is nearly feasible."""
     seems_infeasible: Array
-    """Whether the next round is the last, unless it finds a way on."""
+    """Whether the next round is the last, unless it makes progress."""
 
 
 def no_residual(like: Array) -> Array:
+    """Return what stands for a missing residual in `Progress`: the largest finite number."""
     return jnp.full_like(like, jnp.finfo(like.dtype).max)
 
 
-def first_course(nit: Array, residual: Array) -> Course:
-    none, zero = jnp.int32(0), jnp.zeros_like(residual)
-    residual = jnp.where(residual > 0, residual, no_residual(residual))
-    return Course(nit, residual, zero, none, none, none, jnp.bool_(False))
+def _first_progress(nit: Array, violation: Array) -> Progress:
+    """Return the progress before a first round, which must improve on a nonzero `violation`."""
+    none, zero = jnp.int32(0), jnp.zeros_like(violation)
+    return Progress(
+        first_nit=nit,
+        residual=jnp.where(violation > 0, violation, no_residual(violation)),
+        decrease=zero,
+        stalls=none,
+        long_rounds=none,
+        runaways=none,
+        has_pushed=jnp.bool_(False),
+    )
 
 
 def first_rounds(schedule: Schedule, point: Point, loss: Objective, nit: Array) -> Rounds:
-    """This evaluates the loss once."""
+    """Return the state for a first round from `point`. This evaluates the loss once."""
     extents = sizes.first_extents(point)
     found, balanced = sizes.measure(point, extents, loss, schedule.roughness)
     zeros, zero = vectors.zeros_like(found.spans), jnp.zeros_like(found.loss)
@@ -121,21 +151,25 @@ def first_rounds(schedule: Schedule, point: Point, loss: Objective, nit: Array) 
         least_growth=zero + 1 / schedule.strength,
         anchor=point.x,
         anchor_violations=point.violations,
-        course=first_course(nit, violation),
+        progress=_first_progress(nit, violation),
         has_failed=jnp.bool_(False),
     )
 
 
 def next_rounds(schedule: Schedule, old: Rounds, found: Findings) -> Rounds:
-    """All penalties change by one factor. With a factor each, they would drift far apart."""
-    weakens = found.is_too_strong | (found.crawls & (old.growth > _ROUNDING * old.least_growth))
+    """Return the state for the next round, with new multipliers and penalties.
+
+    All penalties change by one factor. With a factor each, they would drift far apart.
+    """
+    is_above_floor = old.growth > constants.GROWTH_MARGIN * old.least_growth
+    weakens = found.is_too_strong | (found.is_slow_near_limits & is_above_floor)
     grows = found.is_too_weak & ~weakens
-    factor = jnp.where(weakens, 1 / CORRECTION, jnp.where(grows, schedule.growth, 1))
+    factor = jnp.where(weakens, 1 / constants.WEAKENING, jnp.where(grows, schedule.growth, 1))
     factor = factor.astype(old.growth.dtype)
     weights = Weights(found.multipliers, _in_range(vectors.scale(factor, old.weights.penalties)))
-    is_anchor = found.violation <= jnp.maximum(NEARLY_FEASIBLE, old.anchor_violation)
-    # Otherwise long rounds would lower the penalties again, and so on for ever.
-    has_turned = grows & (old.course.long_rounds > 0)
+    is_anchor = found.violation <= jnp.maximum(constants.NEARLY_FEASIBLE, old.anchor_violation)
+    # Without a higher floor, long rounds would lower the penalties again, and so on for ever.
+    raises_floor = grows & (old.progress.long_rounds > 0)
     return old._replace(
         weights=optax.tree.where(
             found.seems_infeasible, _for_least_violation(weights, found.point), weights
@@ -143,32 +177,43 @@ def next_rounds(schedule: Schedule, old: Rounds, found: Findings) -> Rounds:
         extents=found.extents,
         terms=found.terms,
         growth=factor * old.growth,
-        least_growth=jnp.where(has_turned, factor * old.growth, old.least_growth),
+        least_growth=jnp.where(raises_floor, factor * old.growth, old.least_growth),
         anchor=vectors.where(is_anchor, found.point.x, old.anchor),
         anchor_violations=vectors.where(is_anchor, found.point.violations, old.anchor_violations),
-        course=found.course,
+        progress=found.progress,
     )
 
 
 def after_runaway(old: Rounds, nit: Array) -> Rounds:
-    """For a new attempt from the anchor. The multipliers may have led the way out."""
-    penalties = _in_range([CORRECTION * leaf for leaf in old.weights.penalties])
-    course = first_course(nit, old.anchor_violation)._replace(
-        long_rounds=old.course.long_rounds,
-        runaways=counted(old.course.runaways, jnp.bool_(True)),
-        has_pushed=old.course.has_pushed,
+    """Return the state for a round that begins at the anchor, with stronger penalties.
+
+    The multipliers are set to zero, since they may have led the point away.
+    """
+    penalties = _in_range([constants.GROWTH_AFTER_RUNAWAY * leaf for leaf in old.weights.penalties])
+    progress = _first_progress(nit, old.anchor_violation)._replace(
+        long_rounds=old.progress.long_rounds,
+        runaways=counted(old.progress.runaways, jnp.bool_(True)),
+        has_pushed=old.progress.has_pushed,
     )
     weights = Weights(vectors.zeros_like(penalties), penalties)
-    return old._replace(weights=weights, growth=CORRECTION * old.growth, course=course)
+    return old._replace(
+        weights=weights, growth=constants.GROWTH_AFTER_RUNAWAY * old.growth, progress=progress
+    )
 
 
 def measured_again(schedule: Schedule, old: Rounds, point: Point, loss: Objective) -> Rounds:
-    """Near the constraints, the unknowns show their sizes better. This evaluates the loss once."""
+    """Return the state with the sizes and penalties measured at `point`, which is the new anchor.
+
+    Near the constraints, the unknowns show their sizes better. This evaluates the loss once.
+    """
     found, balanced = sizes.measure(point, old.extents, loss, schedule.roughness)
-    strength = schedule.strength * CORRECTION ** old.course.runaways.astype(old.growth.dtype)
-    # A multiplier alone must not be able to pull its row over a whole span.
+    runaways = old.progress.runaways.astype(old.growth.dtype)
+    strength = schedule.strength * constants.GROWTH_AFTER_RUNAWAY**runaways
+    # A multiplier alone must not be able to multiplier its row over a whole span.
     leaves = zip(balanced, old.weights.multipliers, found.spans, strict=True)
-    penalties = [jnp.maximum(strength * rho, jnp.abs(pull) / span) for rho, pull, span in leaves]
+    penalties = [
+        jnp.maximum(strength * rho, jnp.abs(multiplier) / span) for rho, multiplier, span in leaves
+    ]
     violation = largest_share(point.violations, found.spans)
     return old._replace(
         weights=old.weights._replace(penalties=_in_range(penalties)),
@@ -178,18 +223,23 @@ def measured_again(schedule: Schedule, old: Rounds, point: Point, loss: Objectiv
         least_growth=jnp.full_like(old.growth, 1 / schedule.strength),
         anchor=point.x,
         anchor_violations=point.violations,
-        course=old.course._replace(residual=first_course(old.measurements, violation).residual),
+        progress=old.progress._replace(
+            residual=_first_progress(old.progress.first_nit, violation).residual
+        ),
     )
 
 
 def at_the_end(old: Rounds, nit: Array, has_failed: Array) -> Rounds:
-    """A solve that goes on from here keeps the weights, but counts its stalls anew."""
-    course = first_course(nit, jnp.zeros_like(old.growth))
-    return old._replace(course=course, has_failed=has_failed)
+    """Return the state to save. A solve from it keeps the weights, but counts its stalls anew."""
+    progress = _first_progress(nit, jnp.zeros_like(old.growth))
+    return old._replace(progress=progress, has_failed=has_failed)
 
 
 def _for_least_violation(weights: Weights, point: Point) -> Weights:
-    """With one penalty for all rows, a round ends where the squares of the violations are least."""
+    """Return weights with no multipliers, and one penalty for all rows.
+
+    If that penalty outweighs the loss, a round ends where the sum of squared violations is least.
+    """
     squares = [leaf * leaf for leaf in point.violations]
     common = vectors.dot(weights.penalties, squares) / vectors.total(squares)
     zeros = vectors.zeros_like(weights.penalties)
@@ -197,5 +247,6 @@ def _for_least_violation(weights: Weights, point: Point) -> Weights:
 
 
 def _in_range(penalties: Vector) -> Vector:
-    least = _RANGE_MARGIN * float(jnp.finfo(penalties[0].dtype).tiny)
+    """Return the penalties, clipped well within the range of their dtype."""
+    least = constants.RANGE_MARGIN * float(jnp.finfo(penalties[0].dtype).tiny)
     return [jnp.clip(leaf, least, 1 / least) for leaf in penalties]

@@ -25,18 +25,23 @@ class Constraints:
     """`limits.lower ≤ values(x) ≤ limits.upper`. Each entry of the values is a *row*."""
 
     values: Staged
-    """From a vector of unknowns to a vector of rows, in the dtype of the solver's scalars."""
+    """The function from the unknowns to the rows, which have the dtype of the solver's scalars."""
     limits: Box
+    """The lower and upper limit of each row, which are the same for an equality."""
     eps: float = field(metadata={"static": True})
     """The coarsest machine epsilon that enters a row."""
 
 
 def stage_constraints(given: Any, layout: Layout, x: Vector) -> tuple[Constraints, Layout] | None:
-    """Also the layout of the rows, which is that of the multipliers. None if there is no row."""
+    """Return the traced constraints and the layout of their rows, or None if there is no row.
+
+    `given` is the user's argument `constraints`. The multipliers get the layout of the rows.
+    """
     entries, structure = entries_of(given)
     if not entries:
         return None
     dtype = vectors.scalar_dtype(x)
+    # Tracing `values` leaves the dtypes and layouts of its outputs here.
     traced: dict[str, Any] = {}
 
     def values(all_args: list[Any], x: Vector) -> Vector:
@@ -51,20 +56,20 @@ def stage_constraints(given: Any, layout: Layout, x: Vector) -> tuple[Constraint
 
     # A limit may be a number within the function, as it must be in SciPy's dictionaries.
     staged = stage_with([entry.args for entry in entries], values, x, numbers_too=True)
-    pairs = [
-        pair
+    sides = [
+        of_leaf
         for entry, own in zip(entries, traced["each"], strict=True)
-        for pair in limits_by_leaf(entry.limits, own, entry.name, "what its function returns")
+        for of_leaf in limits_by_leaf(entry.limits, own, entry.name, "what its function returns")
     ]
-    if not pairs:
+    if not sides:
         return None
-    limits = Box(*map(traced["rows"].packing.join, zip(*pairs, strict=True)))
+    limits = Box(*map(traced["rows"].packing.join, zip(*sides, strict=True)))
     eps = max(float(jnp.finfo(kind).eps) for kind in (*traced["dtypes"], *(v.dtype for v in x)))
     return Constraints(with_derivative_rules(staged, x), limits, eps), traced["rows"]
 
 
 def as_objective(constraints: Constraints, x: Vector) -> Objective:
-    """One that is as smooth as the constraints are."""
+    """Return the sum of the rows' squares, as an objective that shows how smooth they are."""
 
     def squares(values: Staged, x: Vector) -> tuple[Any, None]:
         return vectors.total(list(map(vectors.squared, values(x)))), None
@@ -78,6 +83,7 @@ def as_objective(constraints: Constraints, x: Vector) -> Objective:
 
 
 def _call(entry: Entry, point: Any, args: tuple[Any, ...]) -> Any:
+    """Return the value of one constraint, or raise an error that says what is wrong with it."""
     try:
         output = entry.fun(point, *args)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:

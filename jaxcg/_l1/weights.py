@@ -14,7 +14,7 @@ from jaxcg._problem.prefixes import by_leaf, in_rank_of
 
 
 def as_weights(l1: Any, layout: Layout) -> list[Array | None]:
-    """Each broadcasts to its leaf. A leaf without a penalty has None."""
+    """Return weights that broadcast to each leaf, or None for a leaf without a penalty."""
     given = by_leaf(l1, layout, 0, "`l1`", "the parameters")
     weights = list(map(_as_weight, given, layout.kept_types))
     groups = zip(layout.packing.groups, layout.packing.join(weights), strict=True)
@@ -22,6 +22,7 @@ def as_weights(l1: Any, layout: Layout) -> list[Array | None]:
 
 
 def _as_weight(given: Any, kind: Any) -> Array:
+    """Return the checked weight for one of the user's leaves, of the shape and dtype `kind`."""
     if given is not None and jnp.issubdtype(kind.dtype, jnp.complexfloating):
         raise TypeError(
             "`l1` cannot apply to a complex leaf. Give it None, or optimise its real and imaginary "
