@@ -12,8 +12,8 @@ import jaxcg
 from jaxcg import Constraint, Status
 
 TARGET = np.array([2.0, 1.0, -1.0])
-# The nearest point with x₀ + x₁ + x₂ = 1 and x₀ ≤ 1.
-NEAREST, PULLS = np.array([1.0, 1.0, -1.0]), [0.0, -2.0]
+# The nearest point with x₀ + x₁ + x₂ = 1 and x₀ ≤ 1, and the multipliers of those two rows.
+NEAREST, MULTIPLIERS = np.array([1.0, 1.0, -1.0]), [0.0, -2.0]
 MATRIX = np.array([[1.0, 1, 1], [1, 0, 0]])
 
 
@@ -46,7 +46,7 @@ def test_each_form(constraints, signs):
     assert result.success and result.hess_inv is None and result.standard_errors is None
     np.testing.assert_allclose(result.x, NEAREST, atol=1e-9)
     found = np.hstack(jax.tree.leaves(result.multipliers))
-    np.testing.assert_allclose(signs * found, PULLS, atol=1e-8)
+    np.testing.assert_allclose(signs * found, MULTIPLIERS, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -130,6 +130,7 @@ def test_budgets_hold_and_a_run_in_pieces_gets_there(method, n):
         assert cut.status == Status.MAX_EVALUATIONS and cut.nfev <= budget
         assert cut.fun == pytest.approx(float(distance(cut.x, target)), rel=1e-14)
     result = solve(maxiter=2)
+    assert result.status == Status.MAX_ITERATIONS
     while result.status == Status.MAX_ITERATIONS:
         result = solve(maxiter=2, state=result.state)
     assert result.success and result.nit <= whole.nit + 3
@@ -181,7 +182,7 @@ def test_complex_unknowns():
     [(jax.jacfwd, "auto", 3), (jax.jacrev, "auto", 3), (jax.jacrev, "mls", 90)],
 )
 def test_derivatives_of_the_nearest_point_in_a_ball(mode, method, n):
-    """With respect to `args`, a closed-over value and a limit."""
+    """The derivatives are taken with respect to `args`, a closed-over value and a limit."""
 
     def solved(target, stiffness, radius):
         limits = [in_ball(radius), Constraint(lambda x: x[0], upper=5)]
@@ -196,8 +197,13 @@ def test_derivatives_of_the_nearest_point_in_a_ball(mode, method, n):
 
     def by_hand(target, stiffness, radius):
         length = jnp.linalg.norm(target)
-        pull = -stiffness * (length - radius) / radius
-        return radius * target / length, stiffness * (length - radius) ** 2, pull, 0 * pull
+        multiplier = -stiffness * (length - radius) / radius
+        return (
+            radius * target / length,
+            stiffness * (length - radius) ** 2,
+            multiplier,
+            0 * multiplier,
+        )
 
     inputs = np.resize(TARGET, n), 3.0, 0.7
     found, expected = (jax.jit(mode(f, (0, 1, 2)))(*inputs) for f in (solved, by_hand))

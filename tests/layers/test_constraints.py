@@ -44,7 +44,10 @@ ROWS = alike(
 
 
 def solve(loss, rows, start, lower, upper, box=(-INF, INF), factors=(1, 1, 1), dtype=float):
-    """`factors` are on the loss, the rows and the first unknown."""
+    """Return the result, and its point in the problem's own units.
+
+    `factors` change the units of the loss, of the rows and of the first unknown.
+    """
     of_loss, of_rows, of_first = jnp.asarray(np.array(factors, dtype))
     units = jnp.array([of_first, 1, 1], dtype)
     lower, upper = (of_rows * np.full(2, side, dtype) for side in (lower, upper))
@@ -57,7 +60,8 @@ def solve(loss, rows, start, lower, upper, box=(-INF, INF), factors=(1, 1, 1), d
     return result, np.asarray(result.x / units)
 
 
-FLAT = [-INF, -INF, 0], [INF, INF, 0]
+# These bounds fix the third unknown at zero.
+IN_PLANE = [-INF, -INF, 0], [INF, INF, 0]
 KNOWN = {
     "redundant": (("square", "sum_twice", [0, 0, 0], [3, 6], [3, 6]), [1, 1, 1]),
     "small slopes": (
@@ -65,7 +69,7 @@ KNOWN = {
         [3901.692, 1098.308, 0],
     ),
     "circle": (
-        ("rosenbrock", "circle", [0.5, 0.5, 0], [1, -INF], [1, INF], FLAT),
+        ("rosenbrock", "circle", [0.5, 0.5, 0], [1, -INF], [1, INF], IN_PLANE),
         [0.786415, 0.617698, 0],
     ),
     "symmetric start": (
@@ -129,10 +133,10 @@ def test_a_start_moves_off_a_bound_where_a_row_is_not_finite():
 
 
 def test_limits_that_never_bind_cost_little():
-    """The paths part at the first step that meets a wall, which only a constrained run cuts so."""
-    result, x = solve("rosenbrock", "circle", [-1.2, 1, 0], -INF, 100, FLAT)
+    """The two runs differ after a step that meets a wall, which only one of them cuts back."""
+    result, x = solve("rosenbrock", "circle", [-1.2, 1, 0], -INF, 100, IN_PLANE)
     free = jaxcg.minimize(
-        lambda x: rosenbrock(x[:2]), [-1.2, 1, 0], bounds=Bounds(*map(np.array, FLAT))
+        lambda x: rosenbrock(x[:2]), [-1.2, 1, 0], bounds=Bounds(*map(np.array, IN_PLANE))
     )
     assert result.success and result.nfev <= 1.2 * free.nfev
     assert not result.multipliers.any() and result.violation == 0
@@ -149,7 +153,7 @@ def test_a_constant_loss_gives_a_feasible_point():
 )
 def test_a_feasible_ray_is_no_success(dtype, status):
     """In float32, rounding the penalty hides the slope before the loss passes for unbounded."""
-    assert solve("linear", "difference", [1, 2, 0], 0, 0, FLAT, dtype=dtype)[0].status == status
+    assert solve("linear", "difference", [1, 2, 0], 0, 0, IN_PLANE, dtype=dtype)[0].status == status
 
 
 def test_traced_limits_in_the_wrong_order_give_a_status():
@@ -161,7 +165,7 @@ def test_traced_limits_in_the_wrong_order_give_a_status():
 
 
 def drawn(seed, n, dtype):
-    """A convex problem that is built around its answer and its multipliers, in random units.
+    """Return a convex problem that is built around its answer and multipliers, in random units.
 
     A third of the rows are linear equalities, a third bind, and a third do not.
     """
@@ -218,7 +222,7 @@ def test_problems_that_are_built_around_their_answers(method, n, dtype):
 
 
 def test_the_penalty_of_a_fine_field_is_in_proportion_to_its_stiffness():
-    """One that is a thousand times as stiff makes each round several times as long."""
+    """A penalty that is a thousand times as stiff makes each round several times as long."""
 
     def tension(u):
         return sum(square(jnp.diff(jnp.pad(u, 1), axis=axis)) for axis in (0, 1))
@@ -235,8 +239,11 @@ def test_the_penalty_of_a_fine_field_is_in_proportion_to_its_stiffness():
 
 @pytest.mark.parametrize(("penalty", "is_hidden"), [(8e11, True), (8e9, False)])
 def test_noise_in_a_multiplier_may_not_outweigh_the_slope_of_the_loss(penalty, is_hidden):
-    """From a packing of discs in float32, which came to rest with a gradient of 1.5. Rounding its
-    one binding row costs `penalty·(eps·2.4e-3)²`, which is 55 or 0.55 roundings of the loss."""
+    """This is a packing of discs in float32 that seems converged at a gradient of 1.5.
+
+    Rounding its one binding row changes the merit function by `penalty·(eps·2.4e-3)²`, which is 55
+    or 0.55 roundings of the loss.
+    """
     zero, eps = jnp.zeros(1), float(np.finfo("float32").eps)
     constraints = SimpleNamespace(eps=eps, limits=Box([zero], [zero + 1]))
     rules = judging.Rules(schedule.FOR_NEWTON, constraints, None)

@@ -68,7 +68,7 @@ def test_an_entry_stops_at_zero_before_it_changes_its_sign():
     options = {"method": "mls", "l1": 0.1, "tol": 1e-9}
     result = jaxcg.minimize(half_distance, start, callback=seen.append, **options)
     signs = np.sign([start, *(iterate.x for iterate in seen)])
-    assert np.all(signs[1:] * signs[:-1] >= 0)
+    assert len(seen) > 1 and np.all(signs[1:] * signs[:-1] >= 0)
     np.testing.assert_allclose(result.x, shrunk(TARGET, 0.1), atol=1e-9)
     at_start = jaxcg.minimize(half_distance, start, maxiter=0, **options)
     np.testing.assert_allclose(at_start.jac, start - TARGET, atol=1e-13)
@@ -146,6 +146,6 @@ def test_a_wrong_call(x0, l1, error, words):
         jaxcg.minimize(lambda x: jnp.sum(abs(x) ** 2), x0, l1=l1)
 
 
-def test_the_message_about_a_kink_points_here():
+def test_the_message_about_a_kink_suggests_l1():
     result = jaxcg.minimize(lambda x: half_distance(x) + jnp.sum(abs(x)), np.ones(4))
     assert not result.success and "`l1`" in result.message

@@ -14,8 +14,28 @@ SEEMS_CONVERGED = first_control(float)._replace(first_value=ZERO + 100, is_preci
 
 
 def confirm(control, value, decrement):
-    verdict = Verdict(NO, YES, YES, NO, ZERO, ZERO, ZERO, ZERO + 1, ZERO + 1)
-    outlook = Outlook(ZERO + value, ZERO + 1, ZERO + decrement, ZERO, NO, NO, NO, NO)
+    """Return the control and the status after a confirming pass whose Hessian is not stable."""
+    verdict = Verdict(
+        moves=NO,
+        renews_model=YES,
+        is_finite=YES,
+        is_setback=NO,
+        gain=ZERO,
+        expected_gain=ZERO,
+        noise_seen=ZERO,
+        damping=ZERO + 1,
+        shrinkage=ZERO + 1,
+    )
+    outlook = Outlook(
+        value=ZERO + value,
+        gradient_norm=ZERO + 1,
+        decrement=ZERO + decrement,
+        rounding_loss=ZERO,
+        is_stable=NO,
+        is_unresolved=NO,
+        has_negative_curvature=NO,
+        has_stable_negative_curvature=NO,
+    )
     control = control._replace(phase=jnp.int32(CONFIRM))
     return decide(control, verdict, outlook, None, False, np.finfo(float).eps)
 

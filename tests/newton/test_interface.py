@@ -27,6 +27,7 @@ def kinked(x):
 def test_the_last_steps_are_those_of_the_textbook():
     seen = []
     result = newton(LOSS, START, callback=lambda it: seen.append(np.array(it.x)))
+    assert len(seen) >= 4
     for x, then in zip(seen[-4:-1], seen[-3:], strict=True):
         expected = np.linalg.solve(jax.hessian(LOSS)(x), -jax.grad(LOSS)(x))
         np.testing.assert_allclose(then - x, expected, rtol=1e-5, atol=1e-14)
@@ -69,7 +70,7 @@ def test_errors_whose_squares_float32_cannot_hold():
 
 
 def test_a_pytree_with_mixed_and_complex_leaves():
-    """The solver joins `a` with `d`, so its order is not the user's."""
+    """The solver joins the leaves `a` and `d`, so its order of the unknowns is not the user's."""
     start = {"a": np.ones(2), "b": np.float32(1), "c": np.ones(2, complex), "d": 0.0, "e": "rides"}
     root = RANDOM.normal(size=(12, 8))
 
@@ -127,10 +128,11 @@ def test_a_budget_is_kept_and_the_run_goes_on(budget):
     piece = newton(rosenbrock, [-1.2, 1], history=100, **{budget: 4})
     assert {"maxiter": piece.nit, "maxfev": piece.nfev}[budget] == 4
     assert budget in piece.message and piece.fun == pytest.approx(rosenbrock(piece.x))
-    while not piece.success:
+    assert not piece.success
+    while piece.status in (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS):
         piece = newton(rosenbrock, [0, 0], history=100, state=piece.state, **{budget: 4})
         assert piece.fun == pytest.approx(float(whole.history.fun[piece.nit]), rel=1e-6, abs=1e-20)
-    assert piece.nit == whole.nit and piece.nhev == whole.nhev
+    assert piece.success and piece.nit == whole.nit and piece.nhev == whole.nhev
 
 
 @pytest.mark.parametrize("method", ["auto", "mls"])
@@ -173,6 +175,7 @@ def test_the_check_follows_the_iterates_of_a_named_method():
         jaxcg.minimize(LOSS, START, method="mls", history=True, **tol)
         for tol in ({}, {"tol": 1e-7})
     )
+    assert plain.nit > 1
     np.testing.assert_allclose(checked.history.fun[: plain.nit], plain.history.fun[:-1], 1e-12)
     assert checked.method == "mls" and 0 < checked.nhev <= 5 * 8
     assert plain.nhev == 0 and plain.hess_inv is None and plain.standard_errors is None

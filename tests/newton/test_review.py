@@ -15,7 +15,7 @@ LEAST = np.linalg.lstsq(np.vander(YEARS - 2005, 3), DATA.T)[1]
 
 
 def parabola(x, data):
-    """In float32, gradients alone come to rest at over ten times its least value."""
+    """In float32, a first-order method seems converged at over ten times the least value."""
     return jnp.sum((np.float32(POWERS) @ x - data) ** 2)
 
 
@@ -45,14 +45,15 @@ def test_differences_stay_within_the_bounds_and_are_counted():
     result = jaxcg.minimize(both, np.zeros(3, "f"), jac=True, bounds=jaxcg.Bounds(None, upper))
     assert result.success and result.x[2] == upper[2] == np.max(points, axis=0)[2]
     assert result.nfev == len(points)
-    rest = DATA[0] - 0.04 * YEARS**2
-    least = np.linalg.lstsq(np.vander(YEARS - 2005, 2), rest)[1][0]
+    remainder = DATA[0] - 0.04 * YEARS**2
+    least = np.linalg.lstsq(np.vander(YEARS - 2005, 2), remainder)[1][0]
     assert result.fun == pytest.approx(least, rel=0.02)
 
 
 @pytest.mark.parametrize("budget", [{"maxiter": 1}, {"maxfev": 13}])
 def test_a_solve_in_pieces_keeps_its_budgets_and_gets_as_low(budget):
     result = fit(history=200, **budget)
+    assert not result.success
     for _ in range(200):
         if result.success:
             break

@@ -1,4 +1,4 @@
-"""The default call on few unknowns: right, or else honest."""
+"""The default call on few unknowns must find the answer, or else say that it has not."""
 
 import jax
 import jax.numpy as jnp
@@ -144,7 +144,7 @@ def test_a_rate_is_not_thrown_away_while_its_amplitude_grows():
 
 
 def test_an_unknown_whose_curvature_collapses_on_the_way():
-    """While the width grows by nine orders, the mean hardly matters."""
+    """While the fitted width grows by nine orders, the mean hardly matters."""
     incomes = f32(RANDOM.normal(52_000, 900, 500))
 
     def loss(p):
@@ -163,7 +163,11 @@ def test_a_loss_that_is_straight_in_places(method):
 
 
 def test_an_unknown_that_is_flat_at_both_ends_of_a_step_keeps_the_value_true():
-    """Points that repel each other only when near. Putting one back after a step made overlaps."""
+    """The points repel each other only when near, so the loss may not depend on one of them.
+
+    If such a point were put back after a step, it could overlap others that have moved, and the
+    reported value would not be that of the reported point.
+    """
     first, second = np.triu_indices(12, 1)
 
     def loss(z):
@@ -175,4 +179,5 @@ def test_an_unknown_that_is_flat_at_both_ends_of_a_step_keeps_the_value_true():
         start, seen = np.append(np.random.default_rng(seed).random(24), 0.1), []
         options = {"bounds": jaxcg.Bounds(0, 1), "callback": seen.append, "maxiter": 30}
         jaxcg.minimize(loss, start, method="newton", **options)
+        assert seen, seed
         np.testing.assert_allclose([it.fun for it in seen], [loss(it.x) for it in seen], 1e-12)
