@@ -1,4 +1,4 @@
-"""Passes over vectors that no solve would show to be wrong."""
+"""Operations on vectors that no solve would show to be wrong."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,4 +42,4 @@ def test_norms_and_sizes_go_over_all_leaves():
 
 def test_the_rows_of_a_reduction_divide_it():
     lengths = [xla._row_length(size) for size in (1, 2, 15, 4096, 15 * 1031, 16 * 1031)]
-    assert lengths == [0, 2, 15, 1024, 0, 16]
+    assert lengths == [None, 2, 15, 1024, None, 16]

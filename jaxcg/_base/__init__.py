@@ -1,1 +1,1 @@
-"""What every layer uses: vectors, stored names, checks, and the ways round JAX and XLA."""
+"""What every layer uses: vectors, stored names, checks, and the workarounds for JAX and XLA."""

@@ -8,21 +8,29 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxcg._base.constants import LEAST_SIMILARITY
+
 T = TypeVar("T")
-# SciPy's names, where the nearest spelling among ours is another method.
+# What to suggest for a name of SciPy's whose nearest spelling among ours is another method.
 _KNOWN_AS = {"cg": "prp+"}
 
 
 def is_traced(*trees: Any) -> bool:
+    """Return whether any leaf is a tracer, whose value is not known until the program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def look_up(argument: str, name: str, table: Mapping[str, T]) -> T:
-    """The entry for `name` in any letter case, or an error that suggests the nearest name."""
+    """Return the entry for `name` in any letter case, or raise and suggest the nearest name.
+
+    `argument` is what the error calls the option, such as "method".
+    """
     key = name.lower().replace("_plus", "+").replace("_", "-")
     if key in table:
         return table[key]
-    nearest = difflib.get_close_matches(_KNOWN_AS.get(key, key), table, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(
+        _KNOWN_AS.get(key, key), table, n=1, cutoff=LEAST_SIMILARITY
+    )
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise ValueError(f"Unknown {argument} {name!r}.{hint} Choose from: {', '.join(table)}.")
 
@@ -30,7 +38,10 @@ def look_up(argument: str, name: str, table: Mapping[str, T]) -> T:
 def check_range(
     name: str, value: Any, low: float, high: float = math.inf, *, closed: bool = False
 ) -> None:
-    """Require a number between the bounds. A traced value has no number yet, and passes."""
+    """Require a real number between `low` and `high`, which it may equal if `closed`.
+
+    A traced value has no number yet, and passes.
+    """
     if is_traced(value):
         return
     if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iufV":

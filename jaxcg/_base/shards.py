@@ -1,7 +1,9 @@
-"""Inside `shard_map`, where each array's type says over which mesh axes it varies.
+"""Loops and conditionals that also work inside `shard_map`.
 
-A loop must carry the same types from its first turn on. With one problem per shard everything comes
-to vary, so the loops here make it vary from the start. Elsewhere they are JAX's own.
+There, each array's type says over which mesh axes it *varies*, that is, may differ from shard to
+shard. A loop must carry the same types from its first turn on. With one problem per shard
+everything comes to vary, so the loops here make it vary from the start. Outside `shard_map` they
+are JAX's own.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +15,7 @@ _T = TypeVar("_T")
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
+    """Return the mesh axes over which any leaf varies. A leaf may be an array or its type."""
     return frozenset().union(*map(_axes_of, jax.tree.leaves(tree)))
 
 
@@ -22,6 +25,8 @@ def _axes_of(leaf: Any) -> frozenset[Any]:
 
 
 def vary(tree: _T, axes: frozenset[Any]) -> _T:
+    """Return the same values, with types that vary over `axes` too."""
+
     def of_leaf(leaf: Any) -> Any:
         missing = tuple(sorted(axes - _axes_of(leaf)))
         if not missing:
@@ -34,11 +39,13 @@ def vary(tree: _T, axes: frozenset[Any]) -> _T:
 
 
 def while_loop(goes_on: Callable[[_T], Any], turn: Callable[[_T], _T], start: _T) -> _T:
+    """Run `lax.while_loop`, with all of the carry varying over the axes that any of it does."""
     axes = varying_axes(start)
     return jax.lax.while_loop(goes_on, lambda carry: vary(turn(carry), axes), vary(start, axes))
 
 
 def switch(index: Any, branches: Sequence[Callable[[], _T]], like: Any) -> _T:
+    """Run `lax.switch`, with the results of every branch varying as `index` and `like` do."""
     axes = varying_axes((index, like))
     alike = [lambda branch=branch: vary(branch(), axes) for branch in branches]
     return jax.lax.switch(index.astype("int32"), alike)

@@ -1,6 +1,7 @@
-"""The way between live states and the nested dictionaries of arrays that users store.
+"""Conversion between live states and the nested dictionaries of arrays that users store.
 
-Those name no class of ours, so a checkpoint library restores them without a template.
+A *live* state is made of named tuples and lists. Its *stored* form names no class of ours, so a
+checkpoint library restores it without a template.
 """
 
 from collections.abc import Callable
@@ -9,13 +10,15 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 
 _Class = TypeVar("_Class", bound=type)
+# For each registered class, the field that goes with each stored name.
 _FIELDS: dict[type, dict[str, str]] = {}
 
 
 def stored_as(names: str, **fields: str) -> Callable[[_Class], _Class]:
-    """The names under which a named tuple's fields are stored, and which may never change.
+    """Register the names under which a named tuple's fields are stored, which may never change.
 
-    A field that is called otherwise is given as `name="field"`. One that is None is left out.
+    `names` lists, with spaces between, the fields that are stored under their own names. Any other
+    is given as `stored_name="field"`. A field whose value is None is not stored.
     """
 
     def register(kind: Any) -> Any:
@@ -27,12 +30,17 @@ def stored_as(names: str, **fields: str) -> Callable[[_Class], _Class]:
 
 
 def to_stored(node: Any) -> Any:
+    """Return a live state as nested dictionaries. A list's keys are its indices, as strings."""
     children = _children(node)
     return node if children is None else {key: to_stored(v) for key, v in children.items()}
 
 
 def from_stored(stored: Any, template: Any, path: str = "state") -> Any:
-    """The live form of `stored`. `template` has its structure, shapes and dtypes."""
+    """Return the live form of `stored`, or raise if it does not fit `template`.
+
+    `template` is a live state with the right structure, shapes and dtypes. `path` is what the error
+    calls this part of the state.
+    """
     children = _children(template)
     if children is None:
         leaf = jnp.asarray(stored)
@@ -54,6 +62,7 @@ def from_stored(stored: Any, template: Any, path: str = "state") -> Any:
 
 
 def _children(node: Any) -> dict[str, Any] | None:
+    """Return a node's children by their stored names, or None if it is a leaf."""
     if isinstance(node, list):
         return {str(index): leaf for index, leaf in enumerate(node) if leaf is not None}
     if isinstance(node, tuple):
