@@ -1,1 +1,1 @@
-"""From a call to a traced problem: checks, parameters, objective and the cache of programs."""
+"""From a call to a traced problem: its options, parameters, arguments, bounds and objective."""

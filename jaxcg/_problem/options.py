@@ -1,4 +1,4 @@
-"""Checks of the options of `minimize`."""
+"""Checks of the options of `minimize`, and their conversion to what the solvers take."""
 
 import difflib
 import math
@@ -10,16 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base.checks import check_range, check_size, is_traced
-
-_DEFAULT_MAXITER = 100_000
-_DEFAULT_HISTORY_ROWS = 4096
-# Half of int32's range, so that a resumed count can be added.
-_LARGEST_BUDGET = 2**30
+from jaxcg._problem.constants import DEFAULT_HISTORY_ROWS, DEFAULT_MAXITER, LARGEST_BUDGET
 
 _NO_HESSIAN = (
     "Leave it out: JAX differentiates `fun` for method='newton'. The other methods take curvature "
     "as `preconditioner`."
 )
+# What to tell a user who passes a keyword of another library.
 _FOREIGN = {
     "options": "Pass options as keywords: tol=..., maxiter=..., maxfev=..., progress=True.",
     "ftol": (
@@ -37,6 +34,7 @@ _FOREIGN = {
 
 
 def reject_unknown(keywords: dict[str, Any], known: list[str]) -> None:
+    """Raise for the first of `keywords`, if any, with advice or the nearest `known` name."""
     for name in keywords:
         nearest = difflib.get_close_matches(name, known, n=1)
         guess = (
@@ -63,6 +61,7 @@ def check_functions(fun: Any, jac: Any, callback: Any) -> None:
 
 
 def reject_for_newton(given: dict[str, Any]) -> None:
+    """Raise if any of these options, which Newton's method cannot use, is not None."""
     for name in (name for name, option in given.items() if option is not None):
         raise ValueError(
             f"method='newton' takes no `{name}`, since the Hessian sets its steps. Leave that out, "
@@ -76,6 +75,7 @@ def as_norm(norm: Any) -> float:
 
 
 def as_tolerance(tol: Any, dtype: Any) -> Array | None:
+    """Return `tol` as a scalar of this dtype, or None if it was not given."""
     if tol is None:
         return None
     check_range("tol", tol, 0, closed=True)
@@ -87,26 +87,32 @@ def as_tolerance(tol: Any, dtype: Any) -> Array | None:
 
 
 def as_budgets(maxiter: Any, maxfev: Any) -> tuple[Array, Array | None]:
+    """Return both budgets as int32. `maxfev` stays None if it was not given.
+
+    If only `maxfev` is given, the default budget of iterations does not apply.
+    """
     if maxiter is None:
-        maxiter = _DEFAULT_MAXITER if maxfev is None else _LARGEST_BUDGET
+        maxiter = DEFAULT_MAXITER if maxfev is None else LARGEST_BUDGET
     return _count("maxiter", maxiter, 0), None if maxfev is None else _count("maxfev", maxfev, 1)
 
 
 def _count(name: str, value: Any, least: int) -> Array:
+    """Return a budget as int32, after checking that it is a whole number from `least` on."""
     check_range(name, value, least, closed=True)
     if is_traced(value):
-        return jnp.minimum(value, _LARGEST_BUDGET).astype(jnp.int32)
-    value = min(value, _LARGEST_BUDGET)
+        return jnp.minimum(value, LARGEST_BUDGET).astype(jnp.int32)
+    value = min(value, LARGEST_BUDGET)
     if value != int(value):
         raise ValueError(f"`{name}` must be a whole number, but is {value}.")
     return jnp.asarray(np.int32(value))
 
 
 def history_rows(history: Any, maxiter: Any) -> int:
+    """Return how many iterations the history has room for."""
     if not isinstance(history, bool):
         check_size("history", history)
         return int(history)
     if not history:
         return 0
     is_known = maxiter is not None and not is_traced(maxiter)
-    return int(min(maxiter + 1, _DEFAULT_HISTORY_ROWS)) if is_known else _DEFAULT_HISTORY_ROWS
+    return int(min(maxiter + 1, DEFAULT_HISTORY_ROWS)) if is_known else DEFAULT_HISTORY_ROWS

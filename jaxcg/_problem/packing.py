@@ -13,31 +13,36 @@ import numpy as np
 from jaxcg._base import xla
 from jaxcg._base.checks import is_traced
 from jaxcg._base.vectors import Vector
-
-# A larger leaf is worth kernels of its own, and may be worth splitting over devices.
-_MOST_ENTRIES = 2**14
-# A smaller one would gain less time by levels than they take to compile. A few of the sizes
-# between stay apart too, since they may be grids.
-LEAST_FOR_GRID, _FEW_GRIDS = 2**12, 4
-# Where the compiler places the leaves, so few are left apart in case it has split them.
-_FEW_LEAVES = 16
+from jaxcg._problem.constants import (
+    LEAST_FOR_GRID,
+    MOST_JOINED_ENTRIES,
+    MOST_LEAVES_OF_UNKNOWN_PLACE,
+    MOST_POSSIBLE_GRIDS,
+)
 
 
 @dataclass(frozen=True)
 class Packing:
-    """Which leaves go into each of the solver's. A leaf that is alone keeps its shape."""
+    """Which of the user's leaves go into each leaf of the solver's vectors.
+
+    Joined leaves are flattened and concatenated. A leaf that is alone keeps its shape.
+    """
 
     shapes: tuple[tuple[int, ...], ...]
+    """The shape of each of the user's leaves."""
     groups: tuple[tuple[int, ...], ...]
+    """For each of the solver's leaves, the indices of the user's leaves in it."""
 
     @staticmethod
     def apart(leaves: Sequence[Any]) -> "Packing":
+        """Return the packing that joins nothing."""
         return Packing(tuple(v.shape for v in leaves), tuple((i,) for i in range(len(leaves))))
 
     @staticmethod
     def by_size(leaves: Sequence[Any]) -> "Packing":
+        """Return the packing that joins the small leaves of each dtype."""
         groups: dict[Any, tuple[int, ...]] = {}
-        most = _most_entries(leaves)
+        most = _largest_joined_size(leaves)
         for index, leaf in enumerate(leaves):
             key = leaf.dtype.name if leaf.size <= most else index
             groups[key] = (*groups.get(key, ()), index)
@@ -45,16 +50,22 @@ class Packing:
 
     @staticmethod
     def of(leaves: Vector) -> "Packing":
-        """By size, unless that would gather a leaf from several devices."""
-        most = _most_entries(leaves)
+        """Return the packing by size, unless that might gather a leaf from several devices."""
+        most = _largest_joined_size(leaves)
         small = [leaf for leaf in leaves if leaf.size <= most]
         is_unknown = any(is_traced(v) and jax.typeof(v).sharding.mesh.auto_axes for v in small)
-        if any(map(_is_split, small)) or (is_unknown and len(small) <= _FEW_LEAVES):
+        if any(map(_is_split, small)) or (
+            is_unknown and len(small) <= MOST_LEAVES_OF_UNKNOWN_PLACE
+        ):
             return Packing.apart(leaves)
         return Packing.by_size(leaves)
 
     def join(self, leaves: Sequence[Any]) -> list[Any]:
-        """A leaf may only broadcast to its shape, have more axes in front, or be None."""
+        """Return the solver's leaves, given the user's.
+
+        A leaf may be one that merely broadcasts to its shape, or have more axes in front. A group
+        of leaves that are None gives None.
+        """
 
         def of_group(group: tuple[int, ...]) -> Any:
             if len(group) == 1 or leaves[group[0]] is None:
@@ -64,6 +75,7 @@ class Packing:
         return list(map(of_group, self.groups))
 
     def split(self, vector: Vector) -> Vector:
+        """Return the user's leaves, given the solver's. NumPy's arrays stay on the host."""
         leaves: dict[int, Any] = {}
         for group, whole in zip(self.groups, vector, strict=True):
             split: Any = _pieces if isinstance(whole, np.ndarray) else _pieces_in_one_call
@@ -75,12 +87,14 @@ class Packing:
         return tuple(self.shapes[index] for index in group)
 
 
-def _most_entries(leaves: Sequence[Any]) -> int:
-    between = sum(LEAST_FOR_GRID <= leaf.size <= _MOST_ENTRIES for leaf in leaves)
-    return _MOST_ENTRIES if between > _FEW_GRIDS else LEAST_FOR_GRID - 1
+def _largest_joined_size(leaves: Sequence[Any]) -> int:
+    """Return the size up to which a leaf is joined. A few that may be grids stay apart."""
+    between = sum(LEAST_FOR_GRID <= leaf.size <= MOST_JOINED_ENTRIES for leaf in leaves)
+    return MOST_JOINED_ENTRIES if between > MOST_POSSIBLE_GRIDS else LEAST_FOR_GRID - 1
 
 
 def _is_split(leaf: jax.Array) -> bool:
+    """Return whether the leaf is known to be split over devices."""
     if is_traced(leaf):
         return any(jax.typeof(leaf).sharding.spec)
     return not leaf.sharding.is_fully_replicated
@@ -94,6 +108,7 @@ def _joined(shapes: tuple[tuple[int, ...], ...], leaves: Vector) -> jax.Array:
 
 
 def _pieces(shapes: tuple[tuple[int, ...], ...], whole: Any) -> Vector:
+    """Cut the last axis of `whole` into arrays of these shapes, keeping any axes in front."""
     sizes = tuple(map(math.prod, shapes))
     on_host, ends = isinstance(whole, np.ndarray), np.cumsum(sizes[:-1])
     pieces: Any = np.split(whole, ends, axis=-1) if on_host else xla.split(sizes, whole)

@@ -1,4 +1,8 @@
-"""The way between a user's pytree of parameters and the solver's list of leaves."""
+"""Conversion between a user's pytree of parameters and the solver's list of leaves.
+
+A leaf that is not a number, such as a mask, a random key or a string, is *fixed*: it is handed to
+the objective and returned in the result as it came.
+"""
 
 import numbers
 from dataclasses import dataclass
@@ -21,14 +25,17 @@ class Layout:
     """
 
     structure: Any
+    """The tree structure of the parameters."""
     types: tuple[Any, ...]
-    """Each leaf's shape and dtype, or None if it cannot be optimised."""
+    """Each leaf's shape and dtype, or None if it is fixed."""
     fixed: tuple[Any, ...]
-    """The leaves that cannot, which ride along, and None for the others."""
+    """Each fixed leaf itself, and None for the others."""
     packing: Packing
+    """How the leaves that vectors hold are joined."""
 
     @staticmethod
     def of(tree: Any) -> "Layout":
+        """Return the layout of `tree`, with no leaves joined."""
         leaves, structure = jax.tree.flatten(tree)
         types = tuple(
             jax.ShapeDtypeStruct(jnp.shape(v), jnp.result_type(v)) if _is_numeric(v) else None
@@ -40,21 +47,21 @@ class Layout:
 
     @property
     def kept_types(self) -> list[Any]:
-        """Of the leaves that vectors hold, before they are joined."""
+        """The shapes and dtypes of the leaves that vectors hold, before they are joined."""
         return [kind for kind in self.types if kind is not None and kind.size]
 
     @property
     def of_parameters(self) -> "Layout":
-        """Without what a layer has added."""
+        """The layout of the user's parameters, without what a layer such as L1 has added."""
         return Layout(self.structure, self.types, self.fixed, self.packing)
 
     @property
     def packing_of_vectors(self) -> Packing:
-        """A layer may add leaves of its own to those of the parameters."""
+        """The packing of the solver's vectors, in which a layer may add leaves of its own."""
         return self.packing
 
     def flatten(self, tree: Any, name: str) -> Vector:
-        """The leaves of `tree`. `name` tells the user what it is, should it not fit."""
+        """Return `tree` as a vector, or raise an error that calls it `name` if it does not fit."""
         wanted = [kind.shape for kind in self.types if kind is not None]
         try:
             nodes = zip(self.structure.flatten_up_to(tree), self.types, strict=True)
@@ -70,19 +77,26 @@ class Layout:
         return self.packing.join([jnp.asarray(leaf) for leaf in leaves if jnp.size(leaf)])
 
     def unflatten(self, vector: Vector, *, is_point: bool = True) -> Any:
-        """A gradient or a direction has None where a point has a leaf that rides along."""
-        rest = iter(self.packing.split(vector))
+        """Return the vector as a pytree like the parameters.
+
+        A point gets the fixed leaves back. A gradient or a direction has None in their places.
+        """
+        remaining = iter(self.packing.split(vector))
 
         def leaf(kind: Any, fixed: Any) -> Any:
             if kind is None:
                 return fixed if is_point else None
-            return next(rest).astype(kind.dtype) if kind.size else jnp.zeros(kind.shape, kind.dtype)
+            return (
+                next(remaining).astype(kind.dtype)
+                if kind.size
+                else jnp.zeros(kind.shape, kind.dtype)
+            )
 
         return self.structure.unflatten(map(leaf, self.types, self.fixed))
 
 
 def as_parameters(x0: Any) -> Any:
-    """`x0` with its numbers as floating-point arrays. A flat list of numbers is one vector."""
+    """Return `x0` with its numbers as floating-point arrays. A flat list becomes one array."""
     if isinstance(x0, list) and _is_vector(x0):
         x0 = jnp.asarray(x0) if any(isinstance(v, jax.Array) for v in x0) else np.asarray(x0)
     parameters = jax.tree.map(_as_float_array, x0)
@@ -98,7 +112,7 @@ def as_parameters(x0: Any) -> Any:
 
 
 def _is_vector(entries: list[Any]) -> bool:
-    """A list of nothing but JAX's scalars is a pytree like any other."""
+    """Return whether a list is one array. With only JAX's scalars, it is an ordinary pytree."""
     are_scalars = all(_is_numeric(v) and np.ndim(v) == 0 for v in entries)
     return are_scalars and any(isinstance(v, numbers.Number) for v in entries)
 

@@ -17,7 +17,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 def with_transfers(function: _F) -> _F:
-    """Our scalars cross between host and device on purpose, so a transfer guard may let them."""
+    """Exempt a function from a transfer guard, since it moves its scalars on purpose."""
 
     @functools.wraps(function)
     def allowed(*args: Any, **kwargs: Any) -> Any:
@@ -30,10 +30,11 @@ def with_transfers(function: _F) -> _F:
 def placed_for(
     x: Vector, others: Any, stage: Callable[[Vector], Objective]
 ) -> tuple[Vector, Objective]:
-    """The objective, and `x` with the type that it will have once the objective has moved it.
+    """Return `x` with the type that it will have after a step, and the objective staged for it.
 
-    Under `shard_map` a value that varies over an axis makes one problem of each shard. A start
-    that did not vary too would get the sum of their gradients.
+    `others` holds the problem's other arrays, such as its bounds. Under `shard_map` a value that
+    varies over an axis makes one problem of each shard. A start that did not vary too would get the
+    sum of their gradients.
     """
     objective = stage(x)
     axes = shards.varying_axes((objective.value.output_types[0], others))
@@ -48,7 +49,10 @@ def placed_for(
 
 
 def _on_mesh_of(objective: Objective, x: Vector) -> Vector:
-    """Data on explicit mesh axes give a gradient on that mesh, so a plain start must join it."""
+    """Return `x` with any leaf that is on no mesh replicated on that of the objective's data.
+
+    Data on explicit mesh axes give a gradient on that mesh, so the start must be there too.
+    """
     mesh = objective.value.output_types[0].sharding.mesh
     if not mesh.explicit_axes or not jax.sharding.get_abstract_mesh().empty:
         return x
@@ -66,22 +70,26 @@ def _is_meshless(array: jax.Array) -> bool:
 
 
 def batch_size(*trees: Any) -> int:
-    """How many problems the `vmap`s around this call make. One outside a `jit` cannot be seen."""
-    sizes = []
-    probe = jax.custom_batching.custom_vmap(lambda *_: ())
+    """Return how many problems the `vmap`s around this call make of these arrays.
 
-    @probe.def_vmap
+    Each `vmap` calls the batching rule of a function that does nothing, and tells it its size. One
+    outside a `jit` cannot be seen.
+    """
+    sizes = []
+    marker = jax.custom_batching.custom_vmap(lambda *_: ())
+
+    @marker.def_vmap
     def count(size: Any, _: Any, *leaves: Any) -> Any:
         sizes.append(known_size(size))
-        return probe(*leaves), ()
+        return marker(*leaves), ()
 
     if traced := [leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf)]:
-        probe(*jax.lax.stop_gradient(traced))
+        marker(*jax.lax.stop_gradient(traced))
     return math.prod(sizes)
 
 
 def shard_like(vector: Vector, like: Vector) -> Vector:
-    """The compiler may have spread the parameters as the data are. Put them back as they came."""
+    """Return `vector` sharded as `like` is, since the compiler may have spread it as the data."""
     if is_traced(vector, like):
         return vector
     return [

@@ -1,4 +1,8 @@
-"""Options that give a number for each entry of a pytree: bounds, limits and weights."""
+"""Options that give a number for each entry of a pytree: bounds, limits and weights.
+
+Such an option is a *prefix* of the tree: it has the tree's structure, except that one number or
+array may stand for a whole subtree.
+"""
 
 import numbers
 from typing import Any
@@ -12,13 +16,14 @@ from jaxcg._problem.parameters import Layout
 
 
 def by_leaf(prefix: Any, layout: Layout, default: float, name: str, whole: str) -> list[Any]:
-    """What `prefix` gives each of the layout's kept leaves: None, a number or an array.
+    """Return what `prefix` gives each of the layout's kept leaves: None, a number or an array.
 
-    A flat list for one leaf is an array, with `default` in place of None. An error calls the
-    prefix `name`, and the tree `whole`.
+    A flat list for one leaf is an array, with `default` in place of None. An error calls the prefix
+    `name`, and the tree `whole`.
     """
 
     def spread(part: Any, outline: Any) -> list[Any]:
+        """Return an item for each leaf of `outline`, a subtree with integers as its leaves."""
         if part is None or isinstance(part, numbers.Number) or hasattr(part, "shape"):
             return [part] * len(jax.tree.leaves(outline))
         if isinstance(outline, int) and isinstance(part, list | tuple):
@@ -43,11 +48,15 @@ def by_leaf(prefix: Any, layout: Layout, default: float, name: str, whole: str) 
 
 
 def as_array(values: Any) -> Any:
+    """Return an array of JAX's if the values are traced, and otherwise one of NumPy's."""
     return jnp.asarray(values) if is_traced(values) else np.asarray(values)
 
 
 def in_rank_of(given: Any, kind: Any, name: str) -> Any:
-    """Real numbers that broadcast to a leaf of this kind, with as many axes as it has."""
+    """Return `given` with as many axes as a leaf of the type `kind`.
+
+    It must hold real numbers and broadcast to that leaf, or an error calls it `name`.
+    """
     given, rank = given if isinstance(given, jax.Array) else np.asarray(given), len(kind.shape)
     fits = given.ndim <= rank and all(
         size in (1, wanted)

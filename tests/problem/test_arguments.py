@@ -60,7 +60,7 @@ def solve(loss, *args):
         (lambda array: array.at[0].set(5), np.array([1.0, 2.0]), [5, 2]),
     ],
 )
-def test_the_closures_answer(target, thing, answer):
+def test_an_argument_gives_the_answer_of_a_closure(target, thing, answer):
     np.testing.assert_allclose(solve(distance(target), thing).x, answer, atol=1e-6)
 
 
@@ -196,7 +196,7 @@ def test_starts_that_are_one_vector(x0):
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, eqx.filter_jit], ids=["plain", "jit"])
-def test_leaves_that_cannot_be_optimised_ride_along(wrap):
+def test_leaves_that_cannot_be_optimised_are_passed_through(wrap):
     x0 = {"w": jnp.zeros(2), "mask": jnp.array([True, False]), "key": jax.random.key(0)}
     x0 |= {"name": "text", "link": jnp.tanh, "flag": True}
 

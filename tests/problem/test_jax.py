@@ -13,7 +13,7 @@ import jaxcg
 from jaxcg import Status
 from jaxcg._tracing import staging
 
-# One for each way of keeping vectors: none, a third term, pairs, a matrix, a best point.
+# One for each way of keeping vectors: none, a third term, secant pairs, a matrix, a best point.
 KINDS = ("mls", "tths", "lbfgs", "auto", "bb")
 TARGET = 1.0
 
@@ -144,7 +144,7 @@ def test_programs_that_differ_are_not_all_kept():
         return sum(type(o) is staging._Program for o in gc.get_objects())
 
     full = programs_kept_after(range(18))
-    assert programs_kept_after(range(18, 22)) <= full
+    assert 0 < programs_kept_after(range(18, 22)) <= full
 
 
 def test_a_large_closed_over_array_is_no_constant(monkeypatch):
