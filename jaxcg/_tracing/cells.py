@@ -1,7 +1,9 @@
 """The cells of a mesh or graph, read from the index arrays in a traced objective.
 
-The trace is run on node numbers in place of values. Index arrays are worked out on the way, if they
-follow from arrays that are not traced themselves. Whatever cannot be followed just adds no cell.
+A *cell* is a set of nodes whose values meet in one term, such as an edge or a triangle. The trace
+is run on node numbers in place of values, and `couplings` notes where they meet. Index arrays are
+worked out on the way, if they follow from arrays that are not traced themselves. Whatever cannot be
+followed just adds no cell.
 """
 
 import functools
@@ -16,6 +18,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxcg._base.checks import is_traced
+from jaxcg._tracing.constants import CACHED_PROGRAMS, LARGEST_ARRAY_PER_UNKNOWN, MOST_INDEXINGS
 from jaxcg._tracing.couplings import INDEX_OPERANDS, Couplings, Nodes
 from jaxcg._tracing.grids import long_axes
 from jaxcg._tracing.jaxprs import (
@@ -25,29 +28,33 @@ from jaxcg._tracing.jaxprs import (
     name_of,
     shape_of,
 )
-from jaxcg._tracing.staging import CACHED_PROGRAMS, Staged
+from jaxcg._tracing.staging import Staged
 
-_WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+# These are calls too, since only values are followed.
+_CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _CONTROL_FLOW = frozenset({"cond", "scan", "while"})
+# These change where an array lives, and not its values.
 _PLACING = frozenset({"device_put", "mesh_cast", "pvary", "reshard", "sharding_constraint"})
+# To follow these, an array of node numbers may have to be built at its full size.
 _COPYING = frozenset({"reshape", "tile", *INDEX_OPERANDS})
-# These bound the memory. No mesh needs an array of so many times its unknowns, or so many indexings
-# to show its cells. A search among all pairs has the first, and unrolled time steps the second.
-_LARGEST, _MOST_INDEXINGS = 512, 64
 
 
 class _Known(NamedTuple):
     """What is known of a variable."""
 
     nodes: Nodes = None
+    """The node to which each entry belongs, or None if they belong to none."""
     value: Callable[[], Any] | None = None
-    """If it is a constant. Most are never needed, so it is computed on demand."""
+    """A function that computes its value if it is a constant. Most are never needed."""
 
 
 @functools.lru_cache(maxsize=CACHED_PROGRAMS)
 def indexed_leaves(program: Any, leaves: int) -> frozenset[int]:
-    """Which of the last so many inputs are read or summed by index, before any dense product has
-    mixed their entries. That spares a network's weights the search for cells."""
+    """Return which of the last `leaves` inputs are read or summed by index.
+
+    That counts only before a dense product has mixed their entries, which spares a network's
+    weights the search for cells.
+    """
     found: set[int] = set()
 
     def follow(jaxpr: Any, inputs: Sequence[frozenset[int]]) -> None:
@@ -67,6 +74,7 @@ def indexed_leaves(program: Any, leaves: int) -> frozenset[int]:
 
 
 def _is_dense_product(eqn: Any) -> bool:
+    """Return whether this is a convolution, or a product that sums over more than components."""
     if name_of(eqn) != "dot_general":
         return name_of(eqn) == "conv_general_dilated"
     summed = eqn.params["dimension_numbers"][0][0]
@@ -83,7 +91,10 @@ class FoundCells(NamedTuple):
 
 
 def cells_of(function: Staged, index: int, nodes: np.ndarray) -> FoundCells:
-    """`nodes` numbers the entries of the input of `function` that `index` names, from the end."""
+    """Return the cells in which the function couples the nodes of one input.
+
+    `index` is the negative index of that input, and `nodes` has the node of each of its entries.
+    """
     sources: set[int] = set()
 
     def captured(position: int) -> Any:
@@ -97,19 +108,25 @@ def cells_of(function: Staged, index: int, nodes: np.ndarray) -> FoundCells:
     ]
     inputs += [_Known()] * (len(jaxpr.invars) - len(inputs))
     inputs[index] = _Known(nodes)
-    reader = _Reader(Couplings(nodes.max() + 1), _LARGEST * jaxpr.invars[index].aval.size)
+    largest = LARGEST_ARRAY_PER_UNKNOWN * jaxpr.invars[index].aval.size
+    reader = _Reader(Couplings(nodes.max() + 1), largest)
     reader.follow(jaxpr, inputs)
     return FoundCells(reader.couplings.tables(), sorted(sources))
 
 
 @dataclass
 class _Reader:
+    """Walks through a jaxpr, and works out what is known of each variable."""
+
     couplings: Couplings
+    """Collects the cells."""
     largest: int
     """The most entries of an array that is computed or copied."""
     indexings: int = 0
+    """How many operations that take indices have been met."""
 
     def follow(self, jaxpr: Any, inputs: Sequence[_Known]) -> list[_Known]:
+        """Return what is known of a jaxpr's results, given what is known of its inputs."""
         known = dict(zip(jaxpr.invars, inputs, strict=True))
 
         def read(atom: Any) -> _Known:
@@ -122,8 +139,9 @@ class _Reader:
         return list(map(read, jaxpr.outvars))
 
     def _results(self, eqn: Any, operands: list[_Known]) -> Sequence[_Known]:
+        """Return what is known of an equation's results, or an empty list if nothing is."""
         name, nodes = name_of(eqn), [operand.nodes for operand in operands]
-        if name in CALLS or name in _WITH_RULES:
+        if name in CALLS or name in _CUSTOM_DERIVATIVES:
             return self._inside(eqn, next(inner_jaxprs(eqn)), operands)
         sizes = [math.prod(shape_of(variable)) for variable in (*eqn.invars, *eqn.outvars)]
         if not all(isinstance(size, int) for size in sizes):  # `jax.export` has left one open.
@@ -136,7 +154,7 @@ class _Reader:
         if not any(map(has_known_entries, eqn.outvars)) or (name in _COPYING and not is_small):
             return []
         self.indexings += name in INDEX_OPERANDS
-        if self.indexings > _MOST_INDEXINGS:
+        if self.indexings > MOST_INDEXINGS:
             return []
         indices: Any = [_as_indices(operands[k]) for k in INDEX_OPERANDS.get(name, ())]
         if any(array is None for array in indices):
@@ -144,7 +162,10 @@ class _Reader:
         return list(map(_Known, self.couplings.results(eqn, nodes, indices)))
 
     def _in_control_flow(self, eqn: Any, operands: list[_Known]) -> list[_Known]:
-        """One turn, or each branch, shows what is coupled. What they give is no constant."""
+        """Follow one turn of a loop, or each branch, which is enough to show what is coupled.
+
+        The results keep their nodes, and none counts as a constant.
+        """
         name = name_of(eqn)
         bodies = [eqn.params["body_jaxpr"].jaxpr] if name == "while" else list(inner_jaxprs(eqn))
         if name == "scan" and _scans_over_mesh(eqn, bodies[0], operands):
@@ -156,7 +177,10 @@ class _Reader:
         ]
 
     def _inside(self, eqn: Any, body: Any, operands: list[_Known]) -> list[_Known]:
-        """Calls and loops take their operands last. Of one that they cut up, nothing is known."""
+        """Follow a body, whose inputs are the equation's last operands.
+
+        Nothing is known of an array that changes shape on the way in or out, as a scanned one does.
+        """
 
         def handed_on(known: list[_Known], sources: Sequence[Any], targets: Sequence[Any]) -> Any:
             pairs = zip(known, sources, targets, strict=True)
@@ -168,11 +192,12 @@ class _Reader:
 
 
 def _is_scanned(outer: Any, inner: Any) -> bool:
+    """Return whether a scan gives its body one row of this operand in each turn."""
     return len(shape_of(outer)) > len(shape_of(inner))
 
 
 def _scans_over_mesh(eqn: Any, body: Any, operands: list[_Known]) -> bool:
-    """Whether each turn gets its own nodes or indices, as in `lax.map` over the cells."""
+    """Return whether each turn gets its own nodes or indices, as in `lax.map` over the cells."""
     return any(
         own.nodes is not None or (own.value and jnp.issubdtype(outer.aval.dtype, jnp.integer))
         for own, outer, inner in zip(operands, eqn.invars, body.invars, strict=True)
@@ -181,7 +206,7 @@ def _scans_over_mesh(eqn: Any, body: Any, operands: list[_Known]) -> bool:
 
 
 def _all_turns(eqn: Any, body: Any) -> Any:
-    """The body of a scan for all of its turns at once, each with the first carry."""
+    """Return the body of a scan for all of its turns at once, each with the first carry."""
     axes = [0 if _is_scanned(a, b) else None for a, b in zip(eqn.invars, body.invars, strict=True)]
     turns = jax.vmap(functools.partial(jax.core.eval_jaxpr, body, []), tuple(axes))
     return jax.make_jaxpr(turns)(*(variable.aval for variable in eqn.invars)).jaxpr
@@ -192,7 +217,7 @@ def _constant(value: Any) -> _Known:
 
 
 def _constants(eqn: Any, operands: list[_Known]) -> list[_Known]:
-    """The results, if they follow from constants without a call to the user's own code."""
+    """Return the results as constants, if they follow from constants without a callback."""
     name, values = name_of(eqn), [operand.value for operand in operands]
     if name in _PLACING:
         return operands
@@ -212,6 +237,7 @@ def _constants(eqn: Any, operands: list[_Known]) -> list[_Known]:
 
 
 def _as_indices(operand: _Known) -> np.ndarray | None:
+    """Return the operand's value as NumPy's integers, or None if it cannot be computed here."""
     if operand.value is None:
         return None
     try:

@@ -11,27 +11,24 @@ import jax
 import jax.export
 from jax.interpreters import partial_eval
 
+from jaxcg._tracing import constants
 from jaxcg._tracing.jaxprs import equations, inner_jaxprs, is_mutable, name_of, settings_of
 from jaxcg._tracing.staging import Staged
 
-# Arithmetic is fused, so most of it never goes to memory.
-_ARITHMETIC = 0.25
-_MULTIPLY_ADD = 0.15
+# The cost for each entry of the operations that are not plain arithmetic.
 _PER_ENTRY = {
-    **dict.fromkeys(["exp", "log", "log1p", "expm1", "tanh", "logistic", "erf", "erfc"], 4.0),
-    **dict.fromkeys(["sin", "cos", "tan", "pow", "atan2", "lgamma", "digamma", "sort"], 15.0),
-    **dict.fromkeys(["gather", "scatter", "scatter-add", "scatter_add", "cumsum"], 4.0),
-    **dict.fromkeys(["sqrt", "rsqrt", "div", "reduce_sum", "reduce_max"], 1.0),
-    **dict.fromkeys(["reshape", "broadcast_in_dim", "squeeze", "convert_element_type"], 0.0),
+    name: per_entry
+    for names, per_entry in [
+        ("exp log log1p expm1 tanh logistic erf erfc", constants.EXPONENTIAL_COST),
+        ("sin cos tan pow atan2 lgamma digamma sort", constants.SLOW_FUNCTION_COST),
+        ("gather scatter scatter-add scatter_add cumsum", constants.INDEXING_COST),
+        ("sqrt rsqrt div reduce_sum reduce_max", constants.DIVISION_COST),
+        ("reshape broadcast_in_dim squeeze convert_element_type", 0.0),
+    ]
+    for name in names.split()
 }
 _FACTORISATIONS = frozenset({"cholesky", "lu", "qr", "eigh", "svd", "triangular_solve"})
-# A loop of unknown length is an iterative solver as a rule, and a call to the host a simulation.
-_TURNS_OF_A_LOOP, _CALL_TO_HOST = 50, 1e6
 _CALLS_TO_HOST = frozenset({"pure_callback", "io_callback", "ffi_call"})
-# Even on scalars, a turn of a loop takes as long as this many numbers do.
-_TURN = 500
-# Stands in for a dimension that `jax.export` leaves open.
-_USUAL_SIZE = 1000
 
 
 def cost(function: Staged) -> float:
@@ -44,7 +41,7 @@ def cost(function: Staged) -> float:
 
 
 def operation_count(function: Staged) -> int:
-    """The length of its program, which sets the time to compile it."""
+    """Return the length of the function's program, which sets the time to compile it."""
     return sum(1 for _ in equations(function.program.jaxpr))
 
 
@@ -53,7 +50,15 @@ def has_loop_of_unknown_length(function: Staged) -> bool:
 
 
 def known_size(*dimensions: Any) -> int:
-    return math.prod(_USUAL_SIZE if jax.export.is_symbolic_dim(d) else d for d in dimensions)
+    """Return the product of the dimensions, with a guess for any that `jax.export` left open."""
+    assumed = constants.ASSUMED_DIMENSION
+    return math.prod(assumed if jax.export.is_symbolic_dim(d) else d for d in dimensions)
+
+
+def _turns_of(loop: Any) -> int:
+    if name_of(loop) == "scan":
+        return known_size(settings_of(loop)["length"])
+    return constants.ASSUMED_LOOP_TURNS
 
 
 def _of_jaxpr(jaxpr: Any) -> float:
@@ -61,28 +66,29 @@ def _of_jaxpr(jaxpr: Any) -> float:
 
 
 def _of_equation(eqn: Any) -> float:
+    """Return the cost of one equation. An unknown operation counts as plain arithmetic."""
     name = name_of(eqn)
     kinds = [v.aval for v in (*eqn.invars, *eqn.outvars) if hasattr(v.aval, "shape")]
     sizes = [known_size(*kind.shape) for kind in kinds] or [0]
-    if name.startswith("scatter"):
+    if name.startswith("scatter"):  # It copies its first operand, and places its third.
         return _PER_ENTRY["scatter"] * sizes[2] + sizes[0]
     if inner := list(map(_of_jaxpr, inner_jaxprs(eqn))):
         if name in ("scan", "while"):
-            turns = known_size(settings_of(eqn)["length"]) if name == "scan" else _TURNS_OF_A_LOOP
-            return turns * (sum(inner) + _TURN)
+            return _turns_of(eqn) * (sum(inner) + constants.LOOP_TURN_COST)
         return max(inner) if name == "cond" else sum(inner)
     if name == "dot_general":
         contracted = eqn.params["dimension_numbers"][0][0]
         terms = known_size(*(kinds[0].shape[axis] for axis in contracted))
-        return max(_MULTIPLY_ADD * terms * sizes[-1], *sizes)
+        return max(constants.MULTIPLY_ADD_COST * terms * sizes[-1], *sizes)
     if name == "conv_general_dilated":
         features = known_size(kinds[1].shape[eqn.params["dimension_numbers"].rhs_spec[0]])
-        return _MULTIPLY_ADD * sizes[-1] * sizes[1] / max(features, 1)
+        return constants.MULTIPLY_ADD_COST * sizes[-1] * sizes[1] / max(features, 1)
     if name in _FACTORISATIONS:
-        return _MULTIPLY_ADD * max(sizes) * known_size(kinds[0].shape[-1])
+        return constants.MULTIPLY_ADD_COST * max(sizes) * known_size(kinds[0].shape[-1])
     if name == "fft":
         return max(sizes) * math.log2(max(*sizes, 2))
     if name in _CALLS_TO_HOST:
-        return _CALL_TO_HOST + _TURNS_OF_A_LOOP * max(sizes)
+        return constants.HOST_CALL_COST + constants.HOST_ENTRY_COST * max(sizes)
     is_extract = name in ("gather", "slice", "dynamic_slice")
-    return _PER_ENTRY.get(name, _ARITHMETIC) * (sizes[-1] if is_extract else max(sizes))
+    per_entry = _PER_ENTRY.get(name, constants.ARITHMETIC_COST)
+    return per_entry * (sizes[-1] if is_extract else max(sizes))

@@ -1,7 +1,7 @@
 """The key under which a traced function is found in the cache of compiled programs.
 
-Whatever is not understood here is compared as it compares itself, or else by identity. That can
-cost a compilation, but never confuses two functions.
+Whatever is not understood here is compared as it compares itself, or else by identity, which at
+worst costs a compilation. The rules of custom derivatives are left out of the key.
 """
 
 from collections.abc import Hashable
@@ -52,6 +52,7 @@ class _Identity:
     """Compares by identity, and keeps the object alive so that its identity is not reused."""
 
     held: Any
+    """The object that is compared."""
 
     def __hash__(self) -> int:
         return id(self.held)
@@ -61,6 +62,7 @@ class _Identity:
 
 
 def _key(value: Any) -> Hashable:
+    """Return a hashable stand-in for a literal or for a setting of an equation."""
     if isinstance(value, jax.stages.Traced):
         return _key(value.jaxpr)
     if isinstance(value, ClosedJaxpr):

@@ -1,4 +1,9 @@
-"""Whether an objective treats a leaf as a grid, in what shape, and along which axes."""
+"""Whether an objective treats a leaf as a grid, in what shape, and along which axes.
+
+A leaf is a grid along an axis if the objective combines neighbouring entries there: in a
+convolution, or where two *copies* meet that were padded or trimmed differently, as in
+`u[1:] - u[:-1]`. Only *long* axes count, since short ones hold components.
+"""
 
 import functools
 import itertools
@@ -6,22 +11,26 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from jaxcg._tracing.constants import (
+    CACHED_PROGRAMS,
+    MOST_COMPONENTS,
+    WIDEST_MARGIN,
+    WIDEST_MARGIN_SHARE,
+)
 from jaxcg._tracing.jaxprs import inner_jaxprs, name_of, shape_of
-from jaxcg._tracing.staging import CACHED_PROGRAMS
 from jaxcg._tracing.views import View, stacked, views_of
 
 Axes = tuple[int, ...]
-"""Counted from the end. A leaf that is no grid has none."""
-
-# An axis this short holds components, such as colours.
-_MOST_COMPONENTS = 8
-# Padding or trimming changes an axis by no more than this, or a quarter.
-_WIDEST_MARGIN = 32
+"""Axes of an array as negative numbers, counted from the end."""
 
 
 class Grid(NamedTuple):
+    """The part of a leaf that the objective treats as a grid."""
+
     view: View
+    """Its entries, in the shape in which the objective sees them."""
     axes: Axes
+    """The axes along which neighbouring entries are combined."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +62,19 @@ class _Copy(NamedTuple):
 
 
 def long_axes(shape: Sequence[Any]) -> Axes:
+    """Return the axes that are too long to hold components, or whose length is left open."""
     axes = range(-len(shape), 0)
-    return tuple(a for a in axes if not isinstance(shape[a], int) or shape[a] > _MOST_COMPONENTS)
+    return tuple(a for a in axes if not isinstance(shape[a], int) or shape[a] > MOST_COMPONENTS)
 
 
 @functools.lru_cache(maxsize=CACHED_PROGRAMS)
 def grids_of(program: Any, leaves: int, wholes: tuple[View, ...], least: int) -> dict[int, Grid]:
-    """For those leaves that are one, the view along most of whose axes the program combines
-    neighbouring entries. It has `least` entries or more. The last so many inputs are the leaves."""
+    """Return the grid of each leaf that has one, by the leaf's index.
+
+    The leaves are the program's last `leaves` inputs. `wholes` has a view of the whole of each one
+    that is to be examined, and its other views count if they have at least `least` entries. The
+    view with the most coupled axes wins, and then the largest.
+    """
     jaxpr, found = program.jaxpr, set[_Coupling]()
     inputs, wanted = jaxpr.invars[-leaves:], {whole.leaf for whole in wholes}
     views = {
@@ -79,8 +93,11 @@ def grids_of(program: Any, leaves: int, wholes: tuple[View, ...], least: int) ->
 
 
 def _axes_of_grid(view: View, found: set[_Coupling]) -> Axes:
-    """Lookups along a single axis make no grid: they may be those of an embedding table. If they
-    do follow a chain, the search for a mesh finds it, since that reads the indices."""
+    """Return the axes along which the view is a grid, which may be none.
+
+    Lookups along a single axis make no grid: they may be those of an embedding table. If they do
+    follow a chain, the search for a mesh finds it, since that reads the indices.
+    """
     own = [coupling for coupling in found if coupling.view == view]
     axes = tuple(sorted({coupling.axis for coupling in own}))
     return () if len(axes) == 1 and all(coupling.is_by_index for coupling in own) else axes
@@ -93,10 +110,14 @@ def _unshifted(view: View) -> _Copy:
 def _follow(
     jaxpr: Any, known: dict[int, set[_Copy]], views: dict[int, View], found: set[_Coupling]
 ) -> None:
-    """`known` has the copies in each variable, and `views` the new ones, by its identity."""
+    """Follow the copies through a jaxpr, and add the couplings between them to `found`.
+
+    `known` has the copies in each variable, and `views` the view that starts at a variable. Both
+    are keyed by the variable's `id`.
+    """
 
     def hand_on(sources: Sequence[Any], targets: Sequence[Any]) -> None:
-        """Calls and loops take their operands last."""
+        """Pass copies into or out of a body, whose variables match the equation's last ones."""
         for source, target in zip(sources[::-1], targets[::-1], strict=False):
             is_whole = known.get(id(source)) and _long_sizes(source) == _long_sizes(target)
             known[id(target)] = known[id(source)] if is_whole else set()
@@ -121,6 +142,7 @@ def _follow(
 
 
 def _copies_in(result: Any, eqn: Any, operands: list[set[_Copy]]) -> Iterator[_Copy]:
+    """Yield the operands' copies that carry over to `result`, with any new shift."""
     for side, (operand, copies) in enumerate(zip(eqn.invars, operands, strict=True)):
         if not copies:
             continue
@@ -142,7 +164,7 @@ def _copies_in(result: Any, eqn: Any, operands: list[set[_Copy]]) -> Iterator[_C
 
 
 def _coupled(eqn: Any, result: Any, copies: set[_Copy]) -> Iterator[_Coupling]:
-    """Entries meet in a convolution, and where copies that are shifted differently do."""
+    """Yield the couplings that a convolution makes, or copies that are shifted differently."""
     if name_of(eqn) == "conv_general_dilated":
         _, (_, _, *of_kernel), (_, _, *of_result) = eqn.params["dimension_numbers"]
         kernel, shape = eqn.invars[1].aval.shape, result.aval.shape
@@ -165,4 +187,7 @@ def _long_sizes(variable: Any) -> list[Any]:
 
 
 def _is_margin(before: int, after: Any) -> bool:
-    return isinstance(after, int) and abs(after - before) <= min(_WIDEST_MARGIN, before / 4)
+    """Return whether padding or trimming for a stencil could explain this change of length."""
+    if not isinstance(after, int):
+        return False
+    return abs(after - before) <= min(WIDEST_MARGIN, before * WIDEST_MARGIN_SHARE)

@@ -17,16 +17,20 @@ from jaxcg._tracing.jaxprs import equations, shape_of
 
 
 class Hoisted(NamedTuple):
+    """A jaxpr whose data have become inputs."""
+
     jaxpr: Any
-    """A jaxpr that holds no array."""
+    """The jaxpr without those data."""
     data: list[Any]
-    """What it takes as its first inputs instead."""
+    """The values of its first inputs. The original inputs follow them."""
 
 
 def hoist(closed: Any, *, numbers_too: bool = False) -> Hoisted:
-    """Make inputs of the arrays that a closed jaxpr holds, at any depth.
+    """Make inputs of the arrays that a closed jaxpr holds, those in nested `jit` calls too.
 
     With `numbers_too`, the floating-point numbers at the top level and in a `scan` go with them.
+    Data that cannot be reached, such as those of a `jit` within a custom derivative, stay in the
+    jaxpr and become part of its fingerprint.
     """
     jaxpr = closed.jaxpr
     variables, data = list(jaxpr.constvars), list(closed.consts)
@@ -83,6 +87,7 @@ def _hoisted_bodies(eqn: Any, numbers_too: bool) -> list[Hoisted]:
     return list(map(hoist, bodies)) if any(map(_is_array, atoms)) else []
 
 
+# Where each kind of equation keeps its bodies, as closed jaxprs.
 _BODIES: dict[str, Callable[[Any], list[Any]]] = {
     "scan": lambda settings: [settings["jaxpr"]],
     "while": lambda settings: [settings["cond_jaxpr"], settings["body_jaxpr"]],
@@ -123,7 +128,7 @@ def _switch(eqn: Any, functions: list[Any], operands: tuple[Any, ...]) -> Any:
 
 
 def _while(eqn: Any, functions: list[Any], operands: tuple[Any, ...]) -> Any:
-    """The operands are the constants of the condition, those of the body, and the carry."""
+    """Run the loop. Its operands are the condition's constants, the body's, and the carry."""
     goes_on, turn = functions
     middle = eqn.params["cond_nconsts"]
     end = middle + eqn.params["body_nconsts"]
@@ -135,7 +140,7 @@ def _while(eqn: Any, functions: list[Any], operands: tuple[Any, ...]) -> Any:
 
 
 def _scan(eqn: Any, functions: list[Any], operands: tuple[Any, ...]) -> Any:
-    """The operands are the constants, the carry, and the arrays with a row for each turn."""
+    """Run the scan. Its operands are the constants, the carry, and the arrays to scan over."""
     body = eqn.params["jaxpr"].jaxpr
     carried = len(eqn.outvars) - _count_stacked(eqn.outvars, body.outvars)
     end = len(operands) - _count_stacked(eqn.invars, body.invars)
@@ -154,6 +159,7 @@ def _scan(eqn: Any, functions: list[Any], operands: tuple[Any, ...]) -> Any:
     return [*last, *rows]
 
 
+# Each applies the public function behind a kind of equation to new bodies, given as functions.
 _APPLY = {"jit": _call, "remat2": _checkpoint, "cond": _switch, "while": _while, "scan": _scan}
 
 
@@ -164,13 +170,18 @@ def _count_stacked(outside: list[Any], inside: list[Any]) -> int:
 
 
 def _has_no_public_form(eqn: Any) -> bool:
-    """Tell a loop that `vmap` has given a condition for each problem, and a choice by platform."""
+    """Return whether no public function would make this equation again.
+
+    That is so for a loop that `vmap` has given a condition for each problem, and for a choice by
+    platform.
+    """
     if eqn.primitive.name == "while":
         return bool(shape_of(eqn.params["cond_jaxpr"].jaxpr.outvars[0]))
     return eqn.params.get("branches_platforms") is not None
 
 
 def _names_devices(jit: Any) -> bool:
+    """Return whether a `jit` equation was given shardings, which a new trace would lose."""
     places = (*jit.params["in_shardings"], *jit.params["out_shardings"])
     return any(isinstance(place, jax.sharding.Sharding) for place in places)
 

@@ -1,5 +1,9 @@
 """The few ways in which the other modules look into a jaxpr.
 
+A jaxpr is a list of *equations*, each of which applies one operation to its operands. An operand is
+an *atom*: a variable, or a *literal* that is written into the equation. Calls, loops and
+conditionals hold further jaxprs, their *bodies*.
+
 JAX is moving `scan`, `checkpoint` and the custom derivatives to *high-level primitives*, which all
 share one name and keep their settings in an object. `name_of` and `settings_of` hide that.
 """

@@ -12,15 +12,16 @@ from jax import Array
 from jaxcg._base.xla import by_platform, is_plain
 
 _Slot = tuple[str, int]
+"""A place for a scalar in a record: the name of its dtype, and a number within that dtype."""
 _Record = tuple[Any, dict[_Slot, Any]]
-"""How many copies of the inputs it stands for, and its scalars."""
+"""What the reduction combines: how many copies of the inputs it stands for, and its scalars."""
 
 
 def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
-    """`function(*inputs)`, which must be plain arithmetic on scalars, as one kernel.
+    """Return `function(*inputs)`, which must be plain arithmetic on scalars, from one kernel.
 
-    XLA otherwise gives each result a kernel of its own, and a pass has hundreds. Their number sets
-    both the time to compile and the time of a small solve.
+    XLA otherwise gives each result a kernel of its own, and a pass of the loop has hundreds. Their
+    number sets both the time to compile and the time of a small solve.
     """
     if not is_plain(inputs):
         return function(*inputs)
@@ -52,10 +53,11 @@ def in_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
 def _as_reduction(
     compute: Callable[..., list[Array]], scalars: Sequence[Array], result_dtypes: list[Any]
 ) -> list[Array]:
-    """A reduction is the one kind of kernel with many results, so reduce two copies of the inputs.
+    """Return `compute(*scalars)`, written as a reduction over two copies of the inputs.
 
-    Two copies combine to the results, and an empty record changes nothing. So the answer is the
-    same in whatever order XLA combines them, and however often it adds the empty one.
+    A reduction is the one kind of kernel with many results. Two copies combine to the results, and
+    an empty record changes nothing. So the answer is the same in whatever order XLA combines them,
+    and however often it adds the empty one.
     """
     inputs, outputs = _slots(scalar.dtype for scalar in scalars), _slots(result_dtypes)
     blank = {slot: np.zeros((), slot[0]) for slot in [*inputs, *outputs]}
@@ -78,7 +80,7 @@ def _as_reduction(
 
 
 def _slots(dtypes: Iterable[Any]) -> list[_Slot]:
-    """Scalars are numbered within their dtype, so that inputs and results share the record."""
+    """Number scalars within their dtypes, so that inputs and results can share a record's slots."""
     counts: collections.Counter[str] = collections.Counter()
     slots = []
     for dtype in dtypes:

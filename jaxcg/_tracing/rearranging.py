@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 
 NO_NODE = -1
+"""The number of an entry that belongs to no node. It is below all others, so a maximum skips it."""
+OUTSIDE = -1
+"""The place of an entry that is out of range. It indexes a spare entry at the end of an array."""
 Shape = tuple[int, ...]
 
 
 def compact(nodes: np.ndarray) -> np.ndarray:
-    """Without the repeats of a broadcast array."""
+    """Return a view without the repeats of a broadcast array."""
     return nodes[tuple(slice(None) if stride else slice(1) for stride in nodes.strides) or ...]
 
 
 def rearranged(eqn: Any, operands: Sequence[np.ndarray | None]) -> list[np.ndarray]:
-    """The results of an equation that `REARRANGING` names."""
+    """Return the node numbers of each result of an equation that `REARRANGING` names."""
     whole = [
         np.broadcast_to(np.int32(NO_NODE) if nodes is None else nodes, variable.aval.shape)
         for nodes, variable in zip(operands, eqn.invars, strict=True)
@@ -34,8 +37,11 @@ def _reshape(arrays: list[np.ndarray], params: Any, _: Shape) -> np.ndarray:
 
 
 def _compact_by_value(nodes: np.ndarray) -> np.ndarray:
-    """A flat vector repeats a node's number for each of its components. Once it has been reshaped,
-    those repeats lie along an axis, and every cell would be listed once for each."""
+    """Return the array with length 1 along each axis on which its values repeat.
+
+    A flat vector repeats a node's number for each of its components. Once it has been reshaped,
+    those repeats lie along an axis, and every cell would be listed once for each.
+    """
     nodes = compact(nodes)
     for axis in (axis for axis, side in enumerate(nodes.shape) if side > 1):
         first, second = (nodes.take([place], axis) for place in (0, 1))
@@ -56,7 +62,7 @@ def _slice(arrays: list[np.ndarray], params: Any, shape: Shape) -> np.ndarray:
 
 
 def _joined(arrays: Sequence[np.ndarray], axis: int) -> np.ndarray:
-    """The other axes stay compact where they are so in every piece."""
+    """Concatenate along `axis`. The other axes stay compact where they are so in every piece."""
     arrays = [array for array in arrays if array.size]
     sides = np.max([compact(array).shape for array in arrays], axis=0)
     cut = tuple(slice(None if a == axis else side) for a, side in enumerate(sides))
@@ -73,6 +79,7 @@ def _pad(arrays: list[np.ndarray], params: Any, shape: Shape) -> np.ndarray:
     return nodes
 
 
+# Each takes the operands' node numbers, the equation's settings and the shape of its first result.
 REARRANGING: dict[str, Callable[[list[np.ndarray], Any, Shape], Any]] = {
     "reshape": _reshape,
     "broadcast_in_dim": _broadcast,
@@ -92,7 +99,7 @@ REARRANGING: dict[str, Callable[[list[np.ndarray], Any, Shape], Any]] = {
 def indexed_places(
     numbers: Sequence[Sequence[int]], indices: np.ndarray, shape: Shape, rank: int
 ) -> list[np.ndarray]:
-    """Where each entry that is gathered comes from, or each that is scattered goes to.
+    """Return where each entry that is gathered comes from, or each that is scattered goes to.
 
     `numbers` are the dimension numbers of either, `shape` is that of those entries, and `rank` that
     of the indexed array. For each axis of the latter, the places broadcast to `shape`.
@@ -112,9 +119,9 @@ def indexed_places(
 
 
 def flat_places(places: Sequence[np.ndarray], shape: Shape, compact_shape: Shape) -> np.ndarray:
-    """The same places within a flattened compact array. Those outside it are −1."""
+    """Return the places as indices into a flattened compact array, or `OUTSIDE` if out of range."""
     flat, is_inside = np.zeros((1,) * places[0].ndim, np.int32), np.array(True)
     for place, side, kept in zip(places, shape, compact_shape, strict=True):
         if kept > 1:
             flat, is_inside = flat * kept + place, is_inside & (place >= 0) & (place < side)
-    return np.where(is_inside, flat, -1)
+    return np.where(is_inside, flat, OUTSIDE)

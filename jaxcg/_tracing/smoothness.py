@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from jaxcg._tracing.constants import CACHED_PROGRAMS
 from jaxcg._tracing.jaxprs import CALLS, inner_jaxprs, is_mutable, name_of
-from jaxcg._tracing.staging import CACHED_PROGRAMS, Staged
+from jaxcg._tracing.staging import Staged
 
 
 class Smoothness(enum.IntEnum):
@@ -32,6 +33,8 @@ class Smoothness(enum.IntEnum):
 
 
 class _Mark(enum.Flag):
+    """What a variable's dependence on the unknowns has passed through."""
+
     MOVES = enum.auto()
     """The variable depends on the unknowns."""
     EXTREME = enum.auto()
@@ -120,8 +123,9 @@ class _Outflow(NamedTuple):
 
 
 def _follow(jaxpr: Any, inputs: Sequence[_Mark]) -> _Outflow:
+    """Carry the marks of a jaxpr's inputs through its equations to its results."""
     marks = dict(zip(jaxpr.invars, inputs, strict=True))
-    positive = set()
+    positive = set()  # Exponentials and their sums, at which `abs` has no kink.
 
     def read(atom: Any) -> _Mark:
         return _UNMARKED if isinstance(atom, Literal) else marks.get(atom, _UNMARKED)
@@ -150,6 +154,7 @@ def _follow(jaxpr: Any, inputs: Sequence[_Mark]) -> _Outflow:
 
 
 def _through_call(eqn: Any, incoming: list[_Mark]) -> _Outflow:
+    """Return the marks that leave a call, each result with its own."""
     outflow = _follow(next(inner_jaxprs(eqn)), incoming)
     if eqn.params.get("name") in _STOPS_HARMLESSLY and _Mark.STOPPED not in _union(incoming):
         return outflow._replace(results=[own & ~_Mark.STOPPED for own in outflow.results])
@@ -177,7 +182,11 @@ def _of_equation(eqn: Any, incoming: list[_Mark]) -> _Mark:
 
 
 def _may_have_kink(eqn: Any) -> bool:
-    """Only real operands count: integers have had their jump, and a complex `abs` is smooth."""
+    """Return whether the operation may have a kink or a jump.
+
+    It is judged by its first operand, and only if that is real: integers have had their jump, and a
+    complex `abs` is smooth. Rounding to an integer or to half precision is a jump.
+    """
     dtype = getattr(eqn.invars[0].aval, "dtype", None)
     if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
         return False
@@ -193,6 +202,7 @@ def _is_discrete(variable: Any) -> bool:
 
 
 def _asks_for_sign(eqn: Any) -> bool:
+    """Return whether the equation is `abs(x)` or `x >= 0`."""
     name, other = name_of(eqn), eqn.invars[-1]
     return name == "abs" or (name == "ge" and isinstance(other, Literal) and other.val == 0)
 

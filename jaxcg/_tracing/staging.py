@@ -1,8 +1,8 @@
 """Users' functions as data, and a bounded cache of what is compiled from them.
 
-`jax.jit` knows a function by its identity: it misses a changed global, compiles every fresh
-closure anew, and may bake closed-over arrays into the program. So we trace on every call, make
-every array an argument, and know a function by the operations that it performs.
+`jax.jit` knows a function by its identity: it misses a changed global, compiles every fresh closure
+anew, and may bake closed-over arrays into the program. So we *stage* a function on every call: we
+trace it, make every array an argument, and know it by the operations that it performs.
 """
 
 import functools
@@ -15,19 +15,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._base.checks import is_traced
+from jaxcg._tracing.constants import CACHED_PROGRAMS
 from jaxcg._tracing.fingerprint import fingerprint
 from jaxcg._tracing.hoisting import hoist
 from jaxcg._tracing.jaxprs import equations, name_of
 
-# Enough for a program that alternates between a dozen objectives.
-CACHED_PROGRAMS = 32
-
 
 @dataclass(frozen=True)
 class _Program:
+    """The operations of a staged function. Two that are equal share what is compiled from them."""
+
     jaxpr: Any = field(compare=False)
+    """The trace. It takes the captured arrays, and then the leaves of the function's inputs."""
     fingerprint: Hashable
+    """The key that stands for the trace in comparisons."""
     output_structure: Any
+    """The tree structure of what the function returns."""
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +39,9 @@ class Staged:
     """A traced function: a pytree whose leaves are the arrays that the function uses."""
 
     program: _Program = field(metadata={"static": True})
+    """Its operations, which are static under `jit`."""
     captured: list[Any]
+    """The arrays and numbers that it uses besides its inputs."""
 
     def __call__(self, *inputs: Any) -> Any:
         leaves = jax.tree.leaves(inputs)
@@ -45,11 +50,15 @@ class Staged:
 
     @property
     def output_types(self) -> Any:
+        """What the function returns, with each array's abstract type in its place."""
         return self.program.output_structure.unflatten(v.aval for v in self.program.jaxpr.outvars)
 
 
 def stage(function: Callable[..., Any], *inputs: Any, numbers_too: bool = False) -> Staged:
-    """With `numbers_too`, functions that differ only in their numbers are one program."""
+    """Trace `function(*inputs)`, and separate its operations from its data.
+
+    With `numbers_too`, functions that differ only in their floating-point numbers are one program.
+    """
     closed, outputs = jax.make_jaxpr(function, return_shape=True)(*inputs)
     if any(map(_is_reference, closed.consts)):
         closed = _reading_copies(closed, inputs)
@@ -59,7 +68,11 @@ def stage(function: Callable[..., Any], *inputs: Any, numbers_too: bool = False)
 
 
 def _as_array(constant: Any) -> Any:
-    """Under `jit`, JAX would hide NumPy's index arrays, in which a mesh is looked for."""
+    """Return a captured constant as an array of JAX's, unless that would hide indices.
+
+    Under `jit` the conversion may give a tracer. A mesh is looked for in the values of integer and
+    boolean arrays, so those then stay NumPy's.
+    """
     array = jnp.asarray(constant)
     is_index = jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool
     is_hidden = is_traced(array) and not is_traced(constant)
@@ -77,7 +90,11 @@ def stage_on(known: tuple[Any, ...], function: Callable[..., Any], *inputs: Any)
 
 
 def with_derivative_rules(staged: Staged, *inputs: Any) -> Staged:
-    """The same function, which the cache now tells from one with other custom derivatives."""
+    """Return the same function, with its custom derivatives as part of its fingerprint.
+
+    That is needed if it is differentiated within a cached program. The cache would otherwise take
+    it for a function with the same operations and other rules.
+    """
     if not any(name_of(e).startswith("custom_") for e in equations(staged.program.jaxpr)):
         return staged
 
@@ -101,7 +118,10 @@ def _is_reference(constant: Any) -> bool:
 
 
 def _reading_copies(closed: Any, inputs: Any) -> Any:
-    """A mutable array cannot be carried through a loop, so use a copy of what it holds now."""
+    """Return the jaxpr with a copy of each mutable array's contents in place of that array.
+
+    A mutable array cannot be carried through a loop.
+    """
     contents = [c[...] if _is_reference(c) else c for c in closed.consts]
 
     def with_copies(*leaves: Any) -> Any:
@@ -113,7 +133,7 @@ def _reading_copies(closed: Any, inputs: Any) -> Any:
 
 
 def compiled(function: Callable[..., Any], fixed: Any, *inputs: Any, donate: bool = False) -> Any:
-    """`function(fixed, *inputs)` under `jax.jit`, where `fixed` may hold staged functions.
+    """Return `function(fixed, *inputs)` under `jax.jit`, where `fixed` may hold staged functions.
 
     Only the most recently used programs are kept. `donate` gives up the first of `inputs`.
     """
@@ -123,6 +143,7 @@ def compiled(function: Callable[..., Any], fixed: Any, *inputs: Any, donate: boo
 
 @functools.lru_cache(maxsize=CACHED_PROGRAMS)
 def _jitted(function: Callable[..., Any], structure: Any, donate: bool) -> Callable[..., Any]:
+    # JAX's logs and profiles call the program by this function's name.
     def jaxcg(leaves: list[Any], *inputs: Any) -> Any:
         return function(structure.unflatten(leaves), *inputs)
 

@@ -15,9 +15,11 @@ class View(NamedTuple):
     """Consecutive entries of a leaf, from `start` on, in another shape."""
 
     leaf: int
-    """Which of the unknowns' leaves."""
+    """The index of the leaf among the unknowns."""
     start: int
+    """The index of the first entry in the flattened leaf."""
     shape: tuple[int, ...]
+    """The shape in which the objective sees the entries."""
 
     @property
     def size(self) -> int:
@@ -25,7 +27,7 @@ class View(NamedTuple):
 
 
 def views_of(program: Any, leaves: int) -> dict[Any, View]:
-    """The variables that reshaping or cutting makes of the last so many inputs."""
+    """Return the view in each variable that reshapes or cuts one of the last `leaves` inputs."""
     jaxpr = program.jaxpr
     inputs, made = jaxpr.invars[-leaves:], dict[Any, View]()
     _follow(jaxpr, {id(v): View(k, 0, v.aval.shape) for k, v in enumerate(inputs)}, made)
@@ -33,8 +35,11 @@ def views_of(program: Any, leaves: int) -> dict[Any, View]:
 
 
 def stacked(views: Iterable[View]) -> dict[View, View]:
-    """For each view, it and those of its shape that come right after it, along a new first axis.
-    A flat vector often holds several fields in this way."""
+    """Map each view to a stack of itself and the views of its shape that come right after it.
+
+    The stack has a new first axis, unless the view is alone. A flat vector often holds several
+    fields in this way.
+    """
     counts: dict[View, int] = {}
     for view in sorted(set(views), reverse=True):
         counts[view] = 1 + counts.get(view._replace(start=view.start + view.size), 0)
@@ -42,10 +47,14 @@ def stacked(views: Iterable[View]) -> dict[View, View]:
 
 
 def _follow(jaxpr: Any, known: dict[int, View], made: dict[Any, View]) -> None:
-    """`known` has the variables that hold a view's entries, or functions of them, in place."""
+    """Follow the views through a jaxpr, and add to `made` each variable that has a new shape.
+
+    `known` is keyed by the `id` of each variable that holds a view's entries, or functions of them,
+    in their places.
+    """
 
     def hand_on(sources: Sequence[Any], targets: Sequence[Any]) -> None:
-        """Calls and loops take their operands last."""
+        """Pass views into or out of a body, whose variables match the equation's last ones."""
         for source, target in zip(sources[::-1], targets[::-1], strict=False):
             known.pop(id(target), None)
             if id(source) in known and known[id(source)].shape == shape_of(target):
@@ -71,7 +80,7 @@ def _follow(jaxpr: Any, known: dict[int, View], made: dict[Any, View]) -> None:
 
 
 def _starts(eqn: Any, view: View) -> list[int]:
-    """Where in `view` each result begins, if the results are runs of its entries."""
+    """Return where in `view` each result begins, or nothing if they are not runs of its entries."""
     name, params, shape = name_of(eqn), eqn.params, shape_of(eqn.outvars[0])
     row = math.prod(view.shape[1:])
     if name == "reshape":
@@ -87,5 +96,5 @@ def _starts(eqn: Any, view: View) -> list[int]:
 
 
 def _as_int(size: Any) -> Any:
-    """Unless `jax.export` has left it open."""
+    """Return a size as Python's integer, unless `jax.export` has left it open."""
     return int(size) if isinstance(size, numbers.Integral) else size

@@ -184,7 +184,8 @@ def test_a_sparse_product_is_one_equation_with_its_index_arrays_as_operands(kind
 )
 def test_moving_entries_about_takes_only_operations_that_we_can_repeat(function):
     """`rearranging.REARRANGING`."""
-    assert names(function, TABLE) - CALLS <= set(REARRANGING)
+    operations = names(function, TABLE) - CALLS
+    assert operations and operations <= set(REARRANGING)
 
 
 def test_a_batching_rule_is_told_the_size_of_the_batch():

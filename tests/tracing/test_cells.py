@@ -186,7 +186,7 @@ def test_unrolled_steps_are_followed_only_so_far():
         "a callback",
     ],
 )
-def test_what_is_no_cell(function):
+def test_an_operation_that_shows_no_mesh_gives_no_cell(function):
     assert found(function).size == 0
 
 

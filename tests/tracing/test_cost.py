@@ -1,4 +1,4 @@
-"""The cost of an objective by hand, and the sizes at which `auto`, the packing and grids turn."""
+"""The cost of an objective by hand, and the thresholds of `auto`, the packing and the grids."""
 
 import jax
 import jax.numpy as jnp

@@ -124,7 +124,10 @@ def test_a_kink_is_followed_through_a_mutable_array():
 
         return stage_objective(loss, Layout.of(X[0]), X).smoothness(1)
 
-    assert through(jnp.abs) < Smoothness.SMOOTH
+    if through(jnp.sin) == Smoothness.NO_HESSIAN:
+        pytest.skip("this JAX cannot differentiate twice through a mutable array")
+    assert through(jnp.sin) == Smoothness.SMOOTH
+    assert through(jnp.abs) == Smoothness.PIECEWISE
     assert through(lambda x: x * jax.lax.stop_gradient(x)) == Smoothness.NO_HESSIAN
 
 
