@@ -3,6 +3,9 @@
 At a solution `g(x, θ) = 0`, so `dx = −H⁻¹ (∂g/∂θ) dθ`. An entry on a bound follows that bound, and
 the others solve the reduced system. Where the theorem does not hold, because the solve did not
 converge or the Hessian is singular, the derivative is NaN.
+
+Each public function returns a value that the solver has already found, with a rule for its
+derivative attached. So nothing more is computed unless a derivative is taken.
 """
 
 from collections.abc import Callable
@@ -23,60 +26,74 @@ from jaxcg._solver import hessian
 
 
 class Model(NamedTuple):
-    """Its arrays are what the solution is a function of."""
+    """The problem. Its arrays are the `θ` of which the solution is a function."""
 
     objective: Objective
+    """The objective, with its data."""
     space: Space
+    """The bounds and the preconditioner."""
 
 
 class Found(NamedTuple):
-    """What the loop found. No derivative goes through it."""
+    """What the solver found. No derivative goes through it."""
 
     x: Vector
+    """The solution."""
     gradient: Vector
+    """The gradient there, which tells against which of two equal bounds an entry presses."""
     converged: Array
+    """Whether the solve succeeded."""
     scaling: Scaling
+    """What the solver has learned of the Hessian, which preconditions the linear solve."""
 
 
 @jax.custom_jvp
 def solution(model: Model, found: Found) -> Vector:
-    """The point, as a function of the arrays that the objective and the bounds use."""
+    """Return the solution, as a function of the arrays that the objective and the bounds use."""
     return found.x
 
 
 @partial(solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    """Return the solution and its tangent.
+
+    The linear system is written for a `move` from the solution, in the units that the solver has
+    learned, where the Hessian is far better conditioned.
+    """
     model, found = primals
     x = solution(model, found)
     units, multilevel = found.scaling.units or _ones_like(found.x), found.scaling.multilevel
     basis: Any = found.scaling.basis
-    stays = _stays(model, found)
+    excluded = _excluded_entries(model, found)
     origin = vectors.zeros_like(units)
 
     def point(model: Model, move: Vector) -> Vector:
-        """`move` is in the solver's units, in which the Hessian is far better conditioned."""
+        """Return the point that `move` leads to, in which entries on a bound follow it."""
         moved = [a + u * m for a, u, m in zip(vectors.to_real(x), units, move, strict=True)]
         return model.space.taken_from_bounds(vectors.from_parts(moved, x), found.x, found.gradient)
 
     def residual(model: Model, move: Vector) -> Vector:
+        """Return what is zero at the solution: the gradient, or an excluded entry's move."""
         gradient = vectors.to_real(model.objective.gradient(point(model, move)))
-        leaves = zip(stays, move, units, gradient, strict=True)
-        return [jnp.where(is_held, m, u * g) for is_held, m, u, g in leaves]
+        leaves = zip(excluded, move, units, gradient, strict=True)
+        return [jnp.where(e, m, u * g) for e, m, u, g in leaves]
 
     def precondition(vector: Vector) -> Vector:
+        """Apply the solver's approximate inverse Hessian, converted to the units of a move."""
         if multilevel is None and basis is None:
             whole = vectors.from_parts(vector, vectors.widen(x))
             return vectors.to_real(model.space.precondition(x, whole))
-        gradient = [jnp.where(s, 0, v / u) for s, v, u in zip(stays, vector, units, strict=True)]
+        gradient = [jnp.where(e, 0, v / u) for e, v, u in zip(excluded, vector, units, strict=True)]
         if multilevel is None:
             flat, unflatten = vectors.join(gradient)
             move = unflatten(vectors.times(basis, vectors.times(flat, basis)))
         else:
             move = vectors.to_real(multilevel.times(vectors.from_parts(gradient, vectors.widen(x))))
-        leaves = zip(stays, vector, move, units, strict=True)
-        return [jnp.where(s, v, m / u) for s, v, m, u in leaves]
+        leaves = zip(excluded, vector, move, units, strict=True)
+        return [jnp.where(e, v, m / u) for e, v, m, u in leaves]
 
     def feasible(move: Vector) -> Vector:
+        """Return `move`, cut so that no entry goes more than halfway to a bound."""
         if not model.space.has_bounds:
             return move
         whole = vectors.from_parts(vectors.multiply(units, move), vectors.widen(x))
@@ -85,9 +102,10 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
 
     eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in vectors.widen(x))
     system = hessian.System(partial(residual, model), precondition, feasible, origin, eps)
-    is_valid = found.converged & hessian.is_regular(system, stays)
+    is_valid = found.converged & hessian.is_regular(system, excluded)
 
     def change(along: Callable[..., Any]) -> Vector:
+        """Return the tangent: `−H⁻¹ (∂g/∂θ) dθ`, plus that of the bounds that entries are on."""
         move = hessian.solve(system, along(lambda a: residual(a, origin)), is_valid)
         free = vectors.from_parts(vectors.multiply(units, vectors.negative(move)), x)
         if not model.space.has_bounds:
@@ -101,7 +119,10 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
 
 @jax.custom_jvp
 def least_value(model: Model, found: Found, known: Array) -> Array:
-    """The `known` value at the solution. It is stationary in `x`, so no solve is needed."""
+    """Return the `known` value at the solution, as a function of the model.
+
+    The value is stationary in `x`, so its derivative needs no linear solve.
+    """
     return known
 
 
@@ -155,7 +176,7 @@ def _gradient_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
 
 
 def aux(model: Model, x: Vector, converged: Array, known: Any) -> Any:
-    """The `known` aux data at the solution."""
+    """Return the `known` aux data at the solution `x`, as a function of the model and of `x`."""
     return None if known is None else _aux(model, x, converged, known)
 
 
@@ -174,13 +195,18 @@ def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def _ones_like(x: Vector) -> Vector:
+    """Return a one for each real unknown, sharded as `x` is."""
     return [leaf + 1 for leaf in vectors.zeros_like(jax.lax.stop_gradient(vectors.to_real(x)))]
 
 
-def _stays(model: Model, found: Found) -> Vector:
-    """The entries that are no part of the linear system: those on a bound, and those of a grid or
-    mesh that the loss ignores, such as a masked boundary. They would make the Hessian singular."""
-    is_held, multilevel = _is_held(model, found), found.scaling.multilevel
+def _excluded_entries(model: Model, found: Found) -> Vector:
+    """Return a mask of the entries that are no part of the linear system.
+
+    They are those on a bound, and those of a grid or mesh that the loss ignores, such as a masked
+    boundary. The latter would make the Hessian singular. One counts as ignored if it seemed so
+    during the solve, and the product of the Hessian with a random vector is zero there.
+    """
+    is_held, multilevel = _is_on_bound(model, found), found.scaling.multilevel
     if multilevel is None:
         return is_held
     objective, x = jax.lax.stop_gradient((model.objective, found.x))
@@ -190,21 +216,27 @@ def _stays(model: Model, found: Found) -> Vector:
     return [held | (seemed_unused & (change == 0)) for held, seemed_unused, change in leaves]
 
 
-def _is_held(model: Model, found: Found) -> Vector:
-    pairs = zip(model.space.is_on_bound(found.x), found.x, strict=True)
-    return [flag[None] if jnp.iscomplexobj(leaf) else flag for flag, leaf in pairs]
+def _is_on_bound(model: Model, found: Found) -> Vector:
+    """Return a mask of the entries on a bound, which broadcasts to `vectors.parts(found.x)`."""
+    leaves = zip(model.space.is_on_bound(found.x), found.x, strict=True)
+    return [flag[None] if jnp.iscomplexobj(leaf) else flag for flag, leaf in leaves]
 
 
 def _is_zero(tangent: Any) -> bool:
+    """Return whether the tangent is known to be zero while tracing."""
     return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
 
 
 def _masked(keep: Array, tangents: Any) -> Any:
+    """Return the tangents if `keep` is true, and otherwise zeros."""
     return jax.tree.map(lambda t: t if _is_zero(t) else jnp.where(keep, t, 0), tangents)
 
 
 def _jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
-    """Along just the leaves that vary. Another may have no derivative, or an infinite one."""
+    """Return the tangent of `function(primal)`, differentiating only the leaves that vary.
+
+    Another leaf may have no derivative, or an infinite one.
+    """
     leaves, structure = jax.tree.leaves(primal), jax.tree.structure(primal)
     changes = {i: t for i, t in enumerate(jax.tree.leaves(tangent)) if not _is_zero(t)}
 
@@ -219,10 +251,11 @@ def _jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
 def _if_valid(
     is_valid: Array, change: Callable[..., Any], model: Model, tangent: Any, like: Any
 ) -> Any:
-    """`change(along)` if it is valid, where `along(f)` is the derivative of `f(model)`.
+    """Return the tangent `change(along)` if `is_valid`, and otherwise NaN.
 
-    Otherwise NaN, unless that is multiplied by zero. A failed solve that the caller has masked out
-    of a batch then leaves the others' gradient as it is.
+    `along(f)` is the derivative of `f(model)` along `tangent`, and `like` is the value whose
+    tangent is wanted. The NaN becomes zero where it is multiplied by zero. A failed solve that the
+    caller has masked out of a batch then leaves the others' gradient as it is.
     """
     kept = _masked(is_valid, tangent)
     valid = change(lambda function: _jvp(function, model, kept))
@@ -241,7 +274,11 @@ def _if_valid(
 
 
 def _nan_unless_zero(tangent: Array) -> Array:
-    """Posing as the solution of a linear system, so that reverse mode applies it as it is."""
+    """Return NaN for each entry that is not zero.
+
+    That is not linear, so JAX cannot transpose it. It poses as the solution of a symmetric linear
+    system, which makes reverse mode apply the same function to the cotangent.
+    """
 
     def spoil(_: Any, t: Array) -> Array:
         return jnp.where(t == 0, t, jnp.nan)

@@ -1,4 +1,8 @@
-"""From a solver's outcome to the result that the user gets, back through the layers."""
+"""Building the user's result from a solver's outcome.
+
+This undoes the layers for constraints and L1, attaches the derivatives of the solution, and turns
+vectors back into pytrees.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -28,16 +32,24 @@ from jaxcg._tracing.staging import compiled
 
 
 class _Answer(NamedTuple):
+    """The parts of a result that depend on whether there are constraints."""
+
     x: Vector
+    """The solution, which is still the split vector if there is an L1 penalty."""
     at_x: Evaluation
+    """The objective's value, aux data and gradient there, without the constraints' terms."""
     counts: Counts
+    """The numbers of iterations and evaluations."""
     state: dict[str, Any]
+    """The stored state from which the solve can resume."""
     multipliers: Any = None
+    """The Lagrange multipliers in the structure of `constraints`, or None without those."""
     violation: Array | None = None
+    """The largest violation of a constraint, or None without constraints."""
 
 
 def finish(problem: Problem, plan: Plan, solution: Solution, name: str) -> Result:
-    """`name` is that of the method that was asked for."""
+    """Return the result of a solve. `name` is that of the method that was asked for."""
     outcome, layout, curvature = solution.outcome, problem.layout, solution.outcome.curvature
     if problem.constrained is None:
         answer = _unconstrained(problem, solution)
@@ -68,6 +80,7 @@ def finish(problem: Problem, plan: Plan, solution: Solution, name: str) -> Resul
 
 
 def _unconstrained(problem: Problem, solution: Solution) -> _Answer:
+    """Return the solver's own answer, with derivatives attached if the problem is traced."""
     outcome, objective = solution.outcome, problem.objective
     x, at_x = outcome.x, outcome.found
     if at_x.aux is None and objective.value.output_types[1] is not None:
@@ -83,6 +96,10 @@ def _unconstrained(problem: Problem, solution: Solution) -> _Answer:
 
 
 def _constrained(problem: Problem, constrained: Constrained, solution: Solution) -> _Answer:
+    """Return the answer in terms of the user's objective, with multipliers and derivatives.
+
+    The solver has minimised the merit function, so the objective is evaluated once more.
+    """
     (loss, constraints, rows), outcome = constrained, solution.outcome
     x, weights = outcome.x, weights_in(outcome.rounds, constraints)
     at_x, estimates, violation = compiled(conclude, constant((loss, constraints)), weights, x)
@@ -112,7 +129,11 @@ def _found(solution: Solution) -> derivatives.Found:
 
 
 def _in_users_order(matrix: Array, packing: Packing, x: Vector) -> Array:
-    """Leaf by leaf, and in a complex leaf the real parts before the imaginary ones."""
+    """Return a matrix over the solver's real unknowns, reordered to undo the packing.
+
+    The user's order is leaf by leaf, and in a complex leaf the real parts before the imaginary
+    ones.
+    """
     rows: dict[int, np.ndarray] = {}
     end = 0
     for group, joined in zip(packing.groups, x, strict=True):

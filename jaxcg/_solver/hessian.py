@@ -12,32 +12,52 @@ from jaxcg._base.vectors import Vector
 
 Operator = Callable[[Vector], Vector]
 
-# The solve aims at four fifths of the digits, and has failed if its residual has under a third.
-_AIM_EXPONENT, _FAILURE_EXPONENT = 0.8, 0.35
-# Rounding makes a badly conditioned system take several times n steps.
-_STEPS_PER_UNKNOWN, _LEAST_STEPS, _MOST_STEPS = 10, 100, 20_000
-# The way to the exact solution is needed only roughly, and may change a curvature by a tenth.
-_ROUGH_TOLERANCE, _ROUGH_STEPS, _MOST_DRIFT = 1e-2, 200, 0.1
+# A solve aims at a relative residual of `eps` to this power. Rounding may keep it from more.
+_AIM_EXPONENT = 0.8
+# It has failed if its true residual is above `eps` to this power. With a larger exponent, usable
+# derivatives of badly conditioned problems would be NaN.
+_FAILURE_EXPONENT = 0.35
+# Rounding makes a badly conditioned system take several steps for each unknown.
+_STEPS_PER_UNKNOWN = 10
+# These are added, so that a small system is not cut short.
+_EXTRA_STEPS = 100
+# This bounds the time that a large singular system takes to fail.
+_MOST_STEPS = 20_000
+# The Newton step to the exact solution is needed only roughly, to this relative residual.
+_ROUGH_TOLERANCE = 1e-2
+# It gets at most this many steps, since it serves only the test of regularity.
+_ROUGH_STEPS = 200
+# That step may change the least curvature by this share. A larger share would pass a Hessian that
+# is singular at the exact solution, and a smaller one would fail a solution with a loose `tol`.
+_MOST_CURVATURE_CHANGE = 0.1
 
 
 class System(NamedTuple):
-    """Its vectors have real leaves of one dtype."""
+    """The linear system of the Hessian `H` at a solution. Its leaves are real and of one dtype."""
 
     gradient: Operator
+    """The gradient as a function of the point. Its derivative is `H`."""
     precondition: Operator
+    """Multiplies a vector by an approximation of `H⁻¹`."""
     feasible: Operator
     """Shortens a move from `x` so that it stays within the bounds."""
     x: Vector
+    """The solution."""
     eps: float
+    """The machine epsilon of the gradient."""
 
     def hessian_at(self, x: Vector) -> Operator:
+        """Return the function that multiplies a vector by the Hessian at `x`."""
         # Reverse mode, which `custom_vjp` supports. The Hessian is its own transpose.
         pull_back = jax.vjp(self.gradient, x)[1]
         return lambda vector: pull_back(vector)[0]
 
 
 def solve(system: System, target: Vector, is_wanted: Array) -> Vector:
-    """`H⁻¹ target`, differentiable and transposable."""
+    """Return `H⁻¹ target` in a form that JAX can differentiate and transpose.
+
+    It is NaN if the solve fails. Unless `is_wanted`, it is zero and takes no step.
+    """
 
     def if_wanted(hessian: Operator, target: Vector) -> Vector:
         target = [jnp.where(is_wanted, leaf, 0) for leaf in target]
@@ -48,7 +68,7 @@ def solve(system: System, target: Vector, is_wanted: Array) -> Vector:
 
 
 def solve_symmetric(product: Operator, target: Vector, eps: float) -> Vector:
-    """The same for another positive semidefinite matrix, which needs no preconditioner."""
+    """Solve as `solve` does, with a positive semidefinite matrix that needs no preconditioner."""
 
     def solved(product: Operator, target: Vector) -> Vector:
         return _solve(product, lambda vector: vector, target, eps)
@@ -57,11 +77,11 @@ def solve_symmetric(product: Operator, target: Vector, eps: float) -> Vector:
 
 
 def is_regular(system: System, is_held: Vector) -> Array:
-    """Whether the Hessian is invertible, and would be much the same at the exact solution.
+    """Return whether the Hessian is invertible, and would be much the same at the exact solution.
 
-    A singular system can still have a solution, which is then not the derivative. One with a
-    random right side has none. Its solution also points where the curvature is least, and there
-    a Newton step must leave the curvature nearly as it is.
+    A singular system can still have a solution, which is then not the derivative. One with a random
+    right side has none. Its solution also points where the curvature is least, and there a Newton
+    step must leave the curvature nearly as it is. The entries that `is_held` marks take no part.
     """
     x, gradient = jax.lax.stop_gradient((system.x, system.gradient(system.x)))
     hessian, keys = system.hessian_at(x), jax.random.split(jax.random.key(0), len(x))
@@ -74,47 +94,55 @@ def is_regular(system: System, is_held: Vector) -> Array:
     move = jax.lax.stop_gradient(system.feasible(vectors.negative(newton)))
     refined = system.hessian_at([a + b for a, b in zip(x, move, strict=True)])
     curvature = vectors.dot(softest, noise)
-    drift = vectors.dot(softest, refined(softest)) - curvature
-    return jax.lax.stop_gradient(jnp.abs(drift) <= _MOST_DRIFT * curvature)
+    change = vectors.dot(softest, refined(softest)) - curvature
+    return jax.lax.stop_gradient(jnp.abs(change) <= _MOST_CURVATURE_CHANGE * curvature)
 
 
 def _solve(hessian: Operator, precondition: Operator, target: Vector, eps: float) -> Vector:
-    """`H⁻¹ target`, or NaN if the true residual shows that it was not found."""
+    """Return `H⁻¹ target`, or NaN if the true residual shows that it was not found."""
     largest = vectors.norm(target, jnp.inf)
     size = jnp.where(largest > 0, largest, 1)
     target = vectors.scale(1 / size, target)
-    steps = min(_STEPS_PER_UNKNOWN * vectors.real_size(target) + _LEAST_STEPS, _MOST_STEPS)
+    steps = min(_STEPS_PER_UNKNOWN * vectors.real_size(target) + _EXTRA_STEPS, _MOST_STEPS)
     answer = _linear_cg(hessian, precondition, target, eps**_AIM_EXPONENT, steps)
     miss = vectors.norm(vectors.subtract(hessian(answer), target), jnp.inf)
     is_found = (miss <= eps**_FAILURE_EXPONENT) | (largest == 0)
     return [jnp.where(is_found, leaf, jnp.nan) for leaf in vectors.scale(size, answer)]
 
 
+class _Iterate(NamedTuple):
+    """The state of linear conjugate gradients."""
+
+    answer: Vector
+    """The approximation of `H⁻¹ target`."""
+    residual: Vector
+    """`target − H answer`, as the recurrence has it."""
+    direction: Vector
+    """The direction of the last step."""
+    square: Array
+    """`r·Pr` for the residual `r` before that step and the preconditioner `P`."""
+    steps: Array
+    """The number of steps so far."""
+
+
 def _linear_cg(
     hessian: Operator, precondition: Operator, target: Vector, tol: float, most_steps: int
 ) -> Vector:
-    def goes_on(carry: tuple[Vector, Vector, Vector, Array, Array]) -> Array:
-        _, residual, _, _, steps = carry
-        return (vectors.dot(residual, residual) > enough) & (steps < most_steps)
+    """Return about `H⁻¹ target`, once the relative residual is `tol` or the steps have run out."""
 
-    def step(
-        carry: tuple[Vector, Vector, Vector, Array, Array],
-    ) -> tuple[Vector, Vector, Vector, Array, Array]:
-        answer, residual, direction, square, steps = carry
-        preconditioned = precondition(residual)
-        new_square = vectors.dot(residual, preconditioned)
-        direction = vectors.add_scaled(preconditioned, new_square / square, direction)
+    def goes_on(old: _Iterate) -> Array:
+        return (vectors.dot(old.residual, old.residual) > enough) & (old.steps < most_steps)
+
+    def step(old: _Iterate) -> _Iterate:
+        preconditioned = precondition(old.residual)
+        square = vectors.dot(old.residual, preconditioned)
+        direction = vectors.add_scaled(preconditioned, square / old.square, old.direction)
         product = hessian(direction)
-        length = new_square / vectors.dot(direction, product)
-        answer = vectors.add_scaled(answer, length, direction)
-        return (
-            answer,
-            vectors.add_scaled(residual, -length, product),
-            direction,
-            new_square,
-            steps + 1,
-        )
+        length = square / vectors.dot(direction, product)
+        answer = vectors.add_scaled(old.answer, length, direction)
+        residual = vectors.add_scaled(old.residual, -length, product)
+        return _Iterate(answer, residual, direction, square, old.steps + 1)
 
     enough, zeros = tol**2 * vectors.dot(target, target), vectors.zeros_like(target)
-    start = zeros, target, zeros, jnp.ones_like(enough), jnp.int32(0)
-    return shards.while_loop(goes_on, step, start)[0]
+    start = _Iterate(zeros, target, zeros, jnp.ones_like(enough), jnp.int32(0))
+    return shards.while_loop(goes_on, step, start).answer

@@ -1,8 +1,9 @@
 """Derivatives of a constrained solution, and of its multipliers.
 
 For given multipliers, the solution minimises the merit function, and `derivatives` applies. The
-multipliers in turn are where the residuals at that minimiser vanish. Their Jacobian is symmetric,
-and near `−1/ρ`, so a few steps of linear conjugate gradients solve with it.
+multipliers in turn are where the constraints' residuals at that minimiser vanish. The Jacobian of
+those residuals is symmetric, and near `−1/ρ` for penalties `ρ`, so a few steps of linear conjugate
+gradients solve with it.
 """
 
 from collections.abc import Callable
@@ -23,11 +24,17 @@ from jaxcg._solver.derivatives import Found, Model
 def attach(
     merit: Model, constraints: Constraints, weights: Weights, found: Found, value: Array
 ) -> tuple[Vector, Array, Vector]:
-    """The point, the value, and zeros that have the derivatives of the multipliers."""
+    """Return the solution and the least `value`, with their derivatives attached.
+
+    The third result is zeros that have the derivatives of the multipliers.
+    """
     roots = list(map(jnp.sqrt, weights.penalties))
 
     def changed(change: Vector) -> Weights:
-        """The change is in units of `√ρ`, in which that Jacobian is near minus the identity."""
+        """Return the weights with `change·√ρ` added to their multipliers.
+
+        In these units the Jacobian of the residuals is near minus the identity.
+        """
         scaled = vectors.multiply(roots, change)
         return weights._replace(multipliers=vectors.add(weights.multipliers, scaled))
 
@@ -43,6 +50,7 @@ def attach(
     def solve(product: Callable[[Vector], Vector], target: Vector) -> Vector:
         return hessian.solve_symmetric(product, target, constraints.eps)
 
+    # The multipliers have been found already, so the root is a change of zero.
     change = jax.lax.custom_root(residual, vectors.zeros_like(roots), lambda _, zero: zero, solve)
     x = derivatives.solution(model(change), found)
     value = derivatives.least_value(model(_stationary(change)), found._replace(x=x), value)
@@ -51,8 +59,11 @@ def attach(
 
 @jax.custom_jvp
 def _stationary(change: Vector) -> Vector:
-    """The least value is stationary in the multipliers, so its first derivative needs none of
-    theirs, which may not exist. A second derivative still sees them."""
+    """Return `change`, with a first derivative of zero.
+
+    The least value is stationary in the multipliers, so its first derivative needs none of theirs,
+    which may not exist. A second derivative still sees them.
+    """
     return change
 
 
