@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 
 from common import ROOT
 
@@ -57,3 +58,12 @@ def test_jaxprs_are_read_in_one_folder():
 def test_only_the_space_reads_its_box():
     readers = {module for module, path in MODULES.items() if "space.box" in path.read_text()}
     assert not readers
+
+
+def test_the_architecture_page_lists_the_layers_in_their_order():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    rows = re.findall(r"^\| `(\w+)/` \|.*\| `(\w+\.py)` \|$", page, re.MULTILINE)
+    assert {folder for folder, _ in rows} == set().union(*LAYERS)
+    assert all((ROOT / "jaxcg" / folder / first).exists() for folder, first in rows)
+    heights = [next(k for k, layer in enumerate(LAYERS) if row[0] in layer) for row in rows]
+    assert heights == sorted(heights, reverse=True)
