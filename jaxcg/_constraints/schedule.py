@@ -153,6 +153,9 @@ _LOOSE_ROUNDINGS = 160
 _TOUCHING_IN_DOUBLE = 1e-7
 # In a coarser dtype, it touches within so many roundings of its span.
 _TOUCHING_ROUNDINGS = 1000
+# In half precision so many roundings would be the whole row. No share may therefore exceed this
+# one, or else so many roundings.
+_LARGEST_SHARE, _FEWEST_ROUNDINGS = 1e-3, 2
 
 
 class Precision(NamedTuple):
@@ -176,10 +179,11 @@ def precision(schedule: Schedule, eps: float, has_tol: bool) -> Precision:
     """
     rounding = _LOOSE_ROUNDINGS * eps
     if eps > jnp.finfo(jnp.float64).eps:
+        largest = max(_LARGEST_SHARE, _FEWEST_ROUNDINGS * eps)
         return Precision(
-            tight=schedule.roundings * eps,
-            loose=rounding,
-            touching=_TOUCHING_ROUNDINGS * eps,
+            tight=min(schedule.roundings * eps, largest),
+            loose=min(rounding, largest),
+            touching=min(_TOUCHING_ROUNDINGS * eps, largest),
             most_stalls=_rounds_to_grow(schedule, _MOST_GROWTH_IN_SINGLE),
         )
     loose = rounding if has_tol else _LOOSE_IN_DOUBLE

@@ -34,4 +34,6 @@ def _as_weight(given: Any, kind: Any) -> Array:
             "`l1` must be finite and at least 0 in every entry. To hold an unknown at zero, give "
             "it equal `bounds`."
         )
+    if is_traced(weight):  # It cannot raise, so it spoils the value, and the solve gets a status.
+        weight = jnp.where(weight >= 0, weight, jnp.nan)
     return jax.device_put(weight.astype(working_dtype(jnp.finfo(kind.dtype).dtype)))

@@ -94,7 +94,8 @@ def judge(
     is_noise = _is_noise(disagreement, seen, scales, eps)
 
     significant = significant_change(seen.value_before, scales)
-    is_lower, shrinkage = _judge_exploration(gain, disagreement, significant, n)
+    is_lower = _has_found_lower(seen, gain, significant)
+    shrinkage = _next_exploring_distance(gain, disagreement, significant, n)
     moves = control.is_start | accepts | ((phase == EXPLORE) & is_finite & is_lower)
     return Verdict(
         moves=moves,
@@ -109,14 +110,18 @@ def judge(
     )
 
 
+def _gain_by_hermite(seen: Comparison) -> Array:
+    """Return the fall of the loss that the slopes and curvatures at the two ends imply."""
+    by_curvatures = (seen.curvature_after - seen.curvature_before) / 12
+    return by_curvatures - (seen.slope_before + seen.slope_after) / 2
+
+
 def _gain_by_slopes(
     seen: Comparison, gain: Array, phase: Array, has_curvature_jumps: bool
 ) -> Array:
     """Return the gain by Hermite's rule, or `gain` itself where that rule does not apply."""
-    by_slopes = (seen.curvature_after - seen.curvature_before) / 12
-    by_slopes -= (seen.slope_before + seen.slope_after) / 2
     # At a bound the loss may be singular, and the Hessian there leaves out the held entries.
-    by_slopes = jnp.where(seen.meets_bound, gain, by_slopes)
+    by_slopes = jnp.where(seen.meets_bound, gain, _gain_by_hermite(seen))
     if has_curvature_jumps:
         by_slopes = jnp.where((phase == STEP) & curvature_jumps.crosses_jump(seen), gain, by_slopes)
     return by_slopes
@@ -166,16 +171,28 @@ def _is_noise(disagreement: Array, seen: Comparison, scales: Scales, eps: float)
     return is_noise & (disagreement > 2 * eps * jnp.abs(seen.value_before))
 
 
-def _judge_exploration(
-    gain: Array, disagreement: Array, significant: Array, n: int
-) -> tuple[Array, Array]:
-    """Return whether an exploring trial is lower, and the factor on the next one's distance."""
+def _has_found_lower(seen: Comparison, gain: Array, significant: Array) -> Array:
+    """Return whether an exploring trial is lower, and the derivatives bear that out.
+
+    Hermite's rule is exact up to a fourth power. A loss that falls like another power `p`, as `−x⁶`
+    or `−|x|^1.5` does from zero, has the slope `−p·gain` at the trial and the curvature `p − 1`
+    times that.
+    """
+    share = constants.MOST_DISAGREEMENT_IF_EXPLORING
+    agrees = jnp.abs(gain - _gain_by_hermite(seen)) <= share * gain
+    power = -seen.slope_after / gain
+    curvature = (power - 1) * seen.slope_after
+    is_power = (power > 1) & (jnp.abs(seen.curvature_after - curvature) <= share * -curvature)
+    return (agrees | is_power) & (gain > constants.LEAST_EXPLORED_SHARE * significant)
+
+
+def _next_exploring_distance(gain: Array, disagreement: Array, significant: Array, n: int) -> Array:
+    """Return the factor on the distance of the next trial, which is 1 if this one was flat."""
     agrees = disagreement <= constants.MOST_DISAGREEMENT_IF_EXPLORING * jnp.abs(gain)
-    is_lower = agrees & (gain > constants.LEAST_EXPLORED_SHARE * significant)
     most_change = constants.MOST_EXPLORED_CHANGES * n * significant
     is_flat = jnp.abs(gain) <= most_change
     is_flat &= agrees | (disagreement <= constants.LEAST_EXPLORED_SHARE * significant)
     # Along a direction without curvature, the loss rises as a fourth power as a rule.
     shrinkage = jnp.sqrt(jnp.sqrt(most_change / jnp.abs(gain)))
     shrinkage = jnp.fmin(jnp.fmax(shrinkage, constants.LEAST_SHRINKAGE), constants.MOST_SHRINKAGE)
-    return is_lower, jnp.where(is_flat, 1, shrinkage)
+    return jnp.where(is_flat, 1, shrinkage)

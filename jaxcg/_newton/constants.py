@@ -113,6 +113,9 @@ MOST_EXPLORATIONS = 24
 # Along a negative curvature, exploring begins about where this share of the loss would be gained.
 # The steps from there leave a saddle sooner than they would from close by.
 FIRST_GAIN_AT_SADDLE = 0.01
+# A direction with neither slope nor any curvature is explored so many times as far, since a fourth
+# or higher power shows only at a distance. That is about the size of its unknowns, or more.
+FURTHER_IF_NO_CURVATURE = 1000
 # Exploring has no predicted gain, so its two gains must agree to this share of the one by values.
 MOST_DISAGREEMENT_IF_EXPLORING = 0.25
 # Exploring takes notice of a gain or a disagreement above this share of a significant change.

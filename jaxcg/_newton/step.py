@@ -85,7 +85,9 @@ def _exploring_direction(model: Model, resolution: Resolution) -> Array:
     """
     is_first = np.arange(model.curvatures.size) == 0
     downhill = jnp.where(is_first, jnp.where(resolution.slopes > 0, -1.0, 1.0), 0)
-    return jnp.where(has_negative_curvature(model, resolution), downhill, _random(model.curvatures))
+    shows_nothing = (resolution.slopes == 0) & jnp.all(model.products == 0, axis=0)
+    mix = _random(model.curvatures) * jnp.where(shows_nothing, constants.FURTHER_IF_NO_CURVATURE, 1)
+    return jnp.where(has_negative_curvature(model, resolution), downhill, mix)
 
 
 def _random(like: Array) -> np.ndarray:

@@ -252,3 +252,10 @@ def test_noise_in_a_multiplier_may_not_outweigh_the_slope_of_the_loss(penalty, i
     )
     point = SimpleNamespace(rows=[zero])
     assert judging._hides_loss(rules, rounds, point, [zero + 2.4e-3], -0.001) == is_hidden
+
+
+@pytest.mark.parametrize("tuned", [schedule.FOR_NEWTON, schedule.FOR_FIRST_ORDER])
+def test_rows_in_half_precision_must_still_be_met_to_two_roundings(tuned):
+    """With float32's count of roundings, x ≥ 1 and x ≤ 0.5 in bfloat16 both passed at 0.75."""
+    tight, loose, touching, _ = schedule.precision(tuned, 2.0**-7, has_tol=False)
+    assert max(tight, loose, touching) == 2.0**-6

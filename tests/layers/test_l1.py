@@ -146,6 +146,13 @@ def test_a_wrong_call(x0, l1, error, words):
         jaxcg.minimize(lambda x: jnp.sum(abs(x) ** 2), x0, l1=l1)
 
 
+def test_a_traced_weight_that_is_negative_is_no_success():
+    solve = jax.jit(
+        lambda w: jaxcg.minimize(half_distance, 0 * TARGET, l1=w, method="fr", tol=1e-6)
+    )
+    assert solve(1.0).success and solve(-1.0).status == jaxcg.Status.NONFINITE_VALUE
+
+
 def test_the_message_about_a_kink_suggests_l1():
     result = jaxcg.minimize(lambda x: half_distance(x) + jnp.sum(abs(x)), np.ones(4))
     assert not result.success and "`l1`" in result.message

@@ -223,3 +223,11 @@ def test_an_ordinary_fit_compiles_one_solver():
         return str(jax.make_jaxpr(lambda x: jaxcg.minimize(loss, x))(jnp.ones(2))).count("while[")
 
     assert loops(rosenbrock) == 1 < loops(kinked)
+
+
+def test_a_lower_plateau_at_a_bound_does_not_lend_its_value_to_the_start():
+    def step(x):
+        return 1 - jnp.clip(1e4 * (x - 1.0001), 0, 0.5)
+
+    result = jaxcg.minimize(step, 1.0, bounds=jaxcg.Bounds(0.9995, 1.0005))
+    assert result.fun == pytest.approx(float(step(result.x)))

@@ -29,6 +29,8 @@ def variance_component(x):
 # All take six unknowns, so that one program serves. Those that a loss ignores must not move.
 OBJECTIVES = {
     "maximum": lambda x: jnp.cos(x[0]),
+    "flat maximum": lambda x: 1 - x[0] ** 6 + x[0] ** 8,
+    "pointed maximum": lambda x: 1 - jnp.abs(x[0]) ** 1.5 + x[0] ** 4,
     "saddle": lambda x: x[0] ** 2 - x[1] ** 2 + x[1] ** 4,
     "oblique": lambda x: (x[0] + x[1] - 2) ** 2 + 1e-3 * ((x[0] - x[1]) ** 2 - 1) ** 2,
     "inflection": lambda x: x[0] ** 3 + x[0] ** 4,
@@ -88,6 +90,12 @@ def solve(run_in_units):
 
 def test_a_start_on_a_maximum(solve):
     np.testing.assert_allclose(np.abs(solve("maximum", [0])), np.pi, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("name", "least_at"), [("flat", 0.75**0.5), ("pointed", 0.375**0.4)])
+def test_a_maximum_whose_hessian_is_zero_or_infinite(run_in_units, name, least_at):
+    result, answer = run_in_units(f"{name} maximum", [0])[0]
+    assert result.success and abs(answer) == pytest.approx(least_at, rel=1e-3)
 
 
 @pytest.mark.parametrize("start", [[1, 0], [0, 0]])
