@@ -3,7 +3,7 @@
 A *form* is one way to write a computation, as a function from arrays to a list of arrays. Each
 workaround has a *usual* form, and *special* ones that are faster on some platform. A special form
 is chosen when a program is lowered, and only if the program is for one device: the form could cut
-across a sharding. docs/architecture.md has what each gains.
+across a sharding. docs/developing.md has what each gains.
 """
 
 import functools

@@ -13,12 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._base.vectors import Vector
-from jaxcg._l1.split import Penalty
+from jaxcg._l1.split import L1Penalty
 from jaxcg._problem.objective import Objective
 from jaxcg._tracing.staging import Staged, stage_on
 
 
-def stopping_at_zero(split: Objective, penalty: Penalty, tol: Array | None, z: Vector) -> Objective:
+def stopping_at_zero(
+    split: Objective, penalty: L1Penalty, tol: Array | None, z: Vector
+) -> Objective:
     """Return the objective `split`, with a gradient that keeps one part of each entry at zero.
 
     Where a part is zero and the other is in use, its slope is made positive, so that its bound

@@ -51,7 +51,7 @@ class SplitLayout(Layout):
         return Packing(tuple(shapes), tuple(groups))
 
 
-class Penalty(NamedTuple):
+class L1Penalty(NamedTuple):
     """An L1 penalty, and the conversion of each piece of a problem to split vectors."""
 
     weights: list[Array | None]
@@ -103,15 +103,15 @@ class Penalty(NamedTuple):
     def objective(self, smooth: Objective, z: Vector) -> Objective:
         """Return the objective of split vectors like `z`, where `smooth` is `f`."""
 
-        def value(penalty: Penalty, function: Staged, z: Vector) -> Any:
+        def value(penalty: L1Penalty, function: Staged, z: Vector) -> Any:
             loss, aux = function(penalty.joined(z))
             return penalty._added_to(loss, z), aux
 
-        def with_gradient(penalty: Penalty, function: Staged, z: Vector) -> Any:
+        def with_gradient(penalty: L1Penalty, function: Staged, z: Vector) -> Any:
             loss, aux, gradient = function(penalty.joined(z))
             return penalty._added_to(loss, z), aux, penalty._gradient(gradient)
 
-        def gradient(penalty: Penalty, function: Staged, z: Vector) -> Vector:
+        def gradient(penalty: L1Penalty, function: Staged, z: Vector) -> Vector:
             return penalty._gradient(function(penalty.joined(z)))
 
         return replace(

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxcg._base.vectors import Vector
-from jaxcg._problem.packing import LEAST_FOR_GRID, Packing
+from jaxcg._problem.constants import LEAST_FOR_GRID
+from jaxcg._problem.packing import Packing
 from jaxcg._scale import constants
 from jaxcg._scale.discovery import Mesh, mesh_in
 from jaxcg._scale.graph import Graph, meshes_for

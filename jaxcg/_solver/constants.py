@@ -29,3 +29,24 @@ MOST_HESSIAN_ENTRIES = 2e7
 
 # All Hessian-vector products of a batch are taken at once up to this cost, which bounds memory.
 MOST_COST_AT_ONCE = 2e8
+
+# --- The linear solve for the derivatives of a solution ---
+
+# A solve aims at a relative residual of `eps` to this power. Rounding may keep it from more.
+LINEAR_AIM_EXPONENT = 0.8
+# It has failed if its true residual is above `eps` to this power. With a larger exponent, usable
+# derivatives of badly conditioned problems would be NaN.
+LINEAR_FAILURE_EXPONENT = 0.35
+# Rounding makes a badly conditioned system take several steps for each unknown.
+LINEAR_STEPS_PER_UNKNOWN = 10
+# These are added, so that a small system is not cut short.
+EXTRA_LINEAR_STEPS = 100
+# This bounds the time that a large singular system takes to fail.
+MOST_LINEAR_STEPS = 20_000
+# The Newton step to the exact solution is needed only roughly, to this relative residual.
+ROUGH_TOLERANCE = 1e-2
+# It gets at most this many steps, since it serves only the test of regularity.
+ROUGH_STEPS = 200
+# That step may change the least curvature by this share. A larger share would pass a Hessian that
+# is singular at the exact solution, and a smaller one would fail a solution with a loose `tol`.
+MOST_CURVATURE_CHANGE = 0.1

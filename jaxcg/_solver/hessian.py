@@ -9,27 +9,9 @@ from jax import Array
 
 from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
+from jaxcg._solver import constants
 
 Operator = Callable[[Vector], Vector]
-
-# A solve aims at a relative residual of `eps` to this power. Rounding may keep it from more.
-_AIM_EXPONENT = 0.8
-# It has failed if its true residual is above `eps` to this power. With a larger exponent, usable
-# derivatives of badly conditioned problems would be NaN.
-_FAILURE_EXPONENT = 0.35
-# Rounding makes a badly conditioned system take several steps for each unknown.
-_STEPS_PER_UNKNOWN = 10
-# These are added, so that a small system is not cut short.
-_EXTRA_STEPS = 100
-# This bounds the time that a large singular system takes to fail.
-_MOST_STEPS = 20_000
-# The Newton step to the exact solution is needed only roughly, to this relative residual.
-_ROUGH_TOLERANCE = 1e-2
-# It gets at most this many steps, since it serves only the test of regularity.
-_ROUGH_STEPS = 200
-# That step may change the least curvature by this share. A larger share would pass a Hessian that
-# is singular at the exact solution, and a smaller one would fail a solution with a loose `tol`.
-_MOST_CURVATURE_CHANGE = 0.1
 
 
 class System(NamedTuple):
@@ -90,12 +72,14 @@ def is_regular(system: System, is_held: Vector) -> Array:
         for key, leaf, held in zip(keys, x, is_held, strict=True)
     ]
     softest = jax.lax.stop_gradient(_solve(hessian, system.precondition, noise, system.eps))
-    newton = _linear_cg(hessian, system.precondition, gradient, _ROUGH_TOLERANCE, _ROUGH_STEPS)
+    newton = _linear_cg(
+        hessian, system.precondition, gradient, constants.ROUGH_TOLERANCE, constants.ROUGH_STEPS
+    )
     move = jax.lax.stop_gradient(system.feasible(vectors.negative(newton)))
     refined = system.hessian_at([a + b for a, b in zip(x, move, strict=True)])
     curvature = vectors.dot(softest, noise)
     change = vectors.dot(softest, refined(softest)) - curvature
-    return jax.lax.stop_gradient(jnp.abs(change) <= _MOST_CURVATURE_CHANGE * curvature)
+    return jax.lax.stop_gradient(jnp.abs(change) <= constants.MOST_CURVATURE_CHANGE * curvature)
 
 
 def _solve(hessian: Operator, precondition: Operator, target: Vector, eps: float) -> Vector:
@@ -103,10 +87,14 @@ def _solve(hessian: Operator, precondition: Operator, target: Vector, eps: float
     largest = vectors.norm(target, jnp.inf)
     size = jnp.where(largest > 0, largest, 1)
     target = vectors.scale(1 / size, target)
-    steps = min(_STEPS_PER_UNKNOWN * vectors.real_size(target) + _EXTRA_STEPS, _MOST_STEPS)
-    answer = _linear_cg(hessian, precondition, target, eps**_AIM_EXPONENT, steps)
+    steps = min(
+        constants.LINEAR_STEPS_PER_UNKNOWN * vectors.real_size(target)
+        + constants.EXTRA_LINEAR_STEPS,
+        constants.MOST_LINEAR_STEPS,
+    )
+    answer = _linear_cg(hessian, precondition, target, eps**constants.LINEAR_AIM_EXPONENT, steps)
     miss = vectors.norm(vectors.subtract(hessian(answer), target), jnp.inf)
-    is_found = (miss <= eps**_FAILURE_EXPONENT) | (largest == 0)
+    is_found = (miss <= eps**constants.LINEAR_FAILURE_EXPONENT) | (largest == 0)
     return [jnp.where(is_found, leaf, jnp.nan) for leaf in vectors.scale(size, answer)]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from jaxcg._constraints.merit import blank_weights, stage_merit
 from jaxcg._constraints.staging import stage_constraints
 from jaxcg._iteration.space import Space
-from jaxcg._l1.split import Penalty, SplitLayout
+from jaxcg._l1.split import L1Penalty, SplitLayout
 from jaxcg._l1.weights import as_weights
 from jaxcg._solver import formats
 from jaxcg._solver.formats import Layer
@@ -20,7 +20,7 @@ def with_penalty(problem: Problem, l1: Any) -> Problem:
 
     A problem without a penalty is returned as it is.
     """
-    penalty = Penalty([] if l1 is None else as_weights(l1, problem.layout))
+    penalty = L1Penalty([] if l1 is None else as_weights(l1, problem.layout))
     if not penalty.penalised:
         return problem
     z, (preconditioner, box) = penalty.split(problem.x), problem.space

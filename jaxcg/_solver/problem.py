@@ -9,7 +9,7 @@ from jaxcg._base import vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._constraints.staging import Constraints
 from jaxcg._iteration.space import Space
-from jaxcg._l1.split import Penalty
+from jaxcg._l1.split import L1Penalty
 from jaxcg._problem import options
 from jaxcg._problem.bounds import as_box
 from jaxcg._problem.objective import Objective, stage_objective, stage_preconditioner
@@ -55,7 +55,7 @@ class Problem:
     """How many rows the history has room for."""
     saved: dict[str, Any] | None
     """The contents of the state to resume, or None in a new solve."""
-    penalty: Penalty | None = None
+    penalty: L1Penalty | None = None
     """The L1 penalty, if any. With one, all fields above but `given` are for the split vector."""
     constrained: Constrained | None = None
     """The loss and constraints, if there are any. `objective` is then their merit function."""

@@ -120,7 +120,8 @@ def _call(eqn: Any, functions: list[Any], operands: tuple[Any, ...]) -> Any:
 
 
 def _checkpoint(eqn: Any, functions: list[Any], operands: tuple[Any, ...]) -> Any:
-    return jax.checkpoint(functions[0], policy=eqn.params["policy"])(*operands)
+    settings = {key: eqn.params[key] for key in ("policy", "prevent_cse")}
+    return jax.checkpoint(functions[0], **settings)(*operands)
 
 
 def _switch(eqn: Any, functions: list[Any], operands: tuple[Any, ...]) -> Any:

@@ -184,12 +184,14 @@ def _of_equation(eqn: Any, incoming: list[_Mark]) -> _Mark:
 def _may_have_kink(eqn: Any) -> bool:
     """Return whether the operation may have a kink or a jump.
 
-    It is judged by its first operand, and only if that is real: integers have had their jump, and a
-    complex `abs` is smooth. Rounding to an integer or to half precision is a jump.
+    Integers have had their jump already, and a complex `abs` is smooth. Rounding to an integer or
+    to half precision is a jump.
     """
-    dtype = getattr(eqn.invars[0].aval, "dtype", None)
-    if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
+    dtypes = [atom.aval.dtype for atom in eqn.invars if hasattr(atom.aval, "dtype")]
+    if not any(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes):
         return False
+    if name_of(eqn) == "abs":
+        return not jnp.issubdtype(dtypes[0], jnp.complexfloating)
     if name_of(eqn) == "convert_element_type":
         new = eqn.outvars[0].aval.dtype
         return not jnp.issubdtype(new, jnp.inexact) or jnp.finfo(new).bits < 32

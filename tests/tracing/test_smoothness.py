@@ -48,6 +48,7 @@ PIECEWISE = [
     jax.nn.relu,
     jnp.max,
     jnp.sort,
+    lambda x: jnp.linalg.eigvalsh(kernel(x) + 0j),
     lambda x: jnp.where(stop_gradient(x) > 0, x, 0),
     optax.huber_loss,
     lambda x: jnp.where(x > 0, x, 0),
