@@ -10,10 +10,9 @@ from jax import Array
 from jaxcg._base import vectors
 from jaxcg._base.scalars import counted, first_that_holds
 from jaxcg._base.vectors import Vector
-from jaxcg._constraints import merit, sizes
-from jaxcg._constraints import schedule as constants
+from jaxcg._constraints import constants, merit, sizes
+from jaxcg._constraints.constants import Precision, Schedule
 from jaxcg._constraints.rounds import Findings, Progress, Rounds, no_residual
-from jaxcg._constraints.schedule import Precision, Schedule
 from jaxcg._constraints.sizes import Point, largest_share
 from jaxcg._constraints.staging import Constraints
 from jaxcg._run.limits import RUNNING, SEEMS_CONVERGED

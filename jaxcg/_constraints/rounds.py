@@ -10,10 +10,9 @@ from jaxcg._base import vectors
 from jaxcg._base.scalars import counted
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
-from jaxcg._constraints import schedule as constants
-from jaxcg._constraints import sizes
+from jaxcg._constraints import constants, sizes
+from jaxcg._constraints.constants import Schedule
 from jaxcg._constraints.merit import Weights
-from jaxcg._constraints.schedule import Schedule
 from jaxcg._constraints.sizes import Extents, Point, Sizes, largest_share
 from jaxcg._problem.objective import Objective
 

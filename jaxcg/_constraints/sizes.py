@@ -14,7 +14,7 @@ from jax import Array
 from jaxcg._base import shards, vectors
 from jaxcg._base.stored import stored_as
 from jaxcg._base.vectors import Vector
-from jaxcg._constraints import schedule as constants
+from jaxcg._constraints import constants
 from jaxcg._constraints.merit import violations
 from jaxcg._constraints.staging import Constraints
 from jaxcg._iteration.space import Space

@@ -16,12 +16,11 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.scalars import first_that_holds
 from jaxcg._base.stored import from_stored, to_stored
 from jaxcg._base.vectors import LARGEST_COUNT, Vector
-from jaxcg._constraints import judging, merit
+from jaxcg._constraints import constants, judging, merit
 from jaxcg._constraints import rounds as carried
-from jaxcg._constraints import schedule as constants
+from jaxcg._constraints.constants import Schedule
 from jaxcg._constraints.judging import End, Inner, Rules
 from jaxcg._constraints.rounds import Rounds
-from jaxcg._constraints.schedule import Schedule
 from jaxcg._constraints.sizes import Point
 from jaxcg._constraints.staging import Constraints
 from jaxcg._iteration.space import Space

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxcg._base import vectors
-from jaxcg._constraints.schedule import FOR_FIRST_ORDER, FOR_NEWTON
+from jaxcg._constraints.constants import FOR_FIRST_ORDER, FOR_NEWTON
 from jaxcg._constraints.solver import AugmentedLagrangian
 from jaxcg._constraints.staging import as_objective
 from jaxcg._first_order import formats

@@ -10,7 +10,7 @@ from common import alike, rosenbrock
 
 import jaxcg
 from jaxcg import Bounds, Constraint, Status
-from jaxcg._constraints import judging, schedule
+from jaxcg._constraints import constants, judging
 from jaxcg._problem.box import Box
 
 INF = np.inf
@@ -246,7 +246,7 @@ def test_noise_in_a_multiplier_may_not_outweigh_the_slope_of_the_loss(penalty, i
     """
     zero, eps = jnp.zeros(1), float(np.finfo("float32").eps)
     constraints = SimpleNamespace(eps=eps, limits=Box([zero], [zero + 1]))
-    rules = judging.Rules(schedule.FOR_NEWTON, constraints, None)
+    rules = judging.Rules(constants.FOR_NEWTON, constraints, None)
     rounds = SimpleNamespace(
         weights=SimpleNamespace(penalties=[zero + penalty]), sizes=SimpleNamespace(loss=0.009)
     )
@@ -254,8 +254,8 @@ def test_noise_in_a_multiplier_may_not_outweigh_the_slope_of_the_loss(penalty, i
     assert judging._hides_loss(rules, rounds, point, [zero + 2.4e-3], -0.001) == is_hidden
 
 
-@pytest.mark.parametrize("tuned", [schedule.FOR_NEWTON, schedule.FOR_FIRST_ORDER])
+@pytest.mark.parametrize("tuned", [constants.FOR_NEWTON, constants.FOR_FIRST_ORDER])
 def test_rows_in_half_precision_must_still_be_met_to_two_roundings(tuned):
     """With float32's count of roundings, x ≥ 1 and x ≤ 0.5 in bfloat16 both passed at 0.75."""
-    tight, loose, touching, _ = schedule.precision(tuned, 2.0**-7, has_tol=False)
+    tight, loose, touching, _ = constants.precision(tuned, 2.0**-7, has_tol=False)
     assert max(tight, loose, touching) == 2.0**-6
