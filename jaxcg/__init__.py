@@ -62,8 +62,8 @@ whose docstring gives its formula: `jaxcg.shs_cd` for "shs-cd", and `jaxcg.prp_p
 
 Example:
     >>> import jaxcg
-    >>> jaxcg.METHODS[:8]
-    ('auto', 'mls', 'cmls', 'shs', 'shs-cd', 'scd', 'mdy', 'ali')
+    >>> "shs-cd" in jaxcg.METHODS, "newton" in jaxcg.METHODS
+    (True, False)
 """
 
 # A pickle names the module that held a class when it was written, so those names must still import.

@@ -140,8 +140,8 @@ class AugmentedLagrangian:
             status=run.status, history=run.history, curvature=None, rounds=to_stored(run.rounds)
         ), state
 
-    def iterate(self, run: Run) -> Vector:
-        return self.inner.iterate(run.inner)
+    def current_point(self, run: Run) -> Vector:
+        return self.inner.current_point(run.inner)
 
     def is_checking(self, run: Run) -> Array:
         return self.inner.is_checking(run.inner)
@@ -180,7 +180,7 @@ class AugmentedLagrangian:
         rounds, rules = run.rounds, Rules(self.schedule, self.constraints, limits.tol)
         pause = Pause(LARGEST_COUNT, run.counts.nfev + run.has_seen_rows.astype(jnp.int32))
         inner = self._inner(rounds).advance(run.inner, rounds.anchor, limits, pause)
-        rows = self.constraints.values(self.inner.iterate(inner))
+        rows = self.constraints.values(self.inner.current_point(inner))
         added = merit.added_terms(self.constraints.limits, rounds.weights, rows)
         report = inner.report._replace(fun=inner.report.fun - added)
         return run._replace(
@@ -193,7 +193,7 @@ class AugmentedLagrangian:
 
     def _next_round(self, run: Run, limits: Limits) -> Run:
         """Begin the next round or end the solve, if the round is over. Otherwise do nothing."""
-        is_over, x, no = run.end != End.NOT_YET.value, self.iterate(run), jnp.bool_(False)
+        is_over, x, no = run.end != End.NOT_YET.value, self.current_point(run), jnp.bool_(False)
         unchanged = _Change(
             rounds=run.rounds,
             status=run.status,

@@ -20,7 +20,7 @@ from jaxcg._first_order.progress import Progress, spare_evaluations
 from jaxcg._first_order.status import status as first_reason
 from jaxcg._first_order.stop.seam import Pass, Stop
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.direction import Recurrence, Request, choose_direction
+from jaxcg._iteration.direction import DirectionRequest, Recurrence, choose_direction
 from jaxcg._iteration.line import (
     LineSearch,
     Step,
@@ -324,13 +324,13 @@ def _is_same_objective(control: Control, line: Line, trial: TrialScalars) -> Arr
     return control.progress.has_started & is_same
 
 
-def _request(phase: Array, verdict: Verdict, trial: TrialScalars) -> Request:
+def _request(phase: Array, verdict: Verdict, trial: TrialScalars) -> DirectionRequest:
     """Return what this pass asks of the next direction."""
     forgets = verdict.is_new_objective | (phase == FALL_BACK)
     restarts = (phase == RESTART) | (phase == FALL_BACK)
     has_no_step = (phase == VERIFY) | (phase == RESTART)
     is_wanted = (verdict.moves | forgets | has_no_step) & trial.is_finite & ~verdict.starts_over
-    return Request(is_wanted, forgets, has_no_step, verdict.has_secant_pair, restarts)
+    return DirectionRequest(is_wanted, forgets, has_no_step, verdict.has_secant_pair, restarts)
 
 
 def _progress(

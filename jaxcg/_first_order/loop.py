@@ -49,7 +49,7 @@ def advance(
     def has_pass(carry: tuple[Run, LineSearch]) -> Array:
         return goes_on(carry[0]) & jnp.logical_not(stop.wants_turn(carry[0].control.stop))
 
-    def iterate(run: Run) -> Run:
+    def make_passes(run: Run) -> Run:
         descent = run.control.descent
         unused = start_search(algorithm, line_of(algorithm, descent, descent.value))
         return shards.while_loop(
@@ -58,7 +58,7 @@ def advance(
             (run, unused),
         )[0]
 
-    return stop.supervise(algorithm, run, limits, iterate, goes_on)
+    return stop.supervise(algorithm, run, limits, make_passes, goes_on)
 
 
 def _pass(

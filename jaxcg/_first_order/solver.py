@@ -54,7 +54,7 @@ class FirstOrder:
         outcome = Outcome(x, found, status, run.counts, run.history, first_value)
         return outcome, to_stored(run.state())
 
-    def iterate(self, run: Run) -> Vector:
+    def current_point(self, run: Run) -> Vector:
         return self.stop.best_point(run, run.x, run.last)[0]
 
     def is_checking(self, run: Run) -> Array:

@@ -20,7 +20,7 @@ from jaxcg._iteration.state import DescentScalars
 from jaxcg.methods._rule import Products
 
 
-class Request(NamedTuple):
+class DirectionRequest(NamedTuple):
     """What the driver wants of the next direction."""
 
     is_wanted: Array
@@ -38,7 +38,7 @@ class Request(NamedTuple):
 class Recurrence(NamedTuple):
     """The scalars with which `form_direction` combines the vectors."""
 
-    request: Request
+    request: DirectionRequest
     """What the driver has asked for."""
     beyond: Array
     """How far past the last trial the gradient is continued, as a multiple of `y`."""
@@ -78,13 +78,14 @@ def unit_step(gg: Array) -> Array:
 
 
 def choose_direction(
-    algorithm: Algorithm, old: DescentScalars, sums: Sums, step: Step, request: Request
+    algorithm: Algorithm, old: DescentScalars, sums: Sums, step: Step, request: DirectionRequest
 ) -> tuple[DescentScalars, Recurrence]:
     """Choose the method's direction, or `−g` if that is not finite or does not descend.
 
     Its slope and length follow from the products, so they cost no pass over memory.
     """
     p = _products(algorithm, old, sums, step)
+    # The slope of the new direction needs `g·Py`, and a rule `y·Pg`. They differ if `P` varies.
     gy = step.ratio * (sums.gy + (step.ratio - 1) * sums.yy)
     directed, chosen = _next_direction(algorithm, old, p, gy, request)
     # Rounding shrinks with the value, and what was noise at a great height would excuse any rise.
@@ -103,7 +104,7 @@ def choose_direction(
 
 
 def _next_direction(
-    algorithm: Algorithm, old: DescentScalars, p: Products, gy: Array, request: Request
+    algorithm: Algorithm, old: DescentScalars, p: Products, gy: Array, request: DirectionRequest
 ) -> tuple[DescentScalars, _Proposal]:
     """Return `old` with the scalars that depend on the direction replaced, and that direction."""
     theta, beta, gamma, restarts = _coefficients(algorithm, p, request.keeps_direction)
@@ -202,7 +203,7 @@ def _first_step(
     old: DescentScalars,
     p: Products,
     theta: Array,
-    request: Request,
+    request: DirectionRequest,
     restarts: Array,
 ) -> Array:
     """Return the first trial step along the new direction.

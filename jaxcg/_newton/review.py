@@ -115,7 +115,7 @@ class Review:
         outcome = Outcome(x, found, status, run.counts, inner.history, first_value)
         return outcome, _stored(inner.state, run.claim)
 
-    def iterate(self, run: Run) -> Vector:
+    def current_point(self, run: Run) -> Vector:
         return run.point.x
 
     def is_checking(self, run: Run) -> Array:

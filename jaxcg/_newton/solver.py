@@ -51,7 +51,7 @@ class Newton:
         )
         return outcome, to_stored(run.state)
 
-    def iterate(self, run: Run) -> Vector:
+    def current_point(self, run: Run) -> Vector:
         return run.state.point.x
 
     def is_checking(self, run: Run) -> Array:

@@ -137,7 +137,7 @@ class Solver(Protocol):
     def close(self, run: Any) -> tuple[Outcome, dict[str, Any]]:
         """Return the outcome, and the state to store."""
 
-    def iterate(self, run: Any) -> Vector:
+    def current_point(self, run: Any) -> Vector:
         """Return the point that the latest iteration reached."""
 
     def is_checking(self, run: Any) -> Array:

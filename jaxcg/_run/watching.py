@@ -146,7 +146,7 @@ def _from_host(
         is_checking = watcher.progress and not is_last and bool(solver.is_checking(run))
         evaluations, stop = watcher.show(report, nfev, is_checking, is_first), False
         if watcher.callback is not None and nit > seen and not stopped:
-            x = layout.unflatten([jnp.copy(leaf) for leaf in solver.iterate(run)])
+            x = layout.unflatten([jnp.copy(leaf) for leaf in solver.current_point(run)])
             stop = watcher.call_back(report._replace(x=x))
         if is_last:
             return run, stopped or stop
@@ -195,7 +195,7 @@ def _from_device(
         maxiter = jnp.where(stopped, before.counts.nit, limits.maxiter)
         run = solver.advance(before, origin, limits._replace(maxiter=maxiter), pause)
         counts, has_callback = run.counts, watcher.callback is not None
-        report = run.report._replace(x=solver.iterate(run) if has_callback else None)
+        report = run.report._replace(x=solver.current_point(run) if has_callback else None)
         is_new = (counts.nit > before.counts.nit) & ~stopped & has_callback
         is_first = pause.nfev == 0  # Only the first pause is due at once.
         flags = _Flags(is_new, is_first, solver.is_checking(run) & ~run.is_done, counts.nfev)

@@ -1,6 +1,6 @@
 """Which solvers a call gets, and with what settings. docs/auto.md has the rules in words.
 
-The answer is a *plan*: up to three solvers, each at a `Stage` of the solve.
+The answer is a *plan*: up to three solvers, each in a `Role` of its own.
 """
 
 from dataclasses import replace
@@ -29,7 +29,7 @@ from jaxcg._scale import choice as scales
 from jaxcg._scale.graph import Graph
 from jaxcg._scale.multilevel import Hierarchies
 from jaxcg._solver import constants
-from jaxcg._solver.formats import Stage, state_of_stage
+from jaxcg._solver.formats import Role, state_of_role
 from jaxcg._solver.problem import Problem
 from jaxcg._tracing.cost import has_loop_of_unknown_length, operation_count
 from jaxcg._tracing.smoothness import Smoothness
@@ -77,8 +77,8 @@ class Request(NamedTuple):
 class Plan(NamedTuple):
     """The solvers of a call, and what the result says of the first."""
 
-    solvers: dict[Stage, Any]
-    """The solver of each stage, in the order in which they run."""
+    solvers: dict[Role, Any]
+    """The solver of each solver, in the order in which they run."""
     method: str
     """The name of the first solver's method."""
     scale: bool | str
@@ -88,36 +88,37 @@ class Plan(NamedTuple):
 def choose(problem: Problem, request: Request) -> Plan:
     """Return the plan. With constraints, each solver is wrapped in the method of multipliers."""
     if problem.constrained is None:
-        return _stages(problem, request)
-    plan = _stages(replace(problem, history_rows=0), request)
+        return _solvers(problem, request)
+    plan = _solvers(replace(problem, history_rows=0), request)
     loss, constraints, _ = problem.constrained
     space = problem.space._replace(preconditioner=None)
-    for stage, inner in plan.solvers.items():
-        schedule = FOR_NEWTON if stage == Stage.NEWTON else FOR_FIRST_ORDER
-        plan.solvers[stage] = AugmentedLagrangian(
+    for role, inner in plan.solvers.items():
+        schedule = FOR_NEWTON if role == Role.NEWTON else FOR_FIRST_ORDER
+        plan.solvers[role] = AugmentedLagrangian(
             inner, problem.objective, loss, constraints, space, schedule, problem.history_rows
         )
     return plan
 
 
-def _stages(problem: Problem, request: Request) -> Plan:
+def _solvers(problem: Problem, request: Request) -> Plan:
     """Return the plan for the problem's objective, by how far its Hessian can be trusted."""
     smoothness = _smoothness(problem, request)
     least = Smoothness.OWN_GRADIENT if request.name == NEWTON else Smoothness.PIECEWISE
     # A state with a candidate may be in the middle of the first-order stop.
     if smoothness is None or smoothness < least or "candidate" in (problem.saved or {}):
-        lacks_hessian = smoothness is not None and smoothness < Smoothness.PIECEWISE
-        plan = _first_order(problem, request, Stage.FIRST, may_be_noisy=lacks_hessian)
-        if lacks_hessian and _may_review(problem):
-            plan.solvers[Stage.REVIEW] = Review(_newton(problem, ByDifferences()))
+        # Without a verdict, as on a large problem, the objective is taken to be an ordinary one.
+        has_untrusted_hessian = smoothness is not None and smoothness < Smoothness.PIECEWISE
+        plan = _first_order(problem, request, Role.FIRST, may_be_noisy=has_untrusted_hessian)
+        if has_untrusted_hessian and _may_review(problem):
+            plan.solvers[Role.REVIEW] = Review(_newton(problem, ByDifferences()))
         return plan
     if request.name == NEWTON or _prefers_newton(problem, request):
         plan = Plan({}, NEWTON, False)
     else:
-        plan = _first_order(problem, request, Stage.FIRST, has_newton_check=True)
-    plan.solvers[Stage.NEWTON] = _newton(problem, _exact_hessians(problem))
+        plan = _first_order(problem, request, Role.FIRST, has_newton_check=True)
+    plan.solvers[Role.NEWTON] = _newton(problem, _exact_hessians(problem))
     if smoothness != Smoothness.SMOOTH:
-        plan.solvers.update(_first_order(problem, request, Stage.FALLBACK).solvers)
+        plan.solvers.update(_first_order(problem, request, Role.FALLBACK).solvers)
     return plan
 
 
@@ -158,7 +159,7 @@ def _prefers_newton(problem: Problem, request: Request) -> bool:
     if request.name != "auto" or request.has_first_order_options:
         return False
     if problem.saved is not None:
-        return state_of_stage(problem.saved, Stage.FIRST) is None
+        return state_of_role(problem.saved, Role.FIRST) is None
     n = vectors.real_size(problem.x)
     if problem.constrained is not None and n > constants.MOST_UNKNOWNS_FOR_NEWTON:
         return (
@@ -203,12 +204,12 @@ def _newton(problem: Problem, hessians: Hessians) -> Newton:
 def _first_order(
     problem: Problem,
     request: Request,
-    stage: Stage,
+    role: Role,
     has_newton_check: bool = False,
     may_be_noisy: bool = False,
 ) -> Plan:
     """Return a plan of one first-order solver at `stage`, with the stop that suits the call."""
-    saved = state_of_stage(problem.saved, stage)
+    saved = state_of_role(problem.saved, role)
     method = request.method or _automatic(problem, saved)
     hierarchies = _hierarchies(problem, request, saved)
     stop: Stop = CheckedStop(isinstance(method, QuasiNewton), may_be_noisy)
@@ -233,7 +234,7 @@ def _first_order(
     )
     name = name_of(method) if request.method is None else request.name
     scale = "multilevel" if algorithm.has_levels else hierarchies is not None
-    return Plan({stage: FirstOrder(algorithm, problem.history_rows, stop)}, name, scale)
+    return Plan({role: FirstOrder(algorithm, problem.history_rows, stop)}, name, scale)
 
 
 def _automatic(problem: Problem, saved: dict[str, Any] | None) -> Method:

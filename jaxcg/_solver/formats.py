@@ -1,7 +1,7 @@
 """The layout of `result.state`: its format number, and what all solvers keep in it.
 
 A state is `{"format": number, method's name: contents}`. The *contents* always hold the point "x"
-and the "counts", and beside them the state of each stage. A first-order state is known by its key
+and the "counts", and beside them the state of each solver. A first-order state is known by its key
 "trail".
 """
 
@@ -25,7 +25,7 @@ from jaxcg._run.seam import Outcome, Start
 SOLVER_FORMAT = 4
 
 
-class Stage(enum.IntEnum):
+class Role(enum.IntEnum):
     """The solvers that a call may have, in the order in which they run. States keep the numbers."""
 
     FIRST = 0
@@ -47,9 +47,9 @@ class Layer(enum.StrEnum):
     CONSTRAINTS = "constrained"
 
 
-# The first stage's state is the whole dictionary, to which each later one adds a key.
-_KEYS = {Stage.NEWTON: "newton", Stage.FALLBACK: "fallback", Stage.REVIEW: "review"}
-# These keys belong to the whole solve, and to no one stage.
+# The first solver's state is the whole dictionary, to which each later one adds a key.
+_KEYS = {Role.NEWTON: "newton", Role.FALLBACK: "fallback", Role.REVIEW: "review"}
+# These keys belong to the whole solve, and to no one solver.
 _OF_THE_SOLVE = ("stage", "nhev", "rounds")
 
 
@@ -105,33 +105,33 @@ def start_of(contents: dict[str, Any], like: Vector) -> Start:
     )
 
 
-def state_of_stage(contents: dict[str, Any] | None, stage: Stage) -> dict[str, Any] | None:
-    """Return the stored state of one stage's solver, or None if there is none."""
+def state_of_role(contents: dict[str, Any] | None, role: Role) -> dict[str, Any] | None:
+    """Return the stored state of the solver in one role, or None if there is none."""
     if contents is None:
         return None
-    if stage in _KEYS:
-        return contents.get(_KEYS[stage])
+    if role in _KEYS:
+        return contents.get(_KEYS[role])
     others = (*_KEYS.values(), *_OF_THE_SOLVE)
     return {k: v for k, v in contents.items() if k not in others} if "trail" in contents else None
 
 
-def interrupted_stage(contents: dict[str, Any] | None, stages: list[Stage]) -> Any:
-    """Return the stage at which a resumed solve goes on.
+def interrupted_role(contents: dict[str, Any] | None, roles: list[Role]) -> Any:
+    """Return the role at which a resumed solve goes on.
 
-    That is the one of `stages` that a budget or a callback has cut short, or else `Stage.FIRST`.
+    That is the one of `roles` that a budget or a callback has cut short, or else `Role.FIRST`.
     The number may be traced.
     """
     if contents is None or "stage" not in contents:
-        return Stage.FIRST
-    stage = contents["stage"] if is_traced(contents["stage"]) else np.asarray(contents["stage"])
-    return sum(stage * (stage == one) for one in stages)
+        return Role.FIRST
+    role = contents["stage"] if is_traced(contents["stage"]) else np.asarray(contents["stage"])
+    return sum(role * (role == one) for one in roles)
 
 
-def nhev_of(contents: dict[str, Any] | None, stages: list[Stage]) -> Any:
+def nhev_of(contents: dict[str, Any] | None, roles: list[Role]) -> Any:
     """Return the Hessian-vector products so far, or None if no plan has had Newton's method."""
     if contents is not None and "nhev" in contents:
         return jnp.asarray(contents["nhev"])
-    return jnp.int32(0) if Stage.NEWTON in stages else None
+    return jnp.int32(0) if Role.NEWTON in roles else None
 
 
 def zeros(types: dict[str, Any]) -> dict[str, Any]:
@@ -140,27 +140,27 @@ def zeros(types: dict[str, Any]) -> dict[str, Any]:
 
 
 def joined(
-    states: dict[Stage, dict[str, Any]], outcome: Outcome, interrupted: Any, last: Any
+    states: dict[Role, dict[str, Any]], outcome: Outcome, interrupted: Any, last: Any
 ) -> dict[str, Any]:
-    """Return the contents that hold the states of all stages.
+    """Return the contents that hold the states of all roles.
 
-    `last` is the stage that has made the outcome, and `interrupted` the one at which to go on.
+    `last` is the solver that has made the outcome, and `interrupted` the one at which to go on.
     """
-    contents = dict(states.get(Stage.FIRST, {}))
+    contents = dict(states.get(Role.FIRST, {}))
     if outcome.nhev is not None:
         contents["nhev"] = outcome.nhev
     if outcome.rounds is not None:
         contents["rounds"] = outcome.rounds
-    if states.keys() == {Stage.FIRST}:
+    if states.keys() == {Role.FIRST}:
         return contents
-    # A review that makes no iteration leaves the first stage's point as it is.
-    if Stage.REVIEW in states:
-        last = jnp.where(contents["counts"]["nit"] == outcome.counts.nit, Stage.FIRST.value, last)
+    # A review that makes no iteration leaves the first solver's point as it is.
+    if Role.REVIEW in states:
+        last = jnp.where(contents["counts"]["nit"] == outcome.counts.nit, Role.FIRST.value, last)
     x = to_stored(outcome.x)
-    # If a later stage has moved the point, a resumed first stage begins afresh from there.
-    if Stage.FIRST in states:
-        has_started = contents["progress"]["has_started"] & (last == Stage.FIRST)
+    # If a later solver has moved the point, a resumed first solver begins afresh from there.
+    if Role.FIRST in states:
+        has_started = contents["progress"]["has_started"] & (last == Role.FIRST)
         contents["progress"] = contents["progress"] | {"has_started": has_started}
-        x = optax.tree.where(last == Stage.FIRST, contents["x"], x)
+        x = optax.tree.where(last == Role.FIRST, contents["x"], x)
     shared = {"x": x, "counts": to_stored(outcome.counts), "stage": jnp.int32(interrupted)}
     return contents | shared | {key: states[one] for one, key in _KEYS.items() if one in states}

@@ -19,16 +19,16 @@ from jaxcg._run.seam import Outcome, Scaling, Start
 from jaxcg._run.watching import Watcher, close_after, drive
 from jaxcg._solver import formats
 from jaxcg._solver.choice import Plan
-from jaxcg._solver.formats import Stage
+from jaxcg._solver.formats import Role
 from jaxcg._solver.problem import Problem
 
-# A stage takes over if the one before it has ended with one of these statuses.
+# A solver takes over if the one before it has ended with one of these statuses.
 _TAKES_OVER = {
-    Stage.NEWTON: (SEEMS_CONVERGED,),
-    Stage.FALLBACK: (Status.PRECISION_LIMIT, Status.SEARCH_FAILED),
-    Stage.REVIEW: (Status.CONVERGED,),
+    Role.NEWTON: (SEEMS_CONVERGED,),
+    Role.FALLBACK: (Status.PRECISION_LIMIT, Status.SEARCH_FAILED),
+    Role.REVIEW: (Status.CONVERGED,),
 }
-# After these, a resumed solve goes on at the same stage.
+# After these, a resumed solve goes on at the same solver.
 _INTERRUPTED = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED_BY_CALLBACK)
 
 
@@ -50,46 +50,46 @@ def solve(problem: Problem, plan: Plan, watcher: Watcher) -> Solution:
     solvers, x, saved = constant((plan.solvers, problem.x, problem.saved))
     start = Start(x) if saved is None else formats.start_of(saved, x)
     limits = problem.limits if start.counts is None else problem.limits.after(start.counts)
-    interrupted = formats.interrupted_stage(saved, list(solvers))
+    interrupted = formats.interrupted_role(saved, list(solvers))
 
     outcome: Any = None
     states, runs, last = {}, {}, min(solvers)
     nhev = formats.nhev_of(saved, list(solvers))
     with watcher:
-        for stage, solver in solvers.items():
-            if outcome is None:  # The first stage runs, unless a later one was cut short.
-                is_wanted = resumes = interrupted <= stage
+        for role, solver in solvers.items():
+            if outcome is None:  # The first solver runs, unless a later one was cut short.
+                is_wanted = resumes = interrupted <= role
             else:
                 points, budget = solver.points_per_pass(x), problem.limits.maxfev
-                outcome, takes_over = _hand_over(outcome, stage, points, limits, budget)
-                start, resumes = outcome.as_start(), interrupted == stage
+                outcome, takes_over = _hand_over(outcome, role, points, limits, budget)
+                start, resumes = outcome.as_start(), interrupted == role
                 is_wanted = resumes | takes_over
-            if stage != Stage.FIRST and _is_known(is_wanted, False):
-                states[stage] = formats.zeros(solver.blank_state(x))
+            if role != Role.FIRST and _is_known(is_wanted, False):
+                states[role] = formats.zeros(solver.blank_state(x))
                 continue
-            own, resumes = _state_to_resume(saved, stage, resumes)
+            own, resumes = _state_to_resume(saved, role, resumes)
             run = solver.open(start._replace(is_wanted=is_wanted, resumes=resumes), own, limits)
-            new, states[stage], runs[stage] = drive(
+            new, states[role], runs[role] = drive(
                 solver, run, start.x, limits, problem.layout, watcher
             )
-            outcome, last = _merged(is_wanted, new, outcome), _choose(is_wanted, stage, last)
+            outcome, last = _merged(is_wanted, new, outcome), _choose(is_wanted, role, last)
             nhev = nhev if new.nhev is None else nhev + new.nhev
 
     close_after(outcome, watcher)
     outcome = outcome._replace(nhev=nhev)
-    interrupted = _choose(_is_among(outcome.status, _INTERRUPTED), last, Stage.FIRST)
+    interrupted = _choose(_is_among(outcome.status, _INTERRUPTED), last, Role.FIRST)
     state = formats.joined(states, outcome, interrupted, last)
-    chosen = Stage.NEWTON if Stage.NEWTON in runs else min(runs)
+    chosen = Role.NEWTON if Role.NEWTON in runs else min(runs)
     return Solution(outcome, state, lambda: solvers[chosen].scaling(runs[chosen]))
 
 
-def _state_to_resume(saved: dict[str, Any] | None, stage: Stage, resumes: Any) -> tuple[Any, Any]:
-    """Return the stage's stored state, and the flag that says whether it goes on from that.
+def _state_to_resume(saved: dict[str, Any] | None, role: Role, resumes: Any) -> tuple[Any, Any]:
+    """Return the solver's stored state, and the flag that says whether it goes on from that.
 
     The flag is None where that is not in doubt.
     """
-    own = formats.state_of_stage(saved, stage)
-    if stage == Stage.FIRST:  # Its state is kept even while it is not wanted.
+    own = formats.state_of_role(saved, role)
+    if role == Role.FIRST:  # Its state is kept even while it is not wanted.
         return own, None
     return (None, None) if _is_known(resumes, False) else (own, resumes)
 
@@ -100,17 +100,17 @@ def constant(tree: Any) -> Any:
 
 
 def _hand_over(
-    outcome: Outcome, stage: Stage, points: int, limits: Limits, own_budget: Any
+    outcome: Outcome, role: Role, points: int, limits: Limits, own_budget: Any
 ) -> tuple[Outcome, Any]:
     """Return the outcome so far, and whether `stage` takes over from it.
 
-    If only the budget keeps it from that, the outcome's status says so. The stage needs `points`
+    If only the budget keeps it from that, the outcome's status says so. The solver needs `points`
     evaluations for a pass, and `own_budget` is the `maxfev` of this call alone.
     """
-    is_due = _is_among(outcome.status, _TAKES_OVER[stage])
+    is_due = _is_among(outcome.status, _TAKES_OVER[role])
     if limits.maxfev is None:
         return outcome, is_due
-    if stage == Stage.REVIEW:
+    if role == Role.REVIEW:
         # Calls that never have room to resume and make a pass would not come to an end.
         is_due &= own_budget > points
     has_budget = outcome.counts.nfev + points <= limits.maxfev
@@ -119,7 +119,7 @@ def _hand_over(
 
 
 def _merged(is_wanted: Any, new: Outcome, old: Outcome | None) -> Outcome:
-    """Return the `new` outcome if its stage was wanted, and otherwise the `old` one."""
+    """Return the `new` outcome if its solver was wanted, and otherwise the `old` one."""
     if old is None or _is_known(is_wanted, True):
         return new
     # Shapes are fixed under `jit`, so there NaN stands for a Hessian that was not taken.
@@ -144,7 +144,7 @@ def _is_known(flag: Any, value: bool) -> bool:
 
 
 def _choose(flag: Any, one: Any, other: Any) -> Any:
-    """Return one of two stages by `flag`, as an array only if that is traced."""
+    """Return one of two roles by `flag`, as an array only if that is traced."""
     if is_traced(flag):
         return jnp.where(flag, jnp.int32(one), jnp.int32(other))
     return one if flag else other

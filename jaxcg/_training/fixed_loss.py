@@ -10,7 +10,7 @@ from jaxcg._base import shards, vectors
 from jaxcg._base.vectors import Vector
 from jaxcg._iteration.advance import form_direction
 from jaxcg._iteration.algorithm import Algorithm
-from jaxcg._iteration.direction import Request, choose_direction
+from jaxcg._iteration.direction import DirectionRequest, choose_direction
 from jaxcg._iteration.line import Step, compare, has_leapt, line_of, step_taken, value_at
 from jaxcg._iteration.state import DescentScalars, DescentVectors
 from jaxcg._iteration.survey import survey
@@ -143,7 +143,7 @@ def _next_direction(
         scale, sums = weigh_sizes(descent.scale.scalars(), sums, ~old.has_started)
         descent = descent._replace(scale=descent.scale.with_scalars(scale))
     has_secant_pair = ~old.must_forget & (sums.gd > old.scalars.slope)
-    request = Request(jnp.bool_(True), old.must_forget, jnp.bool_(False), has_secant_pair)
+    request = DirectionRequest(jnp.bool_(True), old.must_forget, jnp.bool_(False), has_secant_pair)
     scalars, recurrence = choose_direction(algorithm, old.scalars, sums, step, request)
     counted = descent.scale and count_step(descent.scale, has_secant_pair, recurrence.products)
     descent = descent._replace(scale=counted)

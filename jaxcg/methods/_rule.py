@@ -26,7 +26,9 @@ class Products(NamedTuple):
         y    the change of gradient, g − p
 
     A field of two letters is their inner product, over all leaves. Under a preconditioner or a
-    learned scale, these are the products in the transformed variables.
+    learned scale, these are the products in the transformed variables. Those change as the scale is
+    learned, and `pp` is the last step's `gg`, in that step's variables. So a formula that needs an
+    identity such as `yy = gg − 2·gp + pp` must guard its result, or run with `scale=False`.
 
     Example:
         >>> import jax.numpy as jnp, jaxcg

@@ -6,7 +6,7 @@ import pytest
 from scalars import CONTROL, EPS, LINE, SUMS, algorithm, arrays, edit, expect
 
 from jaxcg._iteration import line
-from jaxcg._iteration.direction import Request, choose_direction, choose_on_levels
+from jaxcg._iteration.direction import DirectionRequest, choose_direction, choose_on_levels
 from jaxcg._iteration.line import Step, TrialScalars
 from jaxcg._problem.box import Box
 from jaxcg.methods import LBFGS, Coefficients
@@ -18,7 +18,7 @@ GIVEN = {
     "old": edit(CONTROL.descent, theta=3, value_noise=2),
     "sums": edit(SUMS, gd=G @ D, gg=G @ G, yg=(G - P) @ G, gy=(G - P) @ G, yy=(G - P) @ (G - P)),
     "step": arrays(Step(0.25, 9, 1, 0.1, 0.2, 0.3)),
-    "request": arrays(Request(True, False, False, True)),
+    "request": arrays(DirectionRequest(True, False, False, True)),
 }
 ARMIJO = Armijo()
 

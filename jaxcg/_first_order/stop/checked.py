@@ -64,7 +64,10 @@ class CheckedState(NamedTuple):
 
 @dataclass(frozen=True)
 class CheckedStop(UncheckedStop):
-    """Runs until the solver seems converged, and then checks that point by perturbing it."""
+    """Runs until the solver seems converged, and then checks that point by perturbing it.
+
+    It inherits the test for that first part, which is all that `UncheckedStop` does.
+    """
 
     may_be_noisy: bool
     """Whether `fun` may hide an adaptive solver. Elsewhere, what looks like noise is a kink."""
@@ -132,11 +135,11 @@ class CheckedStop(UncheckedStop):
         algorithm: Algorithm,
         run: Run,
         limits: Limits,
-        iterate: Callable[[Run], Run],
+        make_passes: Callable[[Run], Run],
         goes_on: Callable[[Run], Array],
     ) -> Run:
         return shards.while_loop(
-            goes_on, lambda run: self._turn(algorithm, iterate(run), limits), run
+            goes_on, lambda run: self._turn(algorithm, make_passes(run), limits), run
         )
 
     def _turn(self, algorithm: Algorithm, run: Run, limits: Limits) -> Run:

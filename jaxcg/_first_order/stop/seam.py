@@ -129,14 +129,14 @@ class Stop:
         algorithm: Algorithm,
         run: Any,
         limits: Limits,
-        iterate: Callable[[Any], Any],
+        make_passes: Callable[[Any], Any],
         goes_on: Callable[[Any], Array],
     ) -> Any:
         """Run to the end or to the pause, which is when `goes_on` turns false.
 
-        `iterate` makes passes until then, or until the stop wants a turn.
+        `make_passes` makes passes until then, or until the stop wants a turn.
         """
-        return iterate(run)
+        return make_passes(run)
 
     def best_point(self, run: Any, x: Vector, found: Evaluation) -> tuple[Vector, Evaluation]:
         """Return the answer so far and its evaluation, given that the solver is at `x`."""

@@ -80,15 +80,16 @@ class Facts(NamedTuple):
     may_iterate: Array
     """`maxiter` leaves room for one more iteration."""
     stationary: Array
-    """The loss is smooth, and each entry of the gradient is small here or at the candidate. A loss
-    that has vanished passes for that too."""
+    """The loss is smooth, and each entry of the gradient is small here or at the candidate. It is
+    also true of a loss that falls towards zero for ever, once its gradient nearly underflows."""
     hidden: Array
     """Some unknown's learned unit is so much too small that the solver cannot move it."""
     confirmed: Array
     """The candidate is stationary, no unknown is hidden, and each entry is small here. That last is
     not asked of a large problem, whose return is cut short."""
     too_small_for_saddles: Array
-    """The first attempt suits a value near zero, and must be larger to show a way down."""
+    """The first perturbation was sized by the value, which is far below the size of the loss. A way
+    down from a saddle could hide at that distance, so a larger perturbation must follow."""
     returned: Array
     """The solver seems converged again, or has had its share of steps."""
     may_retry: Array
