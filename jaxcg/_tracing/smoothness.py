@@ -70,7 +70,7 @@ _SMOOTH = frozenset(
     scatter-sub scatter-mul select_n eq ne is_finite
     copy name stage device_put optimization_barrier sharding_constraint reshard mesh_cast
     pvary psum psum_invariant all_gather all_to_all ppermute reduce_scatter
-    scan while cond composite call_exported new_ref get swap addupdate freeze
+    scan while cond composite call_exported jaxcg_by_target new_ref get swap addupdate freeze
     """.split()  # noqa: SIM905
 )
 # JAX's own functions that use `stop_gradient` only to guard against a division that overflows.

@@ -7,6 +7,7 @@ import optax
 import pytest
 from jax.lax import stop_gradient
 
+from jaxcg._base.xla import split
 from jaxcg._problem.objective import stage_objective
 from jaxcg._problem.parameters import Layout
 from jaxcg._tracing.smoothness import Smoothness
@@ -85,6 +86,10 @@ def test_a_kind_of_objective(function, expected):
 def test_a_gradient_of_the_users():
     assert of(lambda x: jnp.sin(x).sum(), jac=jnp.cos) == Smoothness.OWN_GRADIENT
     assert of(lambda x: on_host(x).sum(), jac=on_host) == Smoothness.NO_HESSIAN
+
+
+def test_our_own_way_of_splitting_joined_leaves_is_smooth():
+    assert of(lambda x: sum(split((1,) * 12, jnp.tile(x, 4)))[0] ** 2) == Smoothness.SMOOTH
 
 
 def test_aux_data_do_not_count():
