@@ -3,7 +3,7 @@ import os
 
 import jax
 import pytest
-from repetitions import is_repetition
+from tiers import tier_of
 
 from jaxcg._tracing import staging
 
@@ -54,8 +54,8 @@ def default_precision():
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if is_repetition(item.nodeid):
-            item.add_marker("repetition")
+        if marker := tier_of(item.nodeid):
+            item.add_marker(marker)
 
 
 def pytest_sessionfinish():

@@ -1,5 +1,7 @@
 """The hints to the compiler change no result."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,19 +57,25 @@ def test_pieces_at_hidden_offsets_are_the_pieces_and_share_a_kernel():
 
 
 def test_a_cross_section_with_the_compiler_that_users_have():
-    """The rest of the suite turns XLA's optimisations off, for speed."""
+    """One test of each workaround, solver and layer. The rest of the suite turns XLA's
+    optimisations off, for speed."""
     tests = [
         "test_xla.py::test_the_loop_has_few_kernels[auto]",
         "test_xla.py::test_one_kernel_gives_the_results_of_the_function",
         "test_xla.py::test_pieces_at_hidden_offsets_are_the_pieces_and_share_a_kernel",
         "solver/test_resuming.py::test_pieces_give_the_iterates_of_one_run[auto-rosenbrock]",
         "iteration/test_bounds.py::test_updates_keep_the_box_on_minibatches_whatever_the_rounding",
+        "solver/test_first_order_stop.py::test_a_heavy_penalty_at_the_start_does_not_excuse_the_other_unknowns",
+        "newton/test_small_problems.py::test_a_family_is_solved[calendar-float32-auto]",
+        "newton/test_review.py::test_a_flat_valley_between_stiff_walls_is_followed_to_its_end",
+        "layers/test_constraints.py::test_problems_that_are_built_around_their_answers[auto-7-float32]",
+        "layers/test_l1.py::test_the_lasso_with_a_free_intercept[mls-80]",
     ]
     options = "-q", "--numprocesses=0", "-p", "no:cacheprovider"
     output = run_python(
         "-m", "pytest", *options, *(f"tests/{test}" for test in tests), XLA_FLAGS=""
     )
-    assert "passed" in output
+    assert int(re.search(r"(\d+) passed", output)[1]) >= len(tests) - 1  # Old JAX skips the first.
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="older XLA fuses less into a reduction")

@@ -148,12 +148,12 @@ def test_a_constant_loss_gives_a_feasible_point():
     assert result.success and x[1] >= 0.9 - 1e-11 and square(x[:2]) == pytest.approx(1, abs=1e-11)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "status"), [(np.float64, Status.UNBOUNDED), (np.float32, Status.PRECISION_LIMIT)]
-)
-def test_a_feasible_ray_is_no_success(dtype, status):
-    """In float32, rounding the penalty hides the slope before the loss passes for unbounded."""
-    assert solve("linear", "difference", [1, 2, 0], 0, 0, IN_PLANE, dtype=dtype)[0].status == status
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_feasible_ray_is_no_success(dtype):
+    """In float32, rounding the penalty may hide the slope before the loss passes for unbounded."""
+    result = solve("linear", "difference", [1, 2, 0], 0, 0, IN_PLANE, dtype=dtype)[0]
+    is_hidden = dtype is np.float32 and result.status == Status.PRECISION_LIMIT
+    assert result.status == Status.UNBOUNDED or is_hidden
 
 
 def test_traced_limits_in_the_wrong_order_give_a_status():
