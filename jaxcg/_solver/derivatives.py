@@ -190,7 +190,7 @@ def _aux_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     model, x, converged, _ = primals
     # Where the solve failed, the tangent of `x` says so.
     masked = _masked(converged, tangents[0]), tangents[1]
-    change = _jvp(lambda both: both[0].objective.value(both[1])[1], (model, x), masked)
+    change = jvp_of_varying(lambda both: both[0].objective.value(both[1])[1], (model, x), masked)
     return _aux(*primals), change
 
 
@@ -232,7 +232,7 @@ def _masked(keep: Array, tangents: Any) -> Any:
     return jax.tree.map(lambda t: t if _is_zero(t) else jnp.where(keep, t, 0), tangents)
 
 
-def _jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+def jvp_of_varying(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
     """Return the tangent of `function(primal)`, differentiating only the leaves that vary.
 
     Another leaf may have no derivative, or an infinite one.
@@ -258,7 +258,7 @@ def _if_valid(
     caller has masked out of a batch then leaves the others' gradient as it is.
     """
     kept = _masked(is_valid, tangent)
-    valid = change(lambda function: _jvp(function, model, kept))
+    valid = change(lambda function: jvp_of_varying(function, model, kept))
     lost = [t for t in jax.tree.leaves(_masked(~is_valid, tangent)) if not _is_zero(t)]
     if not lost:
         return valid

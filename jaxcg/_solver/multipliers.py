@@ -6,8 +6,8 @@ those residuals is symmetric, and near `−1/ρ` for penalties `ρ`, so a few st
 gradients solve with it.
 """
 
-from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,39 @@ from jaxcg._solver import derivatives, hessian
 from jaxcg._solver.derivatives import Found, Model
 
 
+class _Optimum(NamedTuple):
+    """A constrained solution, as a function of a change of its multipliers.
+
+    The change is in units of `√ρ`, in which the Jacobian of the residuals is near the identity.
+    """
+
+    merit: Model
+    """The merit function with the multipliers that were found."""
+    constraints: Constraints
+    """The rows and their limits."""
+    weights: Weights
+    """Those multipliers, and the penalties."""
+    found: Found
+    """The point at which the solve ended."""
+
+    def in_own_units(self, change: Vector) -> Vector:
+        return vectors.multiply(list(map(jnp.sqrt, self.weights.penalties)), change)
+
+    def model(self, change: Vector) -> Model:
+        objective = reweighted(self.merit.objective, self._weights(change))
+        return self.merit._replace(objective=objective)
+
+    def residual(self, change: Vector) -> Vector:
+        """Return the scaled residuals at the minimiser for the changed multipliers."""
+        rows = self.constraints.values(derivatives.solution(self.model(change), self.found))
+        unscaled = residuals(self.constraints.limits, self._weights(change), rows)
+        return vectors.negative(self.in_own_units(unscaled))
+
+    def _weights(self, change: Vector) -> Weights:
+        multipliers = vectors.add(self.weights.multipliers, self.in_own_units(change))
+        return self.weights._replace(multipliers=multipliers)
+
+
 def attach(
     merit: Model, constraints: Constraints, weights: Weights, found: Found, value: Array
 ) -> tuple[Vector, Array, Vector]:
@@ -28,33 +61,29 @@ def attach(
 
     The third result is zeros that have the derivatives of the multipliers.
     """
-    roots = list(map(jnp.sqrt, weights.penalties))
+    optimum = _Optimum(merit, constraints, weights, found)
+    change = _root(optimum)
+    x = derivatives.solution(optimum.model(change), found)
+    value = derivatives.least_value(optimum.model(_stationary(change)), found._replace(x=x), value)
+    return x, value, optimum.in_own_units(change)
 
-    def changed(change: Vector) -> Weights:
-        """Return the weights with `change·√ρ` added to their multipliers.
 
-        In these units the Jacobian of the residuals is near minus the identity.
-        """
-        scaled = vectors.multiply(roots, change)
-        return weights._replace(multipliers=vectors.add(weights.multipliers, scaled))
+# `lax.custom_root` would trace the residuals in every solve, and fails under `jacfwd` in JAX 0.12.
+@jax.custom_jvp
+def _root(optimum: _Optimum) -> Vector:
+    """Return the change at which the residuals vanish. The solve has left it at zero."""
+    return vectors.zeros_like(optimum.weights.penalties)
 
-    def model(change: Vector) -> Model:
-        return merit._replace(objective=reweighted(merit.objective, changed(change)))
 
-    def residual(change: Vector) -> Vector:
-        rows = constraints.values(derivatives.solution(model(change), found))
-        return vectors.negative(
-            vectors.multiply(roots, residuals(constraints.limits, changed(change), rows))
-        )
-
-    def solve(product: Callable[[Vector], Vector], target: Vector) -> Vector:
-        return hessian.solve_symmetric(product, target, constraints.eps)
-
-    # The multipliers have been found already, so the root is a change of zero.
-    change = jax.lax.custom_root(residual, vectors.zeros_like(roots), lambda _, zero: zero, solve)
-    x = derivatives.solution(model(change), found)
-    value = derivatives.least_value(model(_stationary(change)), found._replace(x=x), value)
-    return x, value, vectors.multiply(roots, change)
+@partial(_root.defjvp, symbolic_zeros=True)
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    (optimum,), (tangent,) = primals, tangents
+    change = _root(optimum)
+    drift = derivatives.jvp_of_varying(lambda varied: varied.residual(change), optimum, tangent)
+    _, jacobian = jax.linearize(optimum.residual, change)
+    return change, vectors.negative(
+        hessian.solve_symmetric(jacobian, drift, optimum.constraints.eps)
+    )
 
 
 @jax.custom_jvp
