@@ -48,10 +48,13 @@ def test_logistic_regression():
     result = jaxcg.minimize(
         lambda w: jnp.sum(jnp.logaddexp(0, -signs * (table @ w))), np.zeros(40), l1=2
     )
-    options = {"l1_ratio": 1, "solver": "liblinear", "fit_intercept": False}
+    options = {"l1_ratio": 1, "fit_intercept": False}
     # scikit-learn 1.10 has changed how the penalty is given.
     has_alpha = "alpha" in LogisticRegression().get_params()
-    options |= {"alpha": 2} if has_alpha else {"C": 1 / 2, "penalty": "l1"}
+    if has_alpha:
+        options |= {"alpha": 2, "solver": "newton-cd"}
+    else:
+        options |= {"C": 1 / 2, "penalty": "l1", "solver": "liblinear"}
     fit = LogisticRegression(tol=1e-12, max_iter=10**5, **options).fit(table, signs)
     np.testing.assert_array_equal(result.x == 0, fit.coef_[0] == 0)
     np.testing.assert_allclose(result.x, fit.coef_[0], atol=1e-6)
