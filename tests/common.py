@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import jaxcg
 from benchmarks.peers.by_name import one_of
@@ -86,6 +87,11 @@ def train(optimizer, loss, params, steps, state=None):
     start = params, optimizer.init(params) if state is None else state
     (_, state), (path, losses) = jax.lax.scan(step, start, length=steps)
     return path, losses, state
+
+
+def import_nnx():
+    """nnx uses JAX's private names, so it may not import beside a JAX that is newer than it."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 def run_python(*arguments, cwd=ROOT, **environment):

@@ -8,7 +8,7 @@ import re
 
 import jax.numpy as jnp
 import pytest
-from common import ROOT, run_python
+from common import ROOT, import_nnx, run_python
 
 import jaxcg
 
@@ -31,8 +31,13 @@ print(json.dumps(events))
 
 @pytest.mark.parametrize("page", [page for page, blocks in BLOCKS.items() if blocks])
 def test_the_code_on_a_page(page):
-    code = "\n".join(block for block in BLOCKS[page] if block != CACHE_RECIPE)
-    exec(compile(code, page, "exec"), {})
+    names = {}
+    # Those that need nnx come last, since the test is skipped from there on if that is broken.
+    for block in sorted(BLOCKS[page], key=lambda block: "import nnx" in block):
+        if "import nnx" in block:
+            import_nnx()
+        if block != CACHE_RECIPE:
+            exec(compile(block, page, "exec"), names)
 
 
 def test_a_second_process_loads_the_solve_from_the_persistent_cache(tmp_path):

@@ -6,7 +6,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from common import ROOT, run_python
+from common import ROOT, import_nnx, run_python
 from scipy.optimize import minimize_scalar
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Ridge
@@ -47,6 +47,8 @@ def test_no_example_is_left_out():
 
 @pytest.mark.parametrize("name", IS_RIGHT)
 def test_an_example(name, tmp_path, monkeypatch, capsys, default_precision):
+    if name == "flax_transformer":
+        import_nnx()
     picture = tmp_path / "picture.png"
     arguments = [f"{ROOT}/examples/{name}.py", "--small", "--picture", str(picture)]
     monkeypatch.setenv("MPLBACKEND", "Agg")

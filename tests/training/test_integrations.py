@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import logistic_problem, train
-from flax import nnx
+from common import import_nnx, logistic_problem, train
 from flax.training.train_state import TrainState
 
 import jaxcg
@@ -38,6 +37,7 @@ def test_flax_train_state():
 
 @pytest.mark.parametrize("method", ["mls", "auto"])
 def test_flax_nnx(method):
+    nnx = import_nnx()
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, jaxcg.optimizer(method), wrt=nnx.Param)
 

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 from batches import at, run, squares, with_bits
-from flax import nnx
+from common import import_nnx
 
 import jaxcg
 from benchmarks.problems import training as training_tasks
@@ -126,6 +126,7 @@ def test_a_loss_in_other_units_gives_the_same_run():
 
 
 def test_dropout_and_batch_norm():
+    nnx = import_nnx()
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(
         nnx.Linear(64, 32, rngs=rngs),
