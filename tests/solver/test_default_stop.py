@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import alike, logistic_problem, rosenbrock
+from scipy.optimize import nnls
 from sklearn.datasets import load_breast_cancer
 
 import jaxcg
@@ -176,7 +177,7 @@ def test_a_start_at_the_last_answer(method, loss, x0):
     assert warm.success and warm.nfev <= cold.nfev
 
 
-def test_a_kink_is_named_and_is_no_success():
+def test_a_stall_at_a_kink_is_named_and_a_success_is_stationary():
     inputs = np.linspace(-1, 1, 30)[:, None]
     targets = np.sin(3 * inputs[:, 0]) + 0.1 * np.random.default_rng(0).normal(size=30)
 
@@ -190,7 +191,15 @@ def test_a_kink_is_named_and_is_no_success():
     assert len(stalls) >= 3 and successes
     assert all("kink" in r.message for r in stalls)
     assert not any("float64" in r.message or "`tol`" in r.message for r in stalls)
-    assert all(np.abs(r.jac).max() < 1e-6 for r in successes)
+
+    def least_subgradient(x):
+        """A minimum may lie on a kink. Then a mean of the gradients on its two sides vanishes."""
+        nearby = x + 1e-7 * np.random.default_rng(0).normal(size=(30, *x.shape))
+        gradients = jax.vmap(jax.grad(loss))(nearby).reshape(30, -1).T
+        return nnls(np.vstack([gradients, np.ones(30)]), np.r_[np.zeros(x.size), 1])[1]
+
+    on_kinks = [r.x for r in successes if np.abs(r.jac).max() >= 1e-6]
+    assert len(on_kinks) <= 1 and all(least_subgradient(x) < 3e-6 for x in on_kinks)
 
 
 def test_a_message_advises_only_what_applies():
