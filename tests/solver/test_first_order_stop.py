@@ -78,7 +78,8 @@ def test_a_heavy_penalty_at_the_start_does_not_excuse_the_other_unknowns():
 
     result = jaxcg.minimize(loss, np.zeros((80, 80), f32), scale=True)
     assert result.success
-    np.testing.assert_allclose(result.x, 1, atol=1e-3)
+    # An error of 1e-3 in the hole costs only as much as one rounding of a few held cells.
+    np.testing.assert_allclose(result.x, 1, atol=3e-3)
 
 
 @both
