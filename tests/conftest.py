@@ -15,6 +15,8 @@ os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 # Source locations in the compiled programs take another tenth.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 jax.config.update("jax_traceback_in_locations_limit", 0)
+# The workers inherit this. With threads of their own, they make each other's LAPACK calls crawl.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Tracing makes many objects that live long, and which the collector would visit again and again.
 gc.set_threshold(50_000)
 

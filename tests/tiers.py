@@ -36,6 +36,7 @@ _SLOW = {
     "test_several_parts_and_leaves": "",
     "test_meshes.py::test_the_optax_form_takes": "",
     "test_an_adaptive_solver_with_noise": "",
+    "test_a_value_that_a_singular_solve": "",
     "test_levels_that_are_added_on_resuming": "",
     "test_the_progress_bar_counts_the_check": "",
     "test_ctrl_c_ends_a_plain_call": "",

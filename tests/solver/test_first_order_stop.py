@@ -10,6 +10,7 @@ from sklearn.linear_model import Lasso
 
 import jaxcg
 from benchmarks.precision import with_x64
+from benchmarks.problems import small as small_problems
 from jaxcg import Status
 
 f32, f64 = np.float32, np.float64
@@ -147,6 +148,21 @@ def test_a_stall_is_no_success_and_returns_its_own_value(method, dtype):
             assert result.status in STALLS
         assert result.fun < SMALL[name](dtype(start))
         assert result.fun == pytest.approx(float(SMALL[name](result.x)), rel=1e-5)
+
+
+def test_a_value_that_a_singular_solve_has_made_up_is_no_success():
+    with with_x64(True):
+        family = small_problems.process(np.random.default_rng(7), 250)
+
+    def fit(data):
+        return jaxcg.minimize(family.loss, np.zeros(3, f32), data, jac=jax.grad(family.loss))
+
+    with with_x64(False):
+        results = jax.lax.map(fit, f32(family.data))
+    # The least value of each fit is about −125, and rounding alone makes values of −1e5 and below.
+    is_made_up = results.fun < -1e3
+    assert is_made_up.sum() > 10 and not results.success[is_made_up].any()
+    assert results.success.mean() > 0.7
 
 
 def test_the_steps_of_a_check_are_no_iterations():

@@ -80,6 +80,8 @@ def _is_local(check: Check, seen: Comparison, solve: Solve) -> Array:
     """Return whether the perturbation is small enough to describe the loss near the candidate.
 
     It is not where the solver has run on until rounding the unknowns matters more than the loss.
+    Nor is it where rounding errors have made the candidate's value, as in a singular linear solve.
+    The value then rises by far more than the gradients account for.
     """
     value, loss_change = check.value, seen.unpinned_change
     size = jnp.abs(value) + jnp.maximum(solve.first_value - value, 0)
@@ -87,7 +89,9 @@ def _is_local(check: Check, seen: Comparison, solve: Solve) -> Array:
     is_far_out = (seen.distance > solve.first_size) & (solve.first_size > 0)
     is_far_out &= loss_change > jnp.abs(value)
     is_far_out &= (value < 0) | (loss_change > constants.FAR_OUT_RATIO * check.wanted_change)
-    return ((loss_change <= constants.MOST_LOCAL_CHANGE * size) | is_exact_fit) & ~is_far_out
+    unexplained_rise = solve.value - value - seen.loss_change
+    is_small = jnp.maximum(loss_change, unexplained_rise) <= constants.MOST_LOCAL_CHANGE * size
+    return (is_small | is_exact_fit) & ~is_far_out
 
 
 def _is_lower(check: Check, seen: Comparison, solve: Solve, stationary: Array) -> Array:
