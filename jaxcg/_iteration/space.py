@@ -32,6 +32,11 @@ class Space(NamedTuple):
     def has_bounds(self) -> bool:
         return self.box is not None
 
+    @property
+    def without_preconditioner(self) -> "Space":
+        """The bounds alone, for a part that has no use for a preconditioner."""
+        return Space(box=self.box)
+
     def point(self, x: Vector, step: Array, direction: Vector) -> Vector:
         """Return `x + step · direction`, clipped. Every point along a direction is formed here."""
         return self.clip(vectors.add_scaled(x, step, direction))

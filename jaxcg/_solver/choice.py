@@ -91,7 +91,7 @@ def choose(problem: Problem, request: Request) -> Plan:
         return _solvers(problem, request)
     plan = _solvers(replace(problem, history_rows=0), request)
     loss, constraints, _ = problem.constrained
-    space = problem.space._replace(preconditioner=None)
+    space = problem.space.without_preconditioner
     for role, inner in plan.solvers.items():
         schedule = FOR_NEWTON if role == Role.NEWTON else FOR_FIRST_ORDER
         plan.solvers[role] = AugmentedLagrangian(
@@ -193,7 +193,7 @@ def _exact_hessians(problem: Problem) -> Exact:
 def _newton(problem: Problem, hessians: Hessians) -> Newton:
     objective, x = problem.objective, problem.x
     assert objective.with_gradient is not None
-    space = problem.space._replace(preconditioner=None)
+    space = problem.space.without_preconditioner
     eps, has_curvature_jumps = objective.eps(x), problem.constrained is not None
     setting = Setting(
         objective.with_gradient, space, problem.norm, eps, hessians, has_curvature_jumps

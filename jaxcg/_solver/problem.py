@@ -69,8 +69,7 @@ class Problem:
     @cached_property
     def batch_size(self) -> int:
         """How many problems `vmap` solves at once."""
-        bounds = self.space._replace(preconditioner=None)
-        return batch_size(self.x, self.objective, bounds, self.limits)
+        return batch_size(self.x, self.objective, self.space.without_preconditioner, self.limits)
 
 
 def prepare(

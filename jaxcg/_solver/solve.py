@@ -102,7 +102,7 @@ def constant(tree: Any) -> Any:
 def _hand_over(
     outcome: Outcome, role: Role, points: int, limits: Limits, own_budget: Any
 ) -> tuple[Outcome, Any]:
-    """Return the outcome so far, and whether `stage` takes over from it.
+    """Return the outcome so far, and whether the solver in `role` takes over from it.
 
     If only the budget keeps it from that, the outcome's status says so. The solver needs `points`
     evaluations for a pass, and `own_budget` is the `maxfev` of this call alone.

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxcg._tracing.jaxprs import name_of
+
 NO_NODE = -1
 """The number of an entry that belongs to no node. It is below all others, so a maximum skips it."""
 OUTSIDE = -1
@@ -27,7 +29,7 @@ def rearranged(eqn: Any, operands: Sequence[np.ndarray | None]) -> list[np.ndarr
         np.broadcast_to(np.int32(NO_NODE) if nodes is None else nodes, variable.aval.shape)
         for nodes, variable in zip(operands, eqn.invars, strict=True)
     ]
-    results = REARRANGING[eqn.primitive.name](whole, eqn.params, eqn.outvars[0].aval.shape)
+    results = REARRANGING[name_of(eqn)](whole, eqn.params, eqn.outvars[0].aval.shape)
     return list(map(compact, results if isinstance(results, list) else [results]))
 
 
