@@ -208,7 +208,7 @@ def measured_again(schedule: Schedule, old: Rounds, point: Point, loss: Objectiv
     found, balanced = sizes.measure(point, old.extents, loss, schedule.roughness)
     runaways = old.progress.runaways.astype(old.growth.dtype)
     strength = schedule.strength * constants.GROWTH_AFTER_RUNAWAY**runaways
-    # A multiplier alone must not be able to multiplier its row over a whole span.
+    # A multiplier alone must not be able to move its row over a whole span.
     leaves = zip(balanced, old.weights.multipliers, found.spans, strict=True)
     penalties = [
         jnp.maximum(strength * rho, jnp.abs(multiplier) / span) for rho, multiplier, span in leaves

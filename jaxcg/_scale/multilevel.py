@@ -55,9 +55,8 @@ class Hierarchies:
     def first_scale(self, x: Vector) -> Scale:
         """Return the scale at the start `x`, with room for these levels."""
         scale = first_scale(x, self.coarse_types(x))
-        if not jax.tree.leaves(
-            self
-        ):  # Only a mesh's transfers hold arrays, and are worth skipping.
+        # Only a mesh's transfers hold arrays, and are worth skipping.
+        if not jax.tree.leaves(self):
             return scale
         return scale._replace(
             gradients_restricted=jnp.int32(0),

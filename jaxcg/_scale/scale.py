@@ -252,9 +252,8 @@ def weigh_sizes(scale: Scale, sums: Sums, is_start: Array) -> tuple[Scale, Sums]
 def as_unit(unit: Array) -> Array:
     """Return the array in float32, clipped to the range that a unit may have."""
     bits = jnp.finfo(unit.dtype).bits
-    return jnp.clip(unit, constants.SMALLEST_UNIT[bits], constants.LARGEST_UNIT[bits]).astype(
-        jnp.float32
-    )
+    smallest, largest = constants.SMALLEST_UNIT[bits], constants.LARGEST_UNIT[bits]
+    return jnp.clip(unit, smallest, largest).astype(jnp.float32)
 
 
 def limited_factor(new: Array, old: Array) -> Array:

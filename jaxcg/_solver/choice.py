@@ -78,7 +78,7 @@ class Plan(NamedTuple):
     """The solvers of a call, and what the result says of the first."""
 
     solvers: dict[Role, Any]
-    """The solver of each solver, in the order in which they run."""
+    """The solver in each role, in the order in which they run."""
     method: str
     """The name of the first solver's method."""
     scale: bool | str
@@ -208,7 +208,7 @@ def _first_order(
     has_newton_check: bool = False,
     may_be_noisy: bool = False,
 ) -> Plan:
-    """Return a plan of one first-order solver at `stage`, with the stop that suits the call."""
+    """Return a plan of one first-order solver in `role`, with the stop that suits the call."""
     saved = state_of_role(problem.saved, role)
     method = request.method or _automatic(problem, saved)
     hierarchies = _hierarchies(problem, request, saved)

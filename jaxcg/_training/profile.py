@@ -91,9 +91,9 @@ def judge(profile: Profile, eps: float) -> Verdict:
 
 
 def _parabola(values: Array, parts: int) -> tuple[Array, Array]:
-    """Fit `values[0] − slope·τ + bend·τ²` over the first so many parts, for `τ` from 0 to 1.
+    """Fit `values[0] − slope·τ + quadratic·τ²` over the first so many parts, for `τ` from 0 to 1.
 
-    Returns `slope` and `bend`.
+    Returns `slope` and `quadratic`.
     """
     half_fall, fall = values[0] - values[parts // 2], values[0] - values[parts]
     return 4 * half_fall - fall, 4 * half_fall - 2 * fall
@@ -105,9 +105,11 @@ def _error_of_parabola(values: Array) -> Array:
     The line may rise, if the direction is not the loss's own. There is then no minimum to aim for,
     and the step is right while the line is nearly straight.
     """
-    slope, bend = _parabola(values, PARTS)
+    slope, quadratic = _parabola(values, PARTS)
     overshoot = jnp.where(
-        slope > 0, 2 * bend / constants.SHARE_OF_WAY, -jnp.abs(bend) / constants.MOST_DEPARTURE
+        slope > 0,
+        2 * quadratic / constants.SHARE_OF_WAY,
+        -jnp.abs(quadratic) / constants.MOST_DEPARTURE,
     )
     return _limited(1 - overshoot / slope)
 
@@ -122,16 +124,16 @@ def _error_if_unbounded(values: Array) -> Array:
 
     Only such a parabola can be trusted to have its minimum where it seems.
     """
-    slope, bend = _parabola(values, PARTS)
+    slope, quadratic = _parabola(values, PARTS)
     early_slope = _parabola(values, 2)[0] * (PARTS / 2)
-    departure = jnp.maximum(jnp.abs(early_slope - slope), -bend)
+    departure = jnp.maximum(jnp.abs(early_slope - slope), -quadratic)
     return _limited(1 - departure / constants.MOST_DEPARTURE / jnp.abs(slope))
 
 
 def _hidden_rounding(values: Array) -> Array:
     """Return the size of the rounding that a fully sampled step shows.
 
-    Rounding makes second differences change sign, which neither a smooth bend nor a kink does.
+    Rounding makes second differences change sign, which neither a smooth curve nor a kink does.
     """
     second_differences = jnp.diff(values, 2)
     before, after = second_differences[:-1], second_differences[1:]
