@@ -39,9 +39,11 @@ def with_jac(fun, x0, **options):
 @both
 @precisions
 def test_a_large_solve_spends_little_on_its_check(method, dtype):
-    result = jaxcg.minimize(membrane, np.zeros((120, 90), dtype), method=method)
+    result = jaxcg.minimize(membrane, np.zeros((120, 90), dtype), method=method, history=True)
     exact = jaxcg.minimize(membrane, np.zeros((120, 90)), tol=1e-13).x
-    assert result.success and result.nfev < result.nit + 35
+    assert result.success and result.nfev < 2 * result.nit
+    # The check may end with an iteration of its own, so it is counted from the row before.
+    assert result.nfev - result.history.nfev[-2] <= 20
     np.testing.assert_allclose(result.x, exact, atol=2e-7 if dtype is f64 else 1e-4)
 
 
