@@ -245,7 +245,9 @@ def test_an_adaptive_solver_with_noise_ends_a_fit_soon(dtype):
             lambda x: jaxcg.minimize(lambda p: jnp.sum((populations(p, 1e-3) - seen) ** 2), x),
             starts,
         )
-    assert np.max(fits.njev) <= 300 and np.mean(fits.success) > 0.9
+    # In float32 this loss has a noise of 0.002 under JAX 0.10, and of 0.005 under JAX 0.7.
+    is_noisier = dtype is f32 and jax.__version_info__ < (0, 10)
+    assert np.max(fits.njev) <= (1000 if is_noisier else 300) and np.mean(fits.success) > 0.9
     np.testing.assert_allclose(fits.x, np.broadcast_to(truth, (24, 4)), rtol=0.05)
     assert np.max(fits.fun) < 1.01 * np.median(fits.fun)
 
