@@ -71,7 +71,7 @@ def judge(profile: Profile, eps: float) -> Verdict:
     size, changes = jnp.abs(values[0]), values[0] - values[_MIDDLE_AND_END]
     largest, predicted = jnp.max(jnp.abs(changes)), profile.predicted_fall
     is_flat = largest <= eps * size
-    hidden = jnp.where(profile.is_full, _hidden_rounding(values), 0)
+    hidden = jnp.where(profile.is_full, jnp.maximum(_zigzag(values), _first_jump(profile)), 0)
     is_rounding = is_flat | (jnp.maximum(largest, predicted) < constants.CLEAR_OF_ROUNDING * hidden)
     # A longer step is of use only if it should have shown, and the loss is more than rounding.
     has_room = jnp.where(
@@ -130,8 +130,8 @@ def _error_if_unbounded(values: Array) -> Array:
     return _limited(1 - departure / constants.MOST_DEPARTURE / jnp.abs(slope))
 
 
-def _hidden_rounding(values: Array) -> Array:
-    """Return the size of the rounding that a fully sampled step shows.
+def _zigzag(values: Array) -> Array:
+    """Return the size of the rounding that shows within a fully sampled step.
 
     Rounding makes second differences change sign, which neither a smooth curve nor a kink does.
     """
@@ -139,6 +139,17 @@ def _hidden_rounding(values: Array) -> Array:
     before, after = second_differences[:-1], second_differences[1:]
     zigzags = jnp.minimum(jnp.abs(before), jnp.abs(after))
     return jnp.max(jnp.where(jnp.sign(before) == -jnp.sign(after), zigzags, 0))
+
+
+def _first_jump(profile: Profile) -> Array:
+    """Return the size of a jump at the start of a fully sampled step, or zero.
+
+    A parameter whose best value lies between two coarse numbers is drawn to where it rounds either
+    way. The loss then jumps at once, by more than the gradient explains, and makes no zigzag.
+    """
+    jump, later_change = jnp.abs(profile.values[1] - profile.values[0]), jnp.ptp(profile.values[1:])
+    explained = jnp.maximum(profile.predicted_fall, constants.CLEAR_OF_ROUNDING * later_change)
+    return jnp.where(jump > explained, jump, 0)
 
 
 def _is_fitted(values: Array) -> Array:

@@ -112,6 +112,10 @@ SHARES = np.linspace(0, 1, 9)
         (1 + 1e-3 * np.array([0, 1, -1, 2, 0, 1, 0, 2, 3]), 1e-3, 1),
         # The same zigzag under a large predicted fall is a wave of the loss itself.
         (1 + 1e-3 * np.array([0, 1, -1, 2, 0, 1, 0, 2, 3]), 1, -2),
+        # A jump at the start is rounding, unless the step is so long that it reaches a plateau.
+        (1 + 0.01 * (SHARES > 0), 1e-3, 1),
+        (1 - 0.01 * (SHARES > 0), 1e-3, 1),
+        (1 + 0.01 * (SHARES > 0), 0.05, -2),
         # Below zero, a true parabola is followed, and one that opens downwards is not.
         (-SHARES + SHARES**2 / 6, 1, 0.5),
         (-SHARES - SHARES**2 / 16, 1, -1),
