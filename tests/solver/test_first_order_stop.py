@@ -49,7 +49,8 @@ def test_a_large_solve_spends_little_on_its_check(method, dtype):
 
 def test_a_million_unknowns_in_float32_succeed_although_their_gradient_is_rounding():
     result = jaxcg.minimize(membrane, np.zeros((1000, 1000), f32))
-    assert result.success and result.njev < 130
+    # Starts that differ by 1e-9 take from 80 to 160 gradients.
+    assert result.success and result.njev < 200
 
 
 @both

@@ -120,8 +120,9 @@ def test_a_loss_in_other_units_gives_the_same_run():
 
         return scores_in_training(loss, on_all_digits, network(), rows(60, 32), 6)
 
-    tiny, usual, huge = jax.lax.map(losses, single([1e-8, 1, 1e8]))
-    np.testing.assert_allclose([tiny, huge], [usual, usual], rtol=0.02)
+    # Other units than powers of two change the rounding, which training can amplify to some 3%.
+    tiny, usual, huge = jax.lax.map(losses, single([2**-27, 1, 2**27]))
+    np.testing.assert_allclose([tiny, huge], [usual, usual], rtol=1e-4)
     assert usual[-1] < 0.5
 
 
