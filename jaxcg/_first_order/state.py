@@ -131,8 +131,14 @@ def surveyed(algorithm: Algorithm, state: State, maxfev: Array | None) -> State:
     assert scale is not None
     can_spare = jnp.bool_(True) if maxfev is None else maxfev > counts.nfev + MOST_GRADIENTS + 1
     scale, spent = survey(algorithm, state.x, scale, state.progress.first_size, can_spare)
-    counts = counts.plus_gradients(spent)
-    return state._replace(vectors=state.vectors._replace(scale=scale), counts=counts)
+    # XLA would make the blank gradient and direction first, and hold them throughout the survey.
+    # They wait for it if they depend on its count, though that is never negative.
+    gradient, direction = (
+        [jnp.where(spent < 0, 0, leaf) for leaf in vector]
+        for vector in (state.vectors.gradient, state.vectors.direction)
+    )
+    descent = state.vectors._replace(gradient=gradient, direction=direction, scale=scale)
+    return state._replace(vectors=descent, counts=counts.plus_gradients(spent))
 
 
 def open_run(algorithm: Algorithm, state: State, rows: Iteration | None) -> Run:

@@ -36,10 +36,11 @@ class _Seen(NamedTuple):
     """The gradient at the start."""
     is_used: Vector
     """For each entry, whether the loss depends on it."""
-    rough: Vector
-    """Each entry's change of gradient over its rough move, or zero if it has not moved."""
-    even: Vector
-    """The same for the even move. It is zero if that was not made."""
+    is_alike: Vector
+    """For each entry, whether it resists both moves alike. False until both have been made."""
+    curvature: Vector
+    """Each entry's change of gradient over its move, or zero if it has not moved. The move is the
+    even one where `is_alike`, and else the rough one."""
 
 
 def survey(
@@ -52,26 +53,31 @@ def survey(
     evaluate, wide = algorithm.objective.with_gradient, vectors.widen(x)
     assert evaluate is not None and algorithm.hierarchies is not None
     length = constants.SURVEY_MOVE * jnp.where(size > 0, size, 1)
-    rough, even = _moves(vectors.parts(wide), algorithm.hierarchies)
+    rough = _rough_move(vectors.parts(wide), algorithm.hierarchies)
 
     def look(old: _Seen) -> _Seen:
         is_start, is_rough = old.gradients == _START, old.gradients == _ROUGH
-        direction = vectors.from_parts(vectors.where(is_rough, rough, even), wide)
-        point = algorithm.space.point(x, jnp.where(is_start, 0, length), direction)
+        # The even move is formed here, entry by entry, so that XLA does not store it.
+        direction = [jnp.where(is_rough | (leaf == 0), leaf, 1) for leaf in rough]
+        step = jnp.where(is_start, 0, length)
+        point = algorithm.space.point(x, step, vectors.from_parts(direction, wide))
         gradient = vectors.parts(evaluate(point)[2])
         moves = vectors.parts(vectors.subtract(vectors.widen(point), wide))
-        curvature = list(map(_ratio, vectors.subtract(gradient, old.first_gradient), moves))
+        first_gradient = vectors.where(is_start, gradient, old.first_gradient)
+        latest = list(map(_ratio, vectors.subtract(gradient, first_gradient), moves))
+        is_alike = list(map(_is_alike, old.curvature, latest))
+        leaves = zip(is_alike, latest, old.curvature, strict=True)
         return _Seen(
             gradients=old.gradients + 1,
-            first_gradient=vectors.where(is_start, gradient, old.first_gradient),
+            first_gradient=first_gradient,
             # At the start itself, the gradient of a whole flat region may be zero.
             is_used=vectors.where(is_rough, [leaf != 0 for leaf in gradient], old.is_used),
-            rough=vectors.where(is_rough, curvature, old.rough),
-            even=vectors.where(old.gradients == _EVEN, curvature, old.even),
+            is_alike=is_alike,
+            curvature=[jnp.where(is_rough | alike, new, kept) for alike, new, kept in leaves],
         )
 
     def goes_on(seen: _Seen) -> Array:
-        may_have_pins = functools.reduce(jnp.logical_or, map(_has_contrast, seen.rough))
+        may_have_pins = functools.reduce(jnp.logical_or, map(_has_contrast, seen.curvature))
         # Where the units vary, one length of move is far too long for some cells.
         g = seen.first_gradient
         scaled = vectors.multiply(scale.diagonal(g), g)
@@ -79,23 +85,17 @@ def survey(
         return is_wanted & (seen.gradients < jnp.where(may_have_pins, MOST_GRADIENTS, _EVEN))
 
     zeros = vectors.parts(vectors.zeros_like(x))
-    blank = _Seen(jnp.int32(0), zeros, [leaf == 0 for leaf in zeros], zeros, zeros)
+    everywhere, nowhere = [leaf == 0 for leaf in zeros], [leaf != 0 for leaf in zeros]
+    blank = _Seen(jnp.int32(0), zeros, is_used=everywhere, is_alike=nowhere, curvature=zeros)
     seen = shards.while_loop(goes_on, look, blank)
-    units = list(map(_unit_if_pinned, seen.rough, seen.even))
+    units = list(map(_unit_if_pinned, seen.curvature, seen.is_alike))
     return scale.with_cells(seen.is_used, units), seen.gradients
 
 
-def _moves(x: Vector, hierarchies: Hierarchies) -> tuple[Vector, Vector]:
-    """Return the rough and the even move.
-
-    The rough one has random heights, so that no stencil's symmetry can cancel it.
-    """
-    rough, even = [], []
+def _rough_move(x: Vector, hierarchies: Hierarchies) -> Vector:
+    """Return the rough move. It has random heights, so that no stencil's symmetry can cancel it."""
     leaves = zip(hierarchies.of_leaves, vectors.random_like(x, jnp.int32(0)), strict=True)
-    for hierarchy, random in leaves:
-        rough.append(hierarchy.rough_signs(random) * (1 + jnp.abs(random)) / 2)
-        even.append(jnp.abs(jnp.sign(rough[-1])))
-    return rough, even
+    return [own.rough_signs(random) * (1 + jnp.abs(random)) / 2 for own, random in leaves]
 
 
 def _ratio(change: Array, move: Array) -> Array:
@@ -110,12 +110,15 @@ def _has_contrast(rough: Array) -> Array:
     return jnp.max(rough) > constants.PINNED_CONTRAST * lower
 
 
-def _unit_if_pinned(rough: Array, even: Array) -> Array:
+def _is_alike(rough: Array, even: Array) -> Array:
+    return jnp.abs(rough - even) < constants.PINNED_LIKENESS * even
+
+
+def _unit_if_pinned(curvature: Array, is_alike: Array) -> Array:
     """Return each cell's unit relative to that of an ordinary cell, so 1 unless it is pinned."""
-    is_alike = jnp.abs(rough - even) < constants.PINNED_LIKENESS * even
-    usual = _geometric_mean(rough, ~is_alike & (rough > 0))
-    is_pinned = is_alike & (even > constants.PINNED_CONTRAST * usual) & (usual > 0)
-    return jnp.sqrt(jnp.where(is_pinned, _ratio(usual / constants.ROUGHNESS, even), 1))
+    usual = _geometric_mean(curvature, ~is_alike & (curvature > 0))
+    is_pinned = is_alike & (curvature > constants.PINNED_CONTRAST * usual) & (usual > 0)
+    return jnp.sqrt(jnp.where(is_pinned, _ratio(usual / constants.ROUGHNESS, curvature), 1))
 
 
 def _geometric_mean(values: Array, counts: Array) -> Array:
